@@ -1,0 +1,112 @@
+//! Standard error and signals: bars on a terminal, plain lines anywhere else.
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::flag;
+
+use super::Exit;
+use super::summary::significant;
+use crate::runtime::{Monitor, lock};
+use crate::solver::PassRecord;
+
+/// Off a terminal, these first passes each get a line, and later ones a line every so often.
+const LISTED_PASSES: u64 = 30;
+const LINE_INTERVAL: Duration = Duration::from_secs(2);
+
+pub(super) struct Console {
+    quiet: bool,
+    bar: Option<ProgressBar>,
+    interrupted: Arc<AtomicBool>,
+    last_line: Mutex<Instant>,
+}
+
+impl Console {
+    pub fn start(quiet: bool) -> Arc<Self> {
+        let interrupted = Arc::new(AtomicBool::new(false));
+        // The first signal asks the job to stop, and a second ends the process. Should a handler
+        // fail to install, the signal simply ends the process at once.
+        for signal in [SIGINT, SIGTERM] {
+            let _ = flag::register_conditional_shutdown(signal, Exit::Interrupted as i32, interrupted.clone());
+            let _ = flag::register(signal, interrupted.clone());
+        }
+        // A limit on file size then fails the write, with a message, and does not kill the process.
+        let _ = flag::register(SIGXFSZ, Arc::default());
+        let bar = (!quiet && io::stderr().is_terminal()).then(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(10)));
+        Arc::new(Self { quiet, bar, interrupted, last_line: Mutex::new(Instant::now()) })
+    }
+
+    /// Prints a message, unless the user asked for quiet.
+    pub fn say(&self, message: &str) {
+        if !self.quiet {
+            self.warn(message);
+        }
+    }
+
+    /// Prints a message even so. There is nowhere to report that standard error is closed.
+    pub fn warn(&self, message: &str) {
+        let write = || drop(writeln!(io::stderr(), "{}", message.trim_end()));
+        self.bar.as_ref().map_or_else(write, |bar| bar.suspend(write));
+    }
+
+    pub fn fail(&self, message: &str, exit: Exit) -> Exit {
+        self.warn(message);
+        exit
+    }
+
+    pub fn clear(&self) {
+        self.bar.iter().for_each(ProgressBar::finish_and_clear);
+    }
+
+    /// Hides the bar if results are about to be printed on the same terminal.
+    pub fn give_way_to_output(&self) {
+        if let Some(bar) = self.bar.as_ref().filter(|_| io::stdout().is_terminal()) {
+            bar.set_draw_target(ProgressDrawTarget::hidden());
+        }
+    }
+
+    pub fn show_pass(&self, record: &PassRecord) {
+        let line = || {
+            let gap = record.gap.map_or_else(String::new, |gap| format!("  gap {gap:.1e}"));
+            let (objective, phase) = (significant(record.primal, 9), <&str>::from(record.phase));
+            format!("pass {:<3} objective {objective:<11}{gap:<13} {:6.2}s  {phase}", record.pass, record.seconds)
+        };
+        if let Some(bar) = &self.bar {
+            bar.set_message(line());
+            bar.set_position(0);
+        } else if record.pass <= LISTED_PASSES || lock(&self.last_line).elapsed() >= LINE_INTERVAL {
+            *lock(&self.last_line) = Instant::now();
+            self.say(&line());
+        }
+    }
+}
+
+impl Monitor for Console {
+    fn begin(&self, stage: &str, work: Option<u64>) {
+        let Some(bar) = &self.bar else { return };
+        let template = if work.is_some() { "{prefix:9} [{bar:14}] {percent:>3}% {wide_msg}" } else { "{prefix:9} {spinner} {bytes} ({bytes_per_sec})" };
+        if let Ok(style) = ProgressStyle::with_template(template) {
+            bar.set_style(style.progress_chars("=> "));
+        }
+        bar.update(|state| state.set_len(work.unwrap_or(0)));
+        bar.set_prefix(stage.to_owned());
+        bar.set_message("");
+        bar.reset();
+    }
+
+    fn advance(&self, work: u64) {
+        self.bar.iter().for_each(|bar| bar.inc(work));
+    }
+
+    fn note(&self, message: &str) {
+        self.say(message);
+    }
+
+    fn interrupted(&self) -> bool {
+        self.interrupted.load(Relaxed)
+    }
+}

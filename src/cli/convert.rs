@@ -1,0 +1,58 @@
+//! `bmtrain convert`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::Args;
+
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
+use super::summary::counted;
+use super::{Console, Output};
+use crate::error::Result;
+use crate::memory::format_size;
+use crate::store::convert;
+
+const EXAMPLES: &str = "\
+Examples:
+  bmtrain convert data.svm -o data.bm
+  zcat part-*.gz | bmtrain convert - -o data.bm --mem-limit 500M";
+
+/// Turn text into a store, which later commands read at once under any memory limit
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Convert {
+    /// LIBSVM text or stores; several files are joined, and - is standard input
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
+
+    /// Where to write the store [default: DATA.bm]
+    #[arg(short, long, value_name = "STORE")]
+    output: Option<PathBuf>,
+
+    #[command(flatten)]
+    resources: ResourceFlags,
+    #[command(flatten)]
+    conversion: ConversionFlags,
+}
+
+impl Convert {
+    pub fn run(self, console: &Arc<Console>) -> Result<()> {
+        let path = output_path(self.output, &self.data, ".bm")?;
+        check_paths(&self.data, &[&path])?;
+        let workspace = self.resources.workspace(console)?;
+        let output = Output::create_binary(&path)?;
+        let name = output.name().to_owned();
+        let written = convert(&self.data, &self.conversion.conversion(), output.writer(), &name, &workspace)?;
+        output.commit()?;
+        console.clear();
+        console.say(&format!(
+            "wrote {name}: {}, {}, {} non-zeros; {} in {:.2}s",
+            counted(written.rows, "row", "rows"),
+            counted(written.features as u64, "feature", "features"),
+            written.nonzeros,
+            format_size(written.bytes),
+            workspace.started.elapsed().as_secs_f64()
+        ));
+        Ok(())
+    }
+}

@@ -1,0 +1,46 @@
+//! `bmtrain export`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::{Args, ValueEnum};
+
+use super::flags::{ResourceFlags, check_paths};
+use super::{Console, Output, load_model};
+use crate::error::Result;
+use crate::model::write_tsv;
+
+/// Print a model's weights
+#[derive(Args)]
+#[command(after_help = "Example:\n  bmtrain export model --format tsv -o weights.tsv")]
+pub(super) struct Export {
+    /// A model that fit wrote
+    model: PathBuf,
+
+    /// The form to write
+    #[arg(long, default_value = "tsv")]
+    format: Format,
+
+    /// Where to write it
+    #[arg(short, long, value_name = "FILE", default_value = "-")]
+    output: PathBuf,
+
+    #[command(flatten)]
+    resources: ResourceFlags,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    /// A header, the intercept, and a line for each non-zero weight
+    Tsv,
+}
+
+impl Export {
+    pub fn run(self, console: &Arc<Console>) -> Result<()> {
+        check_paths(std::slice::from_ref(&self.model), &[&self.output])?;
+        let (model, _weights) = load_model(&self.model, &self.resources.workspace(console)?)?;
+        Output::create(&self.output)?.finish_with(|out| match self.format {
+            Format::Tsv => write_tsv(&model, out),
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! Flags that several commands share.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+
+use super::Console;
+use crate::error::{Error, Result};
+use crate::matrix::Precision;
+use crate::memory::parse_size;
+use crate::runtime::{PageCache, Resources, Workspace, refuse_overlap};
+use crate::store::Conversion;
+
+#[derive(Args)]
+#[command(next_help_heading = "Resources")]
+pub(super) struct ResourceFlags {
+    /// Cap on peak resident memory, such as 512M or 2G [default: half of what is available]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    mem_limit: Option<usize>,
+
+    /// Threads to use [default: one a core]
+    #[arg(long, value_name = "N")]
+    threads: Option<usize>,
+
+    /// Folder for temporary data [default: the first of $TMPDIR, ., /var/tmp and /tmp that is on a disk]
+    #[arg(long, value_name = "DIR")]
+    work_dir: Option<PathBuf>,
+
+    /// With drop, every pass really reads the disk
+    #[arg(long, value_name = "keep|drop", default_value = "keep", hide_possible_values = true)]
+    page_cache: PageCache,
+}
+
+impl ResourceFlags {
+    pub fn workspace(self, console: &Arc<Console>) -> Result<Workspace> {
+        let Self { mem_limit, threads, work_dir, page_cache } = self;
+        Workspace::watched(&Resources { mem_limit, threads, work_dir, page_cache }, console.clone())
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading data")]
+pub(super) struct ConversionFlags {
+    /// How feature values are stored [default: f32]
+    #[arg(long, value_name = "f32|f64", hide_possible_values = true)]
+    pub precision: Option<Precision>,
+
+    /// Seed for the order of the rows
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub seed: u64,
+}
+
+impl ConversionFlags {
+    pub fn conversion(&self) -> Conversion {
+        Conversion { precision: self.precision.unwrap_or_default(), seed: self.seed }
+    }
+}
+
+pub(super) fn is_standard(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
+/// Refuses, before any work, files that would collide.
+pub(super) fn check_paths(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
+    if inputs.iter().filter(|path| is_standard(path)).count() > 1 {
+        return Err(Error::usage("standard input (-) can be read only once"));
+    }
+    if outputs.iter().filter(|path| is_standard(path)).count() > 1 {
+        return Err(Error::usage("only one output can go to standard output (-)"));
+    }
+    crate::input::total_size(inputs)?;
+    refuse_overlap(inputs, outputs)
+}
+
+/// The output that was given, or else the one input's name with `extension` added.
+pub(super) fn output_path(given: Option<PathBuf>, inputs: &[PathBuf], extension: &str) -> Result<PathBuf> {
+    match (given, inputs) {
+        (Some(path), _) => Ok(path),
+        (None, [input]) if !is_standard(input) && input.metadata().map_or(true, |found| found.is_file() || found.is_dir()) => {
+            let mut name = input.clone().into_os_string();
+            name.push(extension);
+            Ok(name.into())
+        }
+        _ => Err(Error::usage("name the output with -o, as there is no one input file to name it after")),
+    }
+}
+
+/// Seconds, or a number followed by `s`, `m` or `h`.
+pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
+    let units = [('s', 1.0), ('m', 60.0), ('h', 3600.0)];
+    let (number, unit) = units.iter().find_map(|&(suffix, unit)| Some((text.strip_suffix(suffix)?, unit))).unwrap_or((text, 1.0));
+    let duration = number.parse::<f64>().ok().and_then(|number| Duration::try_from_secs_f64(number * unit).ok());
+    duration.ok_or_else(|| "expected seconds, or a time such as 90s, 15m or 2h".into())
+}

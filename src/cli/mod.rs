@@ -1,0 +1,108 @@
+//! The command line: the only code that prints or picks an exit status.
+
+mod console;
+mod convert;
+mod eval;
+mod export;
+mod fit;
+mod flags;
+mod info;
+mod output;
+mod predict;
+mod summary;
+
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use console::Console;
+use output::Output;
+
+use crate::error::{ErrorKind, Result};
+use crate::input::Source;
+use crate::memory::Reservation;
+use crate::model::Model;
+use crate::runtime::Workspace;
+
+const EXAMPLES: &str = "\
+Examples:
+  bmtrain fit --mem-limit 2G data.svm       train, and write data.svm.model
+  bmtrain eval data.svm.model test.svm      measure the model on other rows
+  bmtrain predict data.svm.model new.svm    print one label a row
+
+Exit status: 0 done, 1 bad input or a failure, 2 bad usage, 3 stalled, 130 interrupted.";
+
+/// Train linear models on data far larger than memory, to a certified optimum
+#[derive(Parser)]
+#[command(name = "bmtrain", version, after_help = EXAMPLES, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// Print only results and errors
+    #[arg(short, long, global = true, display_order = 900)]
+    quiet: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Fit(Box<fit::Fit>),
+    Convert(convert::Convert),
+    Predict(predict::Predict),
+    Eval(eval::Eval),
+    Export(export::Export),
+    Info(info::Info),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  bmtrain completions bash > ~/.local/share/bash-completion/completions/bmtrain")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Clone, Copy)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Stalled = 3,
+    Interrupted = 130,
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let console = Console::start(cli.quiet);
+    let outcome = run(cli.command, &console);
+    console.clear();
+    let exit = outcome.unwrap_or_else(|error| match error.kind() {
+        ErrorKind::ClosedPipe => Exit::Done,
+        ErrorKind::Interrupted => console.fail("interrupted", Exit::Interrupted),
+        ErrorKind::Usage => console.fail(&format!("error: {error}"), Exit::Usage),
+        _ => console.fail(&format!("error: {error}"), Exit::Failed),
+    });
+    ExitCode::from(exit as u8)
+}
+
+fn run(command: Command, console: &Arc<Console>) -> Result<Exit> {
+    match command {
+        Command::Fit(command) => return command.run(console),
+        Command::Convert(command) => command.run(console),
+        Command::Predict(command) => command.run(console),
+        Command::Eval(command) => command.run(console),
+        Command::Export(command) => command.run(console),
+        Command::Info(command) => command.run(console),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "bmtrain", &mut script);
+            Output::standard().finish_with(|out| out.write_all(&script))
+        }
+    }?;
+    Ok(Exit::Done)
+}
+
+fn load_model(path: &Path, workspace: &Workspace) -> Result<(Model, Reservation)> {
+    Model::read(Source::open(path, workspace)?.into_file(workspace)?, &workspace.budget)
+}

@@ -1,0 +1,64 @@
+//! Where a result goes: standard output, or a file that appears only when it is whole.
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::flags::is_standard;
+use crate::error::{Error, IoContext, Result};
+use crate::runtime::OutputFile;
+
+pub(super) struct Output(Option<OutputFile>);
+
+pub(super) type Writer<'a> = BufWriter<Box<dyn Write + Send + 'a>>;
+
+impl Output {
+    pub fn standard() -> Self {
+        Self(None)
+    }
+
+    pub fn create(path: &Path) -> Result<Self> {
+        Ok(Self((!is_standard(path)).then(|| OutputFile::create(path)).transpose()?))
+    }
+
+    pub fn create_binary(path: &Path) -> Result<Self> {
+        if is_standard(path) && io::stdout().is_terminal() {
+            return Err(Error::usage("the output is binary, and standard output is a terminal; give -o a file"));
+        }
+        Self::create(path)
+    }
+
+    pub fn name(&self) -> &str {
+        self.0.as_ref().map_or("standard output", OutputFile::name)
+    }
+
+    /// Flush it before the commit.
+    pub fn writer(&self) -> Writer<'_> {
+        BufWriter::with_capacity(1 << 16, self.0.as_ref().map_or_else(|| Box::new(io::stdout()) as Box<_>, |output| Box::new(output.file()) as _))
+    }
+
+    pub fn commit(self) -> Result<()> {
+        self.0.map_or(Ok(()), OutputFile::commit)
+    }
+
+    /// Writes the whole output and commits it.
+    pub fn finish_with(self, write: impl FnOnce(&mut Writer) -> io::Result<()>) -> Result<()> {
+        let mut writer = self.writer();
+        write(&mut writer).and_then(|()| writer.flush()).cannot("write", self.name())?;
+        drop(writer);
+        self.commit()
+    }
+}
+
+/// Writes one JSON value on a line of its own.
+pub(super) fn write_json(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, value)?;
+    writeln!(out)
+}
+
+/// Names and values as two aligned columns.
+pub(super) fn table(rows: &[(&str, String)]) -> String {
+    let width = rows.iter().map(|row| row.0.len()).max().unwrap_or(0);
+    rows.iter().map(|(name, value)| format!("{name:width$}  {value}\n")).collect()
+}

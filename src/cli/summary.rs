@@ -1,0 +1,59 @@
+//! The last words of a fit, for a person.
+
+use super::output::table;
+use crate::memory::format_size;
+use crate::model::Metrics;
+use crate::report::Report;
+use crate::solver::Status;
+
+/// A number with at most this many significant digits.
+pub(super) fn significant(number: f64, digits: usize) -> String {
+    let rounded: f64 = format!("{number:.*e}", digits - 1).parse().unwrap_or(number);
+    if rounded == 0.0 || (1e-4..1e12).contains(&rounded.abs()) { format!("{rounded}") } else { format!("{rounded:e}") }
+}
+
+pub(super) fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+pub(super) fn headline(report: &Report, tol: f64) -> String {
+    let passes = counted(report.passes, "pass", "passes");
+    match report.status {
+        Status::Converged => format!("converged after {passes}"),
+        Status::MaxPasses | Status::MaxTime => {
+            let flag = if report.status == Status::MaxPasses { "--max-passes" } else { "--max-time" };
+            format!("stopped by {flag} after {passes}, before the gap reached --tol {tol:e}")
+        }
+        Status::Stalled => format!("stalled after {passes}: the gap stopped narrowing before it reached --tol {tol:e}; the best model was kept"),
+        Status::Interrupted => format!("interrupted after {passes}; the best model so far was kept"),
+    }
+}
+
+pub(super) fn details(report: &Report, mem_limit: usize, test: Option<&Metrics>, model_name: &str) -> String {
+    let seconds = report.seconds;
+    let phases = report.phases.iter().map(|total| {
+        let gap = total.gap.map_or_else(String::new, |gap| format!(", to gap {gap:.1e}"));
+        format!("{} {} ({:.2}s{gap})", total.passes, <&str>::from(total.phase), total.seconds)
+    });
+    let peak = report.peak_rss_bytes.map_or_else(|| "not known".into(), format_size);
+    let mut rows = vec![
+        ("objective", significant(report.primal, 9)),
+        ("gap", report.gap.zip(report.dual).map_or_else(|| "none".into(), |(gap, dual)| format!("{gap:.1e} (the optimum is at least {})", significant(dual, 9)))),
+        ("weights", format!("{} non-zero of {}", report.nonzero_weights, report.features)),
+        ("passes", phases.collect::<Vec<_>>().join(", ")),
+        ("peak memory", format!("{peak} of {}", format_size(mem_limit as u64))),
+        (
+            "time",
+            format!(
+                "{:.2}s: convert {:.2}s, compute {:.2}s, I/O {:.2}s of which {:.2}s waited for",
+                seconds.total, seconds.convert, seconds.compute, seconds.io, seconds.io_wait
+            ),
+        ),
+    ];
+    if let Some(metrics) = test {
+        let measures: Vec<_> = metrics.named().into_iter().map(|(name, value)| format!("{name} {}", significant(value, 4))).collect();
+        rows.push(("test", format!("{} on {}", measures.join(", "), counted(metrics.rows(), "row", "rows"))));
+    }
+    rows.push(("model", model_name.to_owned()));
+    table(&rows).lines().map(|line| format!("  {line}\n")).collect()
+}

@@ -1,0 +1,23 @@
+//! Bytes to rows: opening inputs, cutting text into pieces, and parsing them.
+
+mod label;
+mod libsvm;
+#[cfg(target_arch = "x86_64")]
+mod pair_simd;
+mod pieces;
+mod row;
+mod source;
+
+pub(crate) use label::{Class, LabelTally, Labels, MISSING_LABEL, label_code};
+pub(crate) use libsvm::LibsvmParser;
+pub(crate) use pieces::{Piece, PieceReader};
+pub(crate) use row::{ParsedRow, RowBuilder, RowRules};
+pub(crate) use source::{Source, display_name, total_size};
+
+/// A user's text, made short and printable for a message.
+pub(crate) fn quoted(text: &[u8]) -> String {
+    const SHOWN: usize = 40;
+    let start = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
+    let printable = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    format!("'{}{}'", start.chars().map(printable).collect::<String>(), if text.len() > SHOWN { "..." } else { "" })
+}

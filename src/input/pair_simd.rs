@@ -1,0 +1,97 @@
+//! The fast path of the LIBSVM parser: a plain `index:decimal` pair in one AVX2 register.
+//!
+//! It takes only what it can convert exactly, and leaves all else to the general parser.
+
+use std::arch::x86_64::{__m128i, __m256i};
+
+use pulp::x86::V3;
+
+use super::pieces::PADDING;
+
+const MAX_DIGITS: usize = 15;
+const NO_POINT: usize = 16;
+
+/// Exact in `f64`, as is a mantissa of 15 digits, so their quotient is correctly rounded.
+const POWERS_OF_TEN: [f64; 16] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
+
+/// By length and place of the decimal point: the shuffle that right-aligns the digits in 16 bytes.
+static ALIGN_DIGITS: [[[u8; 16]; 17]; 17] = {
+    let mut table = [[[0x80; 16]; 17]; 17];
+    let mut case = 0;
+    while case < 17 * 17 {
+        let (length, point) = (case / 17, case % 17);
+        let (mut from, mut to) = (length, 16);
+        while from > 0 {
+            from -= 1;
+            if from != point {
+                to -= 1;
+                table[length][point][to] = from as u8;
+            }
+        }
+        case += 1;
+    }
+    table
+};
+
+/// Parses pairs from `text[*place..]`, each after one space, while they are plain and there is room.
+/// Zeros are dropped. Returns how many entries were written.
+#[inline(always)]
+pub(super) fn parse_pairs(simd: V3, text: &[u8], place: &mut usize, indices: &mut [u32], values: &mut [f64]) -> usize {
+    let (mut at, mut count) = (*place, 0);
+    let room = indices.len().min(values.len());
+    while let Some([b' ', window @ ..]) = text[at..].first_chunk::<PADDING>()
+        && count < room
+        && let Some((index, value, length)) = parse_pair(simd, window)
+    {
+        (indices[count], values[count]) = (index, value);
+        count += usize::from(value != 0.0);
+        at += 1 + length;
+    }
+    *place = at;
+    count
+}
+
+/// The index, the value, and the bytes that they take.
+#[inline(always)]
+fn parse_pair(simd: V3, window: &[u8; PADDING - 1]) -> Option<(u32, f64, usize)> {
+    let (avx, avx2) = (simd.avx, simd.avx2);
+    let splat = |byte: u8| avx._mm256_set1_epi8(byte as i8);
+    let bytes: __m256i = bytemuck::cast(*window.first_chunk::<32>()?);
+    let mask = |lanes| avx2._mm256_movemask_epi8(lanes) as u32;
+
+    let as_digits = avx2._mm256_sub_epi8(bytes, splat(b'0'));
+    let not_digits = !mask(avx2._mm256_cmpeq_epi8(avx2._mm256_min_epu8(as_digits, splat(9)), as_digits));
+    let ends = avx2._mm256_or_si256(avx2._mm256_cmpeq_epi8(bytes, splat(b' ')), avx2._mm256_cmpeq_epi8(bytes, splat(b'\n')));
+    let end = mask(ends).trailing_zeros() as usize;
+    let colon = not_digits.trailing_zeros() as usize;
+    if !(1..=10).contains(&colon) || window[colon] != b':' {
+        return None;
+    }
+
+    let negative = window[colon + 1] == b'-';
+    let start = colon + 1 + usize::from(negative);
+    let length = end.wrapping_sub(start);
+    if !(1..=MAX_DIGITS).contains(&length) {
+        return None;
+    }
+    let within = |bits: u32| (bits >> start) & ((1 << length) - 1);
+    let points = within(mask(avx2._mm256_cmpeq_epi8(bytes, splat(b'.'))));
+    if (within(not_digits) != points) | (points & points.wrapping_sub(1) != 0) | ((length == 1) & (points == 1)) {
+        return None;
+    }
+    let point = (points | 1 << NO_POINT).trailing_zeros() as usize;
+
+    let halves = |low: [u8; 16], high: [u8; 16]| avx._mm256_set_m128i(bytemuck::cast::<_, __m128i>(high), bytemuck::cast(low));
+    let both = avx2._mm256_sub_epi8(halves(*window.first_chunk()?, *window[start..].first_chunk()?), splat(b'0'));
+    let digits = avx2._mm256_shuffle_epi8(both, halves(ALIGN_DIGITS[colon][NO_POINT], ALIGN_DIGITS[length][point]));
+    // Neighbours combine into numbers of two, four and then eight digits.
+    let twos = avx2._mm256_maddubs_epi16(digits, avx._mm256_set1_epi16(1 << 8 | 10));
+    let fours = avx2._mm256_madd_epi16(twos, avx._mm256_set1_epi32(1 << 16 | 100));
+    let eights = avx2._mm256_madd_epi16(avx2._mm256_packus_epi32(fours, fours), avx._mm256_set1_epi32(1 << 16 | 10_000));
+    let eights: [u64; 4] = bytemuck::cast(eights);
+    let join = |pair: u64| (pair & 0xffff_ffff) * 100_000_000 + (pair >> 32);
+
+    let size = join(eights[2]) as i64 as f64 / POWERS_OF_TEN[length.saturating_sub(point + 1)];
+    let value = f64::from_bits(size.to_bits() | u64::from(negative) << 63);
+    Some((u32::try_from(join(eights[0])).ok()?, value, end))
+}

@@ -1,0 +1,81 @@
+//! Trains linear models on data far larger than memory, to a certified optimum.
+//!
+//! Rows live in a compressed store on disk and stream through a fixed memory budget. Every fit
+//! comes with a lower bound on the optimum, so [`Report::gap`] says how good the model certainly is.
+//!
+//! # A file
+//!
+//! ```
+//! use bmtrain::{Dataset, Loss, Penalty, Problem, Resources, Settings, Status};
+//!
+//! let mut resources = Resources::default();
+//! resources.mem_limit = Some(16 << 20);
+//! let data = Dataset::open("fixtures/breast-cancer.svm", &resources)?;
+//!
+//! let fit = bmtrain::fit(&data, &Problem::new(Loss::Logistic, Penalty::L1), &Settings::default())?;
+//! assert_eq!(fit.report.status, Status::Converged);
+//! assert!(fit.report.gap.unwrap() <= 1e-3);
+//! for (feature, weight) in fit.model.weights() {
+//!     println!("{feature}\t{weight}");
+//! }
+//! # Ok::<(), bmtrain::Error>(())
+//! ```
+//!
+//! # An `sprs` matrix
+//!
+//! ```
+//! use bmtrain::{Conversion, Dataset, Loss, Penalty, Problem, Resources, Settings};
+//!
+//! let x = bmtrain::sprs::CsMat::new((3, 2), vec![0, 1, 2, 3], vec![0, 0, 1], vec![1.0, 2.0, 1.0]);
+//! let y = [2.0, 4.0, 0.5];
+//! let data = Dataset::from_matrix(x.view(), &y, &Conversion::default(), &Resources::default())?;
+//!
+//! let mut lasso = Problem::new(Loss::Squared, Penalty::L1);
+//! lasso.intercept = false;
+//! let mut settings = Settings::default();
+//! settings.tol = 1e-10;
+//! let model = bmtrain::fit(&data, &lasso, &settings)?.model;
+//!
+//! // The first weight is (x . y - lambda) / |x|^2 = 9 / 5, and the penalty removes the second.
+//! assert_eq!(model.weights().len(), 1);
+//! assert!((model.scores(x.view())[0] - 1.8).abs() < 1e-4);
+//! # Ok::<(), bmtrain::Error>(())
+//! ```
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+#[cfg(not(all(unix, target_endian = "little", target_pointer_width = "64")))]
+compile_error!("bmtrain needs a 64-bit, little-endian Unix system");
+
+mod cli;
+mod dataset;
+mod error;
+mod input;
+mod matrix;
+mod memory;
+mod model;
+mod objective;
+mod report;
+mod runtime;
+mod solver;
+mod store;
+#[cfg(test)]
+mod testing;
+mod training;
+
+/// The `bmtrain` program's entry point. It is not part of the library's interface.
+#[doc(hidden)]
+pub use cli::main as __main;
+pub use dataset::{Dataset, convert};
+pub use error::{Error, ErrorKind, Result};
+pub use matrix::Precision;
+pub use model::Model;
+pub use objective::{Loss, Penalty, Problem};
+pub use report::{Report, Seconds};
+pub use runtime::{PageCache, Resources};
+pub use solver::{Polish, Settings, Solver, Status};
+/// The version of `sprs` that this crate's functions take.
+pub use sprs;
+pub use store::Conversion;
+pub use training::{Fit, fit};

@@ -1,0 +1,5 @@
+//! The `bmtrain` program.
+
+fn main() -> std::process::ExitCode {
+    bmtrain::__main()
+}

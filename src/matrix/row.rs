@@ -1,0 +1,165 @@
+//! One row, and its products with a vector.
+//!
+//! Kernels are plain loops over fixed lanes, which the compiler turns into the SIMD instructions
+//! that [`vectorized`] enables. The order of every sum is fixed, so all processors agree.
+
+use bytemuck::Pod;
+
+/// Independent partial sums in a dense kernel: two AVX-512 registers, to hide the latency of an add.
+pub(super) const DENSE_LANES: usize = 16;
+pub(super) const SPARSE_LANES: usize = 8;
+
+/// Compiles `work` for several instruction sets and runs the best one that this processor has.
+/// Only code inlined into it benefits, so mark the closure `#[inline(always)]`.
+#[inline(always)]
+pub(crate) fn vectorized<T>(work: impl FnOnce() -> T) -> T {
+    pulp::Arch::new().dispatch(work)
+}
+
+/// A type that feature values are stored in.
+pub(crate) trait Value: Pod + Into<f64> + PartialEq + Send + Sync {
+    fn from_f64(value: f64) -> Self;
+
+    /// The bit pattern, for comparing and hashing.
+    fn bits(self) -> u64;
+}
+
+impl Value for f32 {
+    #[inline(always)]
+    fn from_f64(value: f64) -> Self {
+        value as f32
+    }
+
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        self.to_bits().into()
+    }
+}
+
+impl Value for f64 {
+    #[inline(always)]
+    fn from_f64(value: f64) -> Self {
+        value
+    }
+
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        self.to_bits()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Row<'a, V> {
+    /// Ids ascend strictly.
+    Sparse { ids: &'a [u32], values: &'a [V] },
+    /// One value for every feature.
+    Dense(&'a [V]),
+}
+
+impl<V: Value> Row<'_, V> {
+    #[inline(always)]
+    pub fn dot(self, weights: &[f64]) -> f64 {
+        match self {
+            Row::Sparse { ids, values } => sparse_dot(ids, values, weights),
+            Row::Dense(values) => dense_dot(values, weights),
+        }
+    }
+
+    /// `sums += factor * row`
+    #[inline(always)]
+    pub fn add_to(self, factor: f64, sums: &mut [f64]) {
+        self.add_terms(sums, |value| factor * value);
+    }
+
+    #[inline(always)]
+    pub fn add_squares_to(self, sums: &mut [f64]) {
+        self.add_terms(sums, |value| value * value);
+    }
+
+    #[inline(always)]
+    fn add_terms(self, sums: &mut [f64], term: impl Fn(f64) -> f64) {
+        match self {
+            Row::Sparse { ids, values } => {
+                for (&id, &value) in ids.iter().zip(values) {
+                    sums[id as usize] += term(value.into());
+                }
+            }
+            Row::Dense(values) => {
+                for (sum, &value) in sums.iter_mut().zip(values) {
+                    *sum += term(value.into());
+                }
+            }
+        }
+    }
+
+    /// Visits the stored entries, which in a dense row include its zeros.
+    #[inline(always)]
+    pub fn for_each(self, mut visit: impl FnMut(usize, f64)) {
+        match self {
+            Row::Sparse { ids, values } => ids.iter().zip(values).for_each(|(&id, &value)| visit(id as usize, value.into())),
+            Row::Dense(values) => values.iter().enumerate().for_each(|(id, &value)| visit(id, value.into())),
+        }
+    }
+}
+
+#[inline(always)]
+fn sparse_dot<V: Value>(ids: &[u32], values: &[V], weights: &[f64]) -> f64 {
+    let (id_groups, last_ids) = ids.as_chunks::<4>();
+    let (value_groups, last_values) = values.as_chunks::<4>();
+    let mut sums = [0.0; 4];
+    for (ids, values) in id_groups.iter().zip(value_groups) {
+        for lane in 0..4 {
+            sums[lane] += weights[ids[lane] as usize] * values[lane].into();
+        }
+    }
+    let rest = last_ids.iter().zip(last_values).map(|(&id, &value)| weights[id as usize] * value.into());
+    rest.fold(add_lanes(sums), |sum, term| sum + term)
+}
+
+#[inline(always)]
+fn dense_dot<V: Value>(values: &[V], weights: &[f64]) -> f64 {
+    let (value_groups, last_values) = values.as_chunks::<DENSE_LANES>();
+    let (weight_groups, last_weights) = weights[..values.len()].as_chunks::<DENSE_LANES>();
+    let mut sums = [0.0; DENSE_LANES];
+    for (values, weights) in value_groups.iter().zip(weight_groups) {
+        for lane in 0..DENSE_LANES {
+            sums[lane] += weights[lane] * values[lane].into();
+        }
+    }
+    let rest = last_weights.iter().zip(last_values).map(|(weight, &value)| weight * value.into());
+    rest.fold(add_lanes(sums), |sum, term| sum + term)
+}
+
+/// Folds halves together, as a SIMD register would.
+#[inline(always)]
+pub(super) fn add_lanes<const N: usize>(mut lanes: [f64; N]) -> f64 {
+    let mut width = N / 2;
+    while width > 0 {
+        for lane in 0..width {
+            lanes[lane] += lanes[lane + width];
+        }
+        width /= 2;
+    }
+    lanes[0]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn products_match_the_closed_form_at_every_length() {
+        for len in 0..70u32 {
+            let ids: Vec<u32> = (0..len).collect();
+            let values: Vec<f32> = ids.iter().map(|&id| id as f32).collect();
+            let weights: Vec<f64> = ids.iter().map(|&id| id.into()).collect();
+            let n = f64::from(len);
+            for row in [Row::Dense(&values), Row::Sparse { ids: &ids, values: &values }] {
+                assert_eq!(vectorized(|| row.dot(&weights)), (n - 1.0) * n * (2.0 * n - 1.0) / 6.0);
+                let mut sums = weights.clone();
+                row.add_to(-1.0, &mut sums);
+                assert!(sums.iter().all(|&sum| sum == 0.0));
+            }
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! A run of labelled rows in memory: a chunk being written, or a block being solved.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Row, Value};
+use crate::error::Result;
+use crate::memory::{Budget, Buffer};
+
+const PURPOSE: &str = "a block of rows";
+
+/// How feature values are stored. Weights and sums are always `f64`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Precision {
+    /// About seven significant digits, in half the space
+    #[default]
+    F32,
+    /// About sixteen significant digits
+    F64,
+}
+
+impl Precision {
+    pub(crate) fn bytes(self) -> usize {
+        match self {
+            Self::F32 => 4,
+            Self::F64 => 8,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Layout {
+    Sparse,
+    Dense,
+}
+
+/// What all the rows of one data set have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Shape {
+    pub features: usize,
+    pub layout: Layout,
+    pub precision: Precision,
+}
+
+impl Shape {
+    /// Dense kernels do about four cells in the time that sparse ones do one entry.
+    pub fn choose(rows: u64, features: usize, nonzeros: u64, precision: Precision) -> Self {
+        let dense = features > 0 && u128::from(nonzeros) * 4 >= u128::from(rows) * features as u128;
+        Self { features, layout: if dense { Layout::Dense } else { Layout::Sparse }, precision }
+    }
+
+    /// The values held in memory for rows with this many non-zeros.
+    pub fn entries(self, rows: usize, nonzeros: usize) -> usize {
+        match self.layout {
+            Layout::Sparse => nonzeros,
+            Layout::Dense => rows.saturating_mul(self.features),
+        }
+    }
+
+    /// The bytes that such rows take in memory, before rounding to pages.
+    pub fn bytes(self, rows: usize, entries: usize) -> usize {
+        let (per_row, per_entry) = match self.layout {
+            Layout::Sparse => (16, 4 + self.precision.bytes()),
+            Layout::Dense => (8, self.precision.bytes()),
+        };
+        rows.saturating_mul(per_row).saturating_add(entries.saturating_mul(per_entry))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum ValueBuffer {
+    F32(Buffer<f32>),
+    F64(Buffer<f64>),
+}
+
+/// Runs one generic body on whichever buffer a [`ValueBuffer`] holds.
+macro_rules! with_values {
+    ($buffer:expr, |$values:ident| $body:expr) => {
+        match $buffer {
+            $crate::matrix::ValueBuffer::F32($values) => $body,
+            $crate::matrix::ValueBuffer::F64($values) => $body,
+        }
+    };
+}
+pub(crate) use with_values;
+
+#[derive(Debug)]
+pub(crate) struct Rows {
+    pub shape: Shape,
+    pub labels: Buffer<f64>,
+    /// Where each row's entries end. Empty, like `ids`, in the dense layout.
+    pub ends: Buffer<usize>,
+    pub ids: Buffer<u32>,
+    pub values: ValueBuffer,
+}
+
+impl Rows {
+    /// An upper bound on what [`with_capacity`](Self::with_capacity) takes from the budget.
+    pub fn cost(shape: Shape, rows: usize, entries: usize) -> usize {
+        shape.bytes(rows, entries).saturating_add(4 * Buffer::<u8>::cost(1))
+    }
+
+    pub fn with_capacity(budget: &Budget, shape: Shape, rows: usize, entries: usize) -> Result<Self> {
+        let if_sparse = |count| if shape.layout == Layout::Sparse { count } else { 0 };
+        Ok(Self {
+            shape,
+            labels: Buffer::with_capacity(budget, rows, PURPOSE)?,
+            ends: Buffer::with_capacity(budget, if_sparse(rows), PURPOSE)?,
+            ids: Buffer::with_capacity(budget, if_sparse(entries), PURPOSE)?,
+            values: match shape.precision {
+                Precision::F32 => ValueBuffer::F32(Buffer::with_capacity(budget, entries, PURPOSE)?),
+                Precision::F64 => ValueBuffer::F64(Buffer::with_capacity(budget, entries, PURPOSE)?),
+            },
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.labels.len()
+    }
+
+    pub fn entries(&self) -> usize {
+        with_values!(&self.values, |values| values.len())
+    }
+
+    pub fn clear(&mut self) {
+        self.labels.clear();
+        self.ends.clear();
+        self.ids.clear();
+        with_values!(&mut self.values, |values| values.clear());
+    }
+
+    /// The entries of the rows in `rows`.
+    #[inline(always)]
+    pub fn span(&self, rows: Range<usize>) -> Range<usize> {
+        let start_of = |row: usize| match self.shape.layout {
+            Layout::Dense => row * self.shape.features,
+            Layout::Sparse if row == 0 => 0,
+            Layout::Sparse => self.ends[row - 1],
+        };
+        start_of(rows.start)..start_of(rows.end)
+    }
+
+    /// Row `index`, given this run's own `values` as [`with_values`] names them.
+    #[inline(always)]
+    pub fn row<'a, V: Value>(&'a self, values: &'a [V], index: usize) -> Row<'a, V> {
+        let span = self.span(index..index + 1);
+        match self.shape.layout {
+            Layout::Sparse => Row::Sparse { ids: &self.ids[span.clone()], values: &values[span] },
+            Layout::Dense => Row::Dense(&values[span]),
+        }
+    }
+
+    /// Appends some of the rows of `other`, which has the same shape.
+    pub fn extend_from(&mut self, other: &Rows, rows: Range<usize>) -> Result<()> {
+        let span = other.span(rows.clone());
+        self.labels.extend_from_slice(&other.labels[rows.clone()])?;
+        if self.shape.layout == Layout::Sparse {
+            let base = self.ids.len();
+            for (end, other_end) in self.ends.append(rows.len())?.iter_mut().zip(&other.ends[rows]) {
+                *end = base + other_end - span.start;
+            }
+            self.ids.extend_from_slice(&other.ids[span.clone()])?;
+        }
+        match (&mut self.values, &other.values) {
+            (ValueBuffer::F32(own), ValueBuffer::F32(theirs)) => own.extend_from_slice(&theirs[span]),
+            (ValueBuffer::F64(own), ValueBuffer::F64(theirs)) => own.extend_from_slice(&theirs[span]),
+            _ => unreachable!("rows of one shape have one precision"),
+        }
+    }
+
+    /// Appends a row from ascending `ids` and as many `values`.
+    #[inline(always)]
+    pub fn push<V: Value>(&mut self, label: f64, ids: &[u32], values: &[V]) -> Result<()> {
+        self.labels.push(label)?;
+        let sparse = self.shape.layout == Layout::Sparse;
+        if sparse {
+            self.ids.extend_from_slice(ids)?;
+            self.ends.push(self.ids.len())?;
+        }
+        with_values!(&mut self.values, |own| {
+            if sparse || ids.len() == self.shape.features {
+                for (cell, &value) in own.append(values.len())?.iter_mut().zip(values) {
+                    *cell = Value::from_f64(value.into());
+                }
+            } else {
+                let cells = own.append(self.shape.features)?;
+                cells.fill(0.0);
+                for (&id, &value) in ids.iter().zip(values) {
+                    cells[id as usize] = Value::from_f64(value.into());
+                }
+            }
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! What the kernel says about memory.
+
+use std::fs;
+use std::path::Path;
+
+/// For systems that do not say how much memory is free.
+const ASSUMED_AVAILABLE: u64 = 2 << 30;
+
+/// Half of the memory that this process could use, container limits included.
+pub(crate) fn default_limit() -> usize {
+    let machine = kilobyte_field("/proc/meminfo", "MemAvailable:").unwrap_or(ASSUMED_AVAILABLE);
+    let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let container = container_limit(Path::new("/sys/fs/cgroup"), &groups).unwrap_or(u64::MAX);
+    let half = usize::try_from(machine.min(container) / 2).unwrap_or(usize::MAX);
+    half >> 20 << 20
+}
+
+/// The most memory that this process has had resident, where the kernel reports it.
+pub(crate) fn peak_resident_bytes() -> Option<u64> {
+    kilobyte_field("/proc/self/status", "VmHWM:")
+}
+
+fn kilobyte_field(file: &str, name: &str) -> Option<u64> {
+    let text = fs::read_to_string(file).ok()?;
+    let value = text.lines().find_map(|line| line.strip_prefix(name))?;
+    Some(value.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
+}
+
+/// The tightest limit on the process's control groups and their ancestors, in either version.
+fn container_limit(root: &Path, groups: &str) -> Option<u64> {
+    let limit_of = |line: &str| {
+        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
+        let (mount, file) = match controllers {
+            "" => (root.to_owned(), "memory.max"),
+            _ if controllers.split(',').any(|name| name == "memory") => (root.join("memory"), "memory.limit_in_bytes"),
+            _ => return None,
+        };
+        Path::new(group.trim_start_matches('/'))
+            .ancestors()
+            .filter_map(|group| fs::read_to_string(mount.join(group).join(file)).ok()?.trim().parse::<u64>().ok())
+            .min()
+    };
+    groups.lines().filter_map(limit_of).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tightest_ancestor_limits_a_container() {
+        let root = tempfile::tempdir().unwrap();
+        for (file, text) in [("a/b/memory.max", "max\n"), ("a/memory.max", "4096\n"), ("memory/memory.limit_in_bytes", "512\n")] {
+            let path = root.path().join(file);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, text).unwrap();
+        }
+        assert_eq!(container_limit(root.path(), "0::/a/b\n"), Some(4096));
+        assert_eq!(container_limit(root.path(), "3:cpu:/a\n4:memory:/hidden\n"), Some(512));
+        assert_eq!(container_limit(root.path(), "0::/\n"), None);
+    }
+}

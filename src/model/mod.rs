@@ -1,0 +1,89 @@
+//! A trained model: its weights, its file, and its use on new rows.
+
+mod export;
+mod file;
+mod metrics;
+mod scoring;
+
+use serde::{Deserialize, Serialize};
+use sprs::{CsMatViewI, SpIndex};
+
+pub(crate) use export::write_tsv;
+pub(crate) use metrics::{Metrics, evaluate};
+pub(crate) use scoring::{Order, score_inputs};
+
+use crate::input::Class;
+use crate::objective::{Loss, Penalty, sigmoid};
+
+/// A linear model. It holds only its non-zero weights.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Model {
+    pub(crate) about: About,
+    /// As the training data numbered its features; ascending.
+    pub(crate) indices: Vec<u32>,
+    pub(crate) weights: Vec<f64>,
+}
+
+/// All but the weights. The order of fields is the file format: see docs/formats.md.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct About {
+    pub loss: Loss,
+    pub penalty: Penalty,
+    pub lambda: f64,
+    /// The negative and the positive class; none for regression.
+    pub classes: Vec<Class>,
+    pub intercept: Option<f64>,
+    pub rows: u64,
+    pub features: u64,
+    pub primal: f64,
+    pub dual: Option<f64>,
+}
+
+impl Model {
+    /// The non-zero weights, each with the index that the training data gave its feature, ascending.
+    pub fn weights(&self) -> impl ExactSizeIterator<Item = (u32, f64)> + '_ {
+        self.indices.iter().copied().zip(self.weights.iter().copied())
+    }
+
+    /// The intercept, if one was fitted.
+    pub fn intercept(&self) -> Option<f64> {
+        self.about.intercept
+    }
+
+    /// The loss that the model was trained with.
+    pub fn loss(&self) -> Loss {
+        self.about.loss
+    }
+
+    /// `x . w + b` for one row, given as indices with their values. Unknown features add nothing.
+    pub fn score(&self, row: impl IntoIterator<Item = (u32, f64)>) -> f64 {
+        let term = |(index, value): (u32, f64)| Some(value * self.weights[self.indices.binary_search(&index).ok()?]);
+        row.into_iter().filter_map(term).sum::<f64>() + self.intercept().unwrap_or(0.0)
+    }
+
+    /// The score of each row of a matrix, which may be stored by rows or by columns.
+    pub fn scores<N: Copy + Into<f64>, I: SpIndex, P: SpIndex>(&self, matrix: CsMatViewI<N, I, P>) -> Vec<f64> {
+        let mut scores = vec![self.intercept().unwrap_or(0.0); matrix.rows()];
+        for (&value, (row, column)) in matrix.iter() {
+            if let Ok(Ok(place)) = u32::try_from(column.index()).map(|index| self.indices.binary_search(&index)) {
+                scores[row.index()] += value.into() * self.weights[place];
+            }
+        }
+        scores
+    }
+
+    /// The label that a score predicts, spelled as in the training data. `None` for regression.
+    pub fn label(&self, score: f64) -> Option<&str> {
+        self.about.classes.get(usize::from(score > 0.0)).map(|class| class.spelling.as_str())
+    }
+
+    /// The chance of the larger label at a score. `None` unless the loss is logistic.
+    pub fn probability(&self, score: f64) -> Option<f64> {
+        (self.about.loss == Loss::Logistic).then(|| sigmoid(score))
+    }
+
+    /// The memory that a model with this many non-zero weights takes.
+    pub(crate) fn cost(weights: usize) -> usize {
+        weights * (size_of::<u32>() + size_of::<f64>())
+    }
+}

@@ -1,0 +1,133 @@
+//! Scores the rows of text or of a store, within the budget.
+
+use std::path::PathBuf;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::Model;
+use crate::error::{Error, Result};
+use crate::input::{LibsvmParser, Piece, PieceReader, RowBuilder, RowRules, total_size};
+use crate::matrix::{FeatureIndex, Precision, vectorized, with_values};
+use crate::memory::{Buffer, MIB};
+use crate::runtime::{Workspace, relay};
+use crate::store::{Input, Merger, RunWriter, Store};
+
+const PURPOSE: &str = "scoring rows";
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct Scored {
+    pub line: u64,
+    pub label: f64,
+    pub score: f64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Order {
+    /// As in the input. For a store, that takes a sort.
+    Input,
+    Any,
+}
+
+/// Gives "file, line 7" for a row's line.
+pub(crate) type Locate<'a> = &'a (dyn Fn(u64) -> String + Sync);
+
+/// Hands the scored rows of all `paths` to `take`, a batch at a time.
+pub(crate) fn score_inputs(
+    model: &Model,
+    paths: &[PathBuf],
+    order: Order,
+    workspace: &Workspace,
+    mut take: impl FnMut(&[Scored], Locate) -> Result<()> + Send,
+) -> Result<()> {
+    workspace.monitor.begin("scoring", total_size(paths)?);
+    let index = FeatureIndex::new(&workspace.budget, &model.indices)?;
+    let scorer = Scorer { model, index, workspace };
+    paths.iter().try_for_each(|path| match Input::open(path, workspace)? {
+        Input::Text(reader) => scorer.score_text(reader, &mut take),
+        Input::Store(store) => {
+            let mut take = |rows: &[Scored]| take(rows, &|line| store.header.origins.locate(line));
+            if order == Order::Any { scorer.score_store(&store, take) } else { scorer.score_store_in_order(&store, &mut take) }
+        }
+    })
+}
+
+struct Scorer<'a> {
+    model: &'a Model,
+    index: FeatureIndex<'a>,
+    workspace: &'a Workspace,
+}
+
+impl Scorer<'_> {
+    fn score_text(&self, mut reader: PieceReader, mut take: impl FnMut(&[Scored], Locate) -> Result<()> + Send) -> Result<()> {
+        let (budget, name) = (&self.workspace.budget, reader.name().to_owned());
+        let rules = RowRules { precision: Precision::F64, labels_required: false };
+        // A piece of the very shortest rows gives scores that are many times its size.
+        let lanes = self.workspace.lanes(budget.available() / 2, Piece::COST + RowBuilder::COST + 3 * MIB);
+        let lane = |_| Ok((Piece::new(budget)?, LibsvmParser::new(budget, rules)?, Buffer::with_capacity(budget, 0, PURPOSE)?));
+        relay(
+            &mut (0..lanes).map(lane).collect::<Result<Vec<_>>>()?,
+            |(piece, ..)| reader.next(piece),
+            |(piece, parser, scored)| {
+                scored.clear();
+                parser.parse(
+                    &name,
+                    piece,
+                    #[inline(always)]
+                    |row| {
+                        let mut score = 0.0;
+                        self.index.locate(row.indices, |place, position, present| {
+                            if present {
+                                score += row.values[place] * self.model.weights[position as usize];
+                            }
+                        });
+                        score += self.model.intercept().unwrap_or(0.0);
+                        if !score.is_finite() {
+                            return Err(Error::at_line(&name, row.line, "the score is too large for a number"));
+                        }
+                        scored.push(Scored { line: row.line, label: row.label, score })
+                    },
+                )
+            },
+            |(.., scored)| take(scored, &|line| format!("{name}, line {line}")),
+        )
+    }
+
+    fn score_store(&self, store: &Store, mut take: impl FnMut(&[Scored]) -> Result<()>) -> Result<()> {
+        let budget = &self.workspace.budget;
+        let mut weights = Buffer::zeroed(budget, store.features(), "the weights")?;
+        self.index.locate(&store.feature_indices()?, |id, position, present| {
+            if present {
+                weights[id] = self.model.weights[position as usize];
+            }
+        });
+        let intercept = self.model.intercept().unwrap_or(0.0);
+        let mut scored = Buffer::with_capacity(budget, store.largest_chunk().0, PURPOSE)?;
+        store.for_each_chunk(|rows, lines| {
+            scored.set_len(rows.len())?;
+            with_values!(&rows.values, |values| vectorized(
+                #[inline(always)]
+                || {
+                    for (index, (scored, &line)) in scored.iter_mut().zip(lines).enumerate() {
+                        *scored = Scored { line, label: rows.labels[index], score: rows.row(values, index).dot(&weights) + intercept };
+                    }
+                }
+            ));
+            take(&scored)
+        })
+    }
+
+    fn score_store_in_order(&self, store: &Store, mut take: impl FnMut(&[Scored]) -> Result<()>) -> Result<()> {
+        let budget = &self.workspace.budget;
+        let mut runs = RunWriter::new(self.workspace, budget.available().saturating_sub(12 * store.features()) / 4)?;
+        self.score_store(store, |rows| rows.iter().try_for_each(|row| runs.push_item(row.line, &[row.label, row.score])))?;
+        let mut merger = Merger::new(runs.finish()?, self.workspace, budget.available() / 2)?;
+        while let Some((line, payload)) = merger.peek() {
+            let [label, score] = bytemuck::pod_read_unaligned(payload);
+            take(&[Scored { line, label, score }])?;
+            self.workspace.check_interrupt()?;
+            merger.advance()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,52 @@
+//! `ln(1 + exp(-target * score))`. Its dual variable is `-target` times the chance of the wrong label.
+
+use super::RowLoss;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Logistic;
+
+#[inline(always)]
+pub(crate) fn sigmoid(logit: f64) -> f64 {
+    1.0 / (1.0 + (-logit).exp())
+}
+
+impl RowLoss for Logistic {
+    #[inline(always)]
+    fn value(&self, target: f64, score: f64) -> f64 {
+        let margin = target * score;
+        (-margin).max(0.0) + (-margin.abs()).exp().ln_1p()
+    }
+
+    #[inline(always)]
+    fn conjugate(&self, target: f64, dual: f64) -> f64 {
+        let wrong = -target * dual;
+        if wrong <= 0.0 || wrong >= 1.0 { 0.0 } else { wrong * wrong.ln() + (1.0 - wrong) * (-wrong).ln_1p() }
+    }
+
+    /// Solves `logit + margin + stiffness * (sigmoid(logit) - old) = 0` by Newton's method.
+    #[inline(always)]
+    fn dual_step(&self, target: f64, dual: f64, score: f64, stiffness: f64) -> (f64, f64) {
+        let (old, margin) = (-target * dual, target * score);
+        // The left side is convex below zero and concave above, so from anywhere between zero and
+        // the root, Newton's steps approach the root without passing it.
+        let root_is_negative = margin + stiffness * (0.5 - old) > 0.0;
+        let mut logit = -margin;
+        let (mut wrong, mut spread) = (0.0, 0.0);
+        for _ in 0..100 {
+            logit = if root_is_negative { logit.min(0.0) } else { logit.max(0.0) };
+            wrong = sigmoid(logit);
+            spread = wrong * (1.0 - wrong);
+            let step = -(logit + margin + stiffness * (wrong - old)) / (1.0 + stiffness * spread);
+            if step.abs() < 1e-6 {
+                wrong += spread * step;
+                break;
+            }
+            logit += step;
+        }
+        (-target * wrong, spread / (1.0 + stiffness * spread))
+    }
+
+    fn smoothness(&self) -> f64 {
+        0.25
+    }
+}

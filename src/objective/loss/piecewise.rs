@@ -1,0 +1,59 @@
+//! Every loss made of linear and quadratic pieces. They share one form of conjugate,
+//!
+//! ```text
+//! conjugate(a) = a * target + softness * a^2 / 2 + dead_zone * |a|    for a between two bounds,
+//! ```
+//!
+//! so all their steps are one soft threshold and one clamp.
+
+use super::RowLoss;
+use crate::matrix::soft_threshold;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Piecewise {
+    /// One over the curvature of the quadratic pieces; 0 for kinks instead.
+    softness: f64,
+    /// Residuals up to this size cost nothing.
+    dead_zone: f64,
+    /// The least and greatest slope, for a positive target and for any other.
+    slopes: [(f64, f64); 2],
+}
+
+impl Piecewise {
+    pub fn regression(softness: f64, dead_zone: f64, least_slope: f64, greatest_slope: f64) -> Self {
+        Self { softness, dead_zone, slopes: [(least_slope, greatest_slope); 2] }
+    }
+
+    /// One-sided: a score beyond its target of +1 or -1 costs nothing.
+    pub fn margin(softness: f64, steepest: f64) -> Self {
+        Self { softness, dead_zone: 0.0, slopes: [(-steepest, 0.0), (0.0, steepest)] }
+    }
+}
+
+impl RowLoss for Piecewise {
+    #[inline(always)]
+    fn value(&self, target: f64, score: f64) -> f64 {
+        let slope = self.dual_step(target, 0.0, score, 0.0).0;
+        slope * (soft_threshold(score - target, self.dead_zone) - self.softness * slope / 2.0)
+    }
+
+    #[inline(always)]
+    fn conjugate(&self, target: f64, dual: f64) -> f64 {
+        dual * (target + self.softness * dual / 2.0) + self.dead_zone * dual.abs()
+    }
+
+    #[inline(always)]
+    fn dual_step(&self, target: f64, dual: f64, score: f64, stiffness: f64) -> (f64, f64) {
+        let (least, greatest) = self.slopes[usize::from(target <= 0.0)];
+        let pull = soft_threshold(score - target + stiffness * dual, self.dead_zone);
+        // The floor keeps 0 / 0 away; what it blows up, the bounds catch.
+        let rate = 1.0 / (self.softness + stiffness).max(1e-300);
+        let free = pull * rate;
+        let inside = free > least && free < greatest && (pull != 0.0 || self.dead_zone == 0.0);
+        (free.max(least).min(greatest), if inside { rate } else { 0.0 })
+    }
+
+    fn smoothness(&self) -> f64 {
+        1.0 / self.softness
+    }
+}

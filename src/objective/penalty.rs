@@ -1,0 +1,70 @@
+//! Penalties on the weights.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+
+/// The penalty on the weights, which lambda multiplies. The intercept is never penalised.
+// Models store a variant by its position, so new ones go at the end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Penalty {
+    /// The sum of `|w|`.
+    #[default]
+    L1,
+    /// The sum of `w^2 / 2`.
+    L2,
+    /// `a * L1 + (1 - a) * L2` for the given ratio `a`.
+    ElasticNet(f64),
+}
+
+impl Penalty {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::L1 => "l1",
+            Self::L2 => "l2",
+            Self::ElasticNet(_) => "elastic-net",
+        }
+    }
+
+    pub(crate) fn l1_ratio(self) -> f64 {
+        match self {
+            Self::L1 => 1.0,
+            Self::L2 => 0.0,
+            Self::ElasticNet(ratio) => ratio,
+        }
+    }
+
+    pub(crate) fn validate(self) -> Result<()> {
+        let ratio = self.l1_ratio();
+        if (0.0..=1.0).contains(&ratio) { Ok(()) } else { Err(Error::usage(format!("--l1-ratio must be from 0 to 1, not {ratio}"))) }
+    }
+
+    pub(crate) fn scaled(self, lambda: f64) -> ElasticNet {
+        ElasticNet { l1: lambda * self.l1_ratio(), l2: lambda * (1.0 - self.l1_ratio()) }
+    }
+}
+
+impl fmt::Display for Penalty {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::ElasticNet(ratio) => write!(out, "elastic-net (l1-ratio {ratio})"),
+            _ => write!(out, "{}", self.name()),
+        }
+    }
+}
+
+/// `l1 * sum |w| + l2 * sum w^2 / 2`, with lambda multiplied in.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ElasticNet {
+    pub l1: f64,
+    pub l2: f64,
+}
+
+impl ElasticNet {
+    pub fn value(self, weights: &[f64]) -> f64 {
+        weights.iter().map(|weight| weight.abs() * (self.l1 + self.l2 * weight.abs() / 2.0)).sum()
+    }
+}

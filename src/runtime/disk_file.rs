@@ -1,0 +1,100 @@
+//! A file read and written by position, so that threads can share it, with its name in every error.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use crate::error::{Error, IoContext, Result};
+
+#[derive(Debug)]
+pub(crate) struct DiskFile {
+    file: File,
+    name: String,
+}
+
+impl DiskFile {
+    pub fn new(file: File, name: String) -> Self {
+        Self { file, name }
+    }
+
+    pub fn renamed(self, name: String) -> Self {
+        Self { name, ..self }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    pub fn size(&self) -> Result<u64> {
+        Ok(self.file.metadata().cannot("read", &self.name)?.len())
+    }
+
+    /// Sets the size; new bytes read as zero.
+    pub fn resize(&self, bytes: u64) -> Result<()> {
+        self.file.set_len(bytes).cannot("write", &self.name)
+    }
+
+    pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        match self.file.read_exact_at(bytes, offset) {
+            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Err(Error::damaged(&self.name, "it is cut short")),
+            result => result.cannot("read", &self.name),
+        }
+    }
+
+    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.file.write_all_at(bytes, offset).cannot("write", &self.name)
+    }
+
+    /// Empties the page cache of this file. Only pages that are on the disk can go, hence the sync.
+    pub fn evict(&self) {
+        let _ = self.file.sync_data();
+        hints::evict(&self.file);
+    }
+
+    /// Starts reading a range in the background.
+    pub fn read_ahead(&self, range: Range<u64>) {
+        hints::read_ahead(&self.file, range);
+    }
+
+    /// Gives back the disk space of a range that will not be read again.
+    pub fn discard(&self, range: Range<u64>) {
+        hints::discard(&self.file, range);
+    }
+}
+
+/// Requests that change speed or disk use but no result, so a refusal is ignored.
+#[cfg(target_os = "linux")]
+mod hints {
+    use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
+
+    use super::{File, Range};
+
+    pub fn evict(file: &File) {
+        let _ = fadvise(file, 0, None, Advice::DontNeed);
+    }
+
+    pub fn read_ahead(file: &File, range: Range<u64>) {
+        if let Some(len) = std::num::NonZeroU64::new(range.end - range.start) {
+            let _ = fadvise(file, range.start, Some(len), Advice::WillNeed);
+        }
+    }
+
+    pub fn discard(file: &File, range: Range<u64>) {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        let _ = fallocate(file, flags, range.start, range.end - range.start);
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod hints {
+    use super::{File, Range};
+
+    pub fn evict(_: &File) {}
+    pub fn read_ahead(_: &File, _: Range<u64>) {}
+    pub fn discard(_: &File, _: Range<u64>) {}
+}

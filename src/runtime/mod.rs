@@ -1,0 +1,16 @@
+//! What a job runs on: its budget, threads, files, clocks, and whoever is watching it.
+
+mod clock;
+mod disk_file;
+mod monitor;
+mod output;
+mod parallel;
+mod workspace;
+
+pub(crate) use clock::Clocks;
+pub(crate) use disk_file::DiskFile;
+pub(crate) use monitor::{Monitor, Unwatched};
+pub(crate) use output::{OutputFile, refuse_overlap};
+pub(crate) use parallel::{in_lanes, lock, relay};
+pub(crate) use workspace::Workspace;
+pub use workspace::{PageCache, Resources};

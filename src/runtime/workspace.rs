@@ -1,0 +1,125 @@
+//! The resources that a user allows, and the live form of them that a job draws on.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::{Clocks, DiskFile, Monitor, Unwatched};
+use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::memory::{Budget, MIB, default_limit, format_size};
+
+/// Whether the operating system may keep what was read in its page cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum PageCache {
+    /// Leave it to the operating system
+    #[default]
+    Keep,
+    /// Evict what was read, so that every pass reads the disk
+    Drop,
+}
+
+/// The memory, threads and disk that a job may use.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Resources {
+    /// Cap in bytes on what this crate keeps resident, with 7 MiB of it set aside for the program
+    /// itself. `None` is half of the available memory.
+    pub mem_limit: Option<usize>,
+    /// `None` is one a core. Fewer are used where the memory limit cannot feed them all.
+    pub threads: Option<usize>,
+    /// The folder for temporary data. `None` picks one that is not backed by memory.
+    pub work_dir: Option<PathBuf>,
+    /// Whether the page cache may serve later passes.
+    pub page_cache: PageCache,
+}
+
+/// Cheap to clone; clones share the budget and the clocks.
+#[derive(Clone)]
+pub(crate) struct Workspace {
+    pub budget: Budget,
+    pub threads: usize,
+    pub page_cache: PageCache,
+    pub clocks: Arc<Clocks>,
+    pub monitor: Arc<dyn Monitor>,
+    pub started: Instant,
+    work_dir: Option<PathBuf>,
+}
+
+impl Workspace {
+    pub fn new(resources: &Resources) -> Result<Self> {
+        Self::watched(resources, Arc::new(Unwatched))
+    }
+
+    pub fn watched(resources: &Resources, monitor: Arc<dyn Monitor>) -> Result<Self> {
+        let limit = resources.mem_limit.unwrap_or_else(default_limit);
+        if limit < Budget::MINIMUM {
+            let (given, least) = (format_size(limit as u64), format_size(Budget::MINIMUM as u64));
+            let message = format!("--mem-limit {given} is too small to run in; use --mem-limit {least} or more");
+            return Err(Error::new(ErrorKind::Memory, message));
+        }
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = match resources.threads.unwrap_or_else(cores) {
+            0 => return Err(Error::usage("--threads must be at least 1")),
+            wanted => wanted.min(limit / (8 * MIB)),
+        };
+        let workspace = Self {
+            budget: Budget::new(limit, threads),
+            threads,
+            page_cache: resources.page_cache,
+            clocks: Arc::default(),
+            monitor,
+            started: Instant::now(),
+            work_dir: resources.work_dir.clone(),
+        };
+        if workspace.work_dir.is_some() {
+            workspace.scratch_file()?;
+        }
+        Ok(workspace)
+    }
+
+    /// A file without a name, which the system removes however the process ends.
+    pub fn scratch_file(&self) -> Result<DiskFile> {
+        let create = |folder: &Path| {
+            let file = tempfile::tempfile_in(folder).cannot("create a temporary file in", folder.display())?;
+            Ok(DiskFile::new(file, format!("a temporary file in {}", folder.display())))
+        };
+        if let Some(folder) = &self.work_dir {
+            return create(folder);
+        }
+        let candidates = std::env::var_os("TMPDIR").into_iter().chain([".", "/var/tmp", "/tmp"].map(Into::into));
+        candidates
+            .map(PathBuf::from)
+            .filter(|folder| !backed_by_memory(folder))
+            .find_map(|folder| create(&folder).ok())
+            .ok_or_else(|| Error::new(ErrorKind::Io, "found no writable folder on a disk; give one with --work-dir"))
+    }
+
+    /// How many threads, each needing `bytes` of its own, fit in `room`. Never less than one.
+    pub fn lanes(&self, room: usize, bytes: usize) -> usize {
+        (room / bytes.max(1)).clamp(1, self.threads)
+    }
+
+    pub fn check_interrupt(&self) -> Result<()> {
+        if self.monitor.interrupted() { Err(Error::interrupted()) } else { Ok(()) }
+    }
+
+    /// A small workspace for unit tests.
+    #[cfg(test)]
+    pub fn for_tests(mem_limit: usize) -> Self {
+        let work_dir = Some(std::env::temp_dir());
+        Self::new(&Resources { mem_limit: Some(mem_limit), threads: Some(2), work_dir, ..Resources::default() }).unwrap()
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn backed_by_memory(folder: &Path) -> bool {
+    const TMPFS: u32 = 0x0102_1994;
+    const RAMFS: u32 = 0x8584_58f6;
+    rustix::fs::statfs(folder).is_ok_and(|stats| [TMPFS, RAMFS].contains(&(stats.f_type as u32)))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn backed_by_memory(_folder: &Path) -> bool {
+    false
+}

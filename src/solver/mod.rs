@@ -1,0 +1,69 @@
+//! Solvers, and the driver that they share.
+
+mod da_bcd;
+mod progress;
+mod settings;
+mod subproblem;
+mod task;
+
+use std::time::Instant;
+
+use da_bcd::DaBcd;
+pub use progress::Status;
+use progress::{Limits, Progress};
+pub(crate) use progress::{OnPass, PassRecord, Phase, relative_gap};
+pub use settings::{Polish, Settings, Solver};
+use task::{RowColumns, Task};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::memory::{Buffer, MIB};
+use crate::objective::Objective;
+use crate::store::{BlockStream, Column, NormBound, Store};
+
+pub(crate) fn knob(name: &str, default: f64) -> f64 {
+    static K: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
+    let all = K.get_or_init(|| std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?))).collect());
+    all.iter().find(|k| k.0 == name).map_or(default, |k| k.1)
+}
+
+/// How a run ended.
+pub(crate) struct Outcome {
+    pub status: Status,
+    /// The best model: a weight for each of the store's features, and then the intercept.
+    pub model: Column,
+    pub primal: f64,
+    pub dual: Option<f64>,
+    pub passes: u64,
+    pub working_set_passes: u64,
+    pub blocks: usize,
+}
+
+/// The memory that this many features take while solving, whatever the rows.
+pub(crate) fn weights_cost(features: usize) -> usize {
+    DaBcd::cost(features) + Buffer::<NormBound>::cost(features)
+}
+
+/// Minimises `objective` on `store`. `started` is when the time limit began to count.
+pub(crate) fn solve(store: &Store, objective: Objective, settings: &Settings, started: Instant, on_pass: OnPass) -> Result<Outcome> {
+    let least = weights_cost(store.features()) + BlockStream::least_cost(store, settings.blocks);
+    // The columns take a small share of whatever is free.
+    store.workspace.budget.require(least + least / 7 + MIB / 4, &format!("the weights of {} features", store.features()))?;
+    let columns = RowColumns::new(store)?;
+    let task = Task::new(store, objective, settings, &columns)?;
+    let mut progress = Progress::new(store, Limits::new(settings, started), on_pass)?;
+    let mut solver = DaBcd::new(&task)?;
+    let blocks = solver.blocks();
+    let mut run = || -> Result<Status> { loop {
+        solver.pass(&mut progress)?;
+        if let Some(status) = progress.status() { return Ok(status); }
+    }};
+    let status = match run() {
+        Err(error) if error.kind() == ErrorKind::Interrupted && progress.primal.is_finite() => Status::Interrupted,
+        status => status?,
+    };
+    if !progress.primal.is_finite() {
+        return Err(Error::input(format!("the objective on {} is too large for a number; scale the labels down", store.name())));
+    }
+    let Progress { primal, passes, working_set_passes, .. } = progress;
+    Ok(Outcome { status, dual: progress.bound(), model: progress.best, primal, passes, working_set_passes, blocks })
+}

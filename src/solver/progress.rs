@@ -1,0 +1,191 @@
+//! What all solvers share: the best model and bound so far, the count of passes, and when to stop.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::Settings;
+use crate::error::Result;
+use crate::store::{Column, Store};
+
+const STALL_PASSES: u64 = 200;
+const STALL_GAIN: f64 = 0.01;
+
+/// Why a run ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Status {
+    /// The gap is within the tolerance.
+    Converged,
+    /// The limit on passes was reached.
+    MaxPasses,
+    /// The limit on time was reached.
+    MaxTime,
+    /// After 200 passes or more, the later half of them had gained less than 1%.
+    Stalled,
+    /// A signal stopped it.
+    Interrupted,
+}
+
+/// The part of the solver that made a pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "&'static str")]
+pub(crate) enum Phase {
+    DaBcd,
+    Newton,
+    WorkingSet,
+}
+
+impl From<Phase> for &'static str {
+    fn from(phase: Phase) -> Self {
+        match phase {
+            Phase::DaBcd => "da-bcd",
+            Phase::Newton => "newton",
+            Phase::WorkingSet => "working-set",
+        }
+    }
+}
+
+/// The best model and bound after a pass: one line of the trace.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct PassRecord {
+    pub pass: u64,
+    pub primal: f64,
+    pub dual: Option<f64>,
+    pub gap: Option<f64>,
+    pub seconds: f64,
+    pub phase: Phase,
+}
+
+pub(crate) type OnPass<'a> = &'a mut dyn FnMut(&PassRecord) -> Result<()>;
+
+/// `(primal - dual) / primal`, and 0 when both are 0.
+pub(crate) fn relative_gap(primal: f64, dual: f64) -> f64 {
+    if primal == dual { 0.0 } else { 1.0 - dual / primal }
+}
+
+/// When to stop.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub tol: f64,
+    pub max_passes: Option<u64>,
+    pub max_time: Option<Duration>,
+    /// When the run began, conversion included.
+    pub started: Instant,
+}
+
+impl Limits {
+    pub fn new(settings: &Settings, started: Instant) -> Self {
+        Self { tol: settings.tol, max_passes: settings.max_passes, max_time: settings.max_time, started }
+    }
+}
+
+pub(super) struct Progress<'a> {
+    pub limits: Limits,
+    pub passes: u64,
+    /// The objective of `best`; infinite until a model has been measured.
+    pub primal: f64,
+    pub best: Column,
+    pub dual: Option<f64>,
+    /// Passes over working sets, which are not passes over the data.
+    pub working_set_passes: u64,
+    status: Option<Status>,
+    history: History,
+    on_pass: OnPass<'a>,
+}
+
+impl<'a> Progress<'a> {
+    pub fn new(store: &Store, limits: Limits, on_pass: OnPass<'a>) -> Result<Self> {
+        let best = Column::zeroed(store.features() as u64 + 1, &store.workspace)?;
+        let history = History::default();
+        Ok(Self { limits, passes: 0, primal: f64::INFINITY, best, dual: None, working_set_passes: 0, status: None, history, on_pass })
+    }
+
+    /// Keeps `model` if its objective, measured over all rows, is the best so far.
+    pub fn offer_model(&mut self, model: &[f64], primal: f64) -> Result<()> {
+        if primal < self.primal {
+            self.best.timed(|| self.best.write(0, model))?;
+            self.primal = primal;
+        }
+        Ok(())
+    }
+
+    pub fn offer_bound(&mut self, dual: f64) {
+        self.dual = Some(self.dual.map_or(dual, |best| best.max(dual)));
+    }
+
+    /// The best bound. Rounding can lift it a hair above the best objective, which is no use to anyone.
+    pub fn bound(&self) -> Option<f64> {
+        self.dual.map(|dual| dual.min(self.primal))
+    }
+
+    /// The relative gap, which is 1 without a bound.
+    pub fn gap(&self) -> f64 {
+        relative_gap(self.primal, self.bound().unwrap_or(0.0))
+    }
+
+    /// How many more passes the user allows.
+    pub fn passes_left(&self) -> u64 {
+        self.limits.max_passes.map_or(u64::MAX, |most| most.saturating_sub(self.passes))
+    }
+
+    /// Set once the run should end.
+    pub fn status(&self) -> Option<Status> {
+        self.status
+    }
+
+    /// Counts a read of the data, after its model and bound have been offered.
+    pub fn end_pass(&mut self, phase: Phase) -> Result<()> {
+        self.passes += 1;
+        let (dual, elapsed) = (self.bound(), self.limits.started.elapsed());
+        let gap = dual.map(|_| self.gap());
+        // A bound of 0 says nothing, so the objective is watched instead.
+        let stalled = self.history.stalls(self.passes, self.primal - dual.unwrap_or(0.0));
+        let unlimited = self.limits.max_passes.is_none() && self.limits.max_time.is_none();
+        // The first pass measures only the starting model, so time never ends a run there.
+        let out_of_time = self.passes > 1 && self.limits.max_time.is_some_and(|most| elapsed >= most);
+        let endings = [
+            (gap.is_some_and(|gap| gap <= self.limits.tol), Status::Converged),
+            (self.passes_left() == 0, Status::MaxPasses),
+            (out_of_time, Status::MaxTime),
+            (unlimited && stalled, Status::Stalled),
+        ];
+        self.status = endings.into_iter().find_map(|(reached, status)| reached.then_some(status));
+        (self.on_pass)(&PassRecord { pass: self.passes, primal: self.primal, dual, gap, seconds: elapsed.as_secs_f64(), phase })
+    }
+}
+
+/// A falling measure over the later half of the passes. Only clear changes are kept, so it stays small.
+#[derive(Default)]
+struct History(VecDeque<(u64, f64)>);
+
+impl History {
+    fn stalls(&mut self, pass: u64, measure: f64) -> bool {
+        if self.0.back().is_none_or(|last| measure < last.1 * (1.0 - STALL_GAIN / 20.0)) {
+            self.0.push_back((pass, measure));
+        }
+        while self.0.get(1).is_some_and(|next| next.0 <= pass / 2) {
+            self.0.pop_front();
+        }
+        pass >= STALL_PASSES && measure >= self.0[0].1 * (1.0 - STALL_GAIN)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn first_stall(measure: impl Fn(f64) -> f64) -> Option<u64> {
+        let mut history = History::default();
+        (1..5000).find(|&pass| history.stalls(pass, measure(pass as f64)))
+    }
+
+    #[test]
+    fn a_run_stalls_when_its_later_half_gains_nothing() {
+        assert_eq!(first_stall(|_| 1.0), Some(200));
+        assert_eq!(first_stall(|pass| 0.9f64.powf(pass.min(300.0))), Some(600));
+        assert_eq!(first_stall(|pass| pass.powf(-0.1)), None);
+    }
+}

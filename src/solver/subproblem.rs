@@ -1,0 +1,147 @@
+//! The block sub-problem, solved a row at a time in its dual:
+//!
+//! ```text
+//! minimise  sum over the block of loss_i(x_i . w + b) + penalty(w) + sum_j (w_j - c_j)^2 / (2 eta_j)
+//! ```
+//!
+//! A feature's *level* is `c_j / eta_j - mu_j` and its *gain* is `1 / (1 / eta_j + l2)`. Then
+//! `w_j = gain * soft_threshold(level, l1)`, and a change in one row's dual variable moves only the
+//! levels of that row's features. The intercept is a feature of ones without a penalty.
+
+use rand::seq::SliceRandom;
+use rand_pcg::Pcg64Mcg;
+
+use super::task::Task;
+use crate::error::Result;
+use crate::matrix::{Row, ThresholdWeights, Value, soft_threshold, vectorized, with_values};
+use crate::memory::Buffer;
+use crate::objective::{Objective, RowLoss};
+use crate::store::Block;
+
+/// Sums over the rows that a sweep changed.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Movement {
+    pub rows: f64,
+    /// Of `change^2`.
+    pub squares: f64,
+    /// Of `stiffness * change^2`: how far the weights would have gone had no two steps lined up.
+    pub energy: f64,
+    /// Of `change^2 / rate`, which adds the curvature of the conjugate to the stiffness.
+    pub total_energy: f64,
+    pub stiffness: f64,
+}
+
+pub(super) struct Subproblem {
+    weights: ThresholdWeights,
+    /// The intercept's level and gain.
+    intercept: (f64, f64),
+    objective: Objective,
+    features: usize,
+    /// A change of a dual variable that most steps stay within.
+    reach: f64,
+    order: Buffer<u32>,
+    pub movement: Movement,
+}
+
+impl Subproblem {
+    pub fn cost(features: usize) -> usize {
+        ThresholdWeights::cost(features)
+    }
+
+    pub fn new(task: &Task, most_rows: usize) -> Result<Self> {
+        let (budget, objective, features) = (task.budget(), task.objective, task.features());
+        Ok(Self {
+            weights: ThresholdWeights::zeroed(budget, features, task.store.shape().layout, objective.penalty.l1)?,
+            intercept: (0.0, 0.0),
+            objective,
+            features,
+            reach: 0.0,
+            order: Buffer::with_capacity(budget, most_rows, "a block of rows")?,
+            movement: Movement::default(),
+        })
+    }
+
+    /// The level and the weight of a feature, or of the intercept after the last one.
+    #[inline(always)]
+    pub fn get(&self, feature: usize) -> (f64, f64) {
+        if feature == self.features {
+            return (self.intercept.0, self.intercept.0 * self.intercept.1);
+        }
+        let (level, gain) = self.weights.get(feature);
+        (level, gain * soft_threshold(level, self.objective.penalty.l1))
+    }
+
+    /// Sets a level, and the gain that goes with `grip`, which is `1 / eta`.
+    #[inline(always)]
+    pub fn set(&mut self, feature: usize, level: f64, grip: f64) {
+        if feature < self.features {
+            self.weights.set(feature, level, 1.0 / (grip + self.objective.penalty.l2));
+        } else if self.objective.intercept {
+            self.intercept = (level, 1.0 / grip);
+        }
+    }
+
+    /// Steps the dual variable of every row once, in a random order.
+    pub fn sweep(&mut self, block: &mut Block, random: &mut Pcg64Mcg) -> Result<()> {
+        let (rows, before) = (block.rows, self.movement);
+        self.order.set_len(rows.len())?;
+        (0..).zip(self.order.iter_mut()).for_each(|(row, place)| *place = row);
+        if super::knob("SHUF", 1.0) > 0.0 { self.order.shuffle(random); }
+        with_values!(&rows.values, |values| vectorized(
+            #[inline(always)]
+            || {
+                let values = &values[..];
+                for turn in 0..rows.len() {
+                    let index = self.order[turn] as usize;
+                    let target = self.objective.targets.of(rows.labels[index]);
+                    self.step(rows.row(values, index), target, &mut block.duals[index]);
+                }
+            }
+        ));
+        if self.movement.rows > before.rows {
+            self.reach = super::knob("REACH", 3.0) * ((self.movement.squares - before.squares) / (self.movement.rows - before.rows)).sqrt();
+        }
+        Ok(())
+    }
+
+    /// The stiffness counts only features that the step could make non-zero, which under l1 are few.
+    /// If the step goes further than that assumed, it is worked out again, so the dual never falls.
+    #[inline(always)]
+    fn step<V: Value>(&mut self, row: Row<V>, target: f64, dual: &mut f64) {
+        let mut reach = self.reach;
+        let (new, rate, stiffness) = loop {
+            let (score, slope) = self.weights.probe(row, reach);
+            let (score, stiffness) = (score + self.intercept.0 * self.intercept.1, slope + self.intercept.1);
+            let (new, rate) = self.objective.loss.dual_step(target, *dual, score, stiffness);
+            if (new - *dual).abs() > reach && reach == self.reach && self.objective.penalty.l1 > 0.0 {
+                reach = (new - *dual).abs();
+            } else {
+                break (new, rate, stiffness);
+            }
+        };
+        let change = new - *dual;
+        if change != 0.0 {
+            *dual = new;
+            self.weights.shift(row, -change);
+            self.intercept.0 -= change;
+            self.movement.rows += 1.0;
+            self.movement.squares += change * change;
+            self.movement.energy += stiffness * change * change;
+            self.movement.stiffness += stiffness;
+            self.movement.total_energy += change * change * if rate > 0.0 { 1.0 / rate } else { stiffness + 1.0 / self.objective.loss.smoothness() };
+        }
+    }
+
+    /// Subtracts the block's share of `mu` from the levels.
+    pub fn subtract_duals(&mut self, block: &Block) {
+        with_values!(&block.rows.values, |values| vectorized(
+            #[inline(always)]
+            || {
+                for (index, &dual) in block.duals.iter().enumerate().filter(|(_, dual)| **dual != 0.0) {
+                    self.weights.shift(block.rows.row(values, index), -dual);
+                    self.intercept.0 -= dual;
+                }
+            }
+        ));
+    }
+}

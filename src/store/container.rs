@@ -1,0 +1,173 @@
+//! The envelope of every file that bmtrain writes. This is the only module that uses bincode.
+//!
+//! ```text
+//! magic (8 bytes) | version (u32) | sections ... | header | header length (u32) | header CRC-32 (u32)
+//! ```
+//!
+//! The header comes last so that a file can be written in one go, even to a pipe.
+
+use std::io::Write;
+
+use bytemuck::{Pod, Zeroable};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::memory::{Budget, Buffer};
+use crate::runtime::DiskFile;
+
+const PREFIX_BYTES: u64 = 12;
+const FOOTER_BYTES: u64 = 8;
+const MAX_HEADER_BYTES: usize = 1 << 20;
+
+fn encoding() -> impl bincode::config::Config {
+    bincode::config::standard().with_fixed_int_encoding().with_limit::<MAX_HEADER_BYTES>()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FileKind {
+    Store,
+    Model,
+}
+
+impl FileKind {
+    /// The first byte is not text, so no data file starts this way.
+    fn magic(self) -> &'static [u8; 8] {
+        match self {
+            Self::Store => b"\x89BMSTORE",
+            Self::Model => b"\x89BMMODEL",
+        }
+    }
+
+    pub fn version(self) -> u32 {
+        1
+    }
+
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Store => "store",
+            Self::Model => "model",
+        }
+    }
+
+    pub fn of(head: &[u8]) -> Option<Self> {
+        [Self::Store, Self::Model].into_iter().find(|kind| head.starts_with(kind.magic()))
+    }
+}
+
+/// A checksummed range of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable, Serialize, Deserialize)]
+#[repr(C, packed(4))]
+pub(crate) struct Section {
+    pub offset: u64,
+    pub len: u64,
+    pub checksum: u32,
+}
+
+pub(crate) struct ContainerWriter<'a> {
+    out: Box<dyn Write + Send + 'a>,
+    name: &'a str,
+    written: u64,
+}
+
+impl<'a> ContainerWriter<'a> {
+    pub fn new(kind: FileKind, out: impl Write + Send + 'a, name: &'a str) -> Result<Self> {
+        let mut writer = Self { out: Box::new(out), name, written: 0 };
+        writer.section(&[&kind.magic()[..], &kind.version().to_le_bytes()].concat())?;
+        Ok(writer)
+    }
+
+    pub fn section<T: Pod>(&mut self, items: &[T]) -> Result<Section> {
+        let bytes = bytemuck::cast_slice(items);
+        self.checksummed_section(bytes, crc32fast::hash(bytes))
+    }
+
+    /// For callers that work out the checksum on another thread.
+    pub fn checksummed_section(&mut self, bytes: &[u8], checksum: u32) -> Result<Section> {
+        self.out.write_all(bytes).cannot("write", self.name)?;
+        let section = Section { offset: self.written, len: bytes.len() as u64, checksum };
+        self.written += section.len;
+        Ok(section)
+    }
+
+    /// Returns the size of the file.
+    pub fn finish(mut self, header: &impl Serialize) -> Result<u64> {
+        let bytes = bincode::serde::encode_to_vec(header, encoding()).map_err(std::io::Error::other);
+        let section = self.section(&bytes.cannot("write", self.name)?)?;
+        self.section(&[section.len as u32, section.checksum])?;
+        self.out.flush().cannot("write", self.name).map(|()| self.written)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Container {
+    pub file: DiskFile,
+    pub size: u64,
+}
+
+impl Container {
+    /// Checks the envelope and decodes the header.
+    pub fn open<H: DeserializeOwned>(file: DiskFile, kind: FileKind) -> Result<(Self, H)> {
+        let container = Self { size: file.size()?, file };
+        container.check_prefix(kind)?;
+        let unreadable = || container.damaged("it is cut short, or its header has changed");
+        let footer_start = container.size.saturating_sub(FOOTER_BYTES);
+        let mut footer = [0u32; 2];
+        container.file.read_at(footer_start, bytemuck::cast_slice_mut(&mut footer))?;
+        let [len, checksum] = footer;
+        let offset = footer_start.checked_sub(len.into()).filter(|_| len as usize <= MAX_HEADER_BYTES).ok_or_else(unreadable)?;
+        let mut bytes = vec![0; len as usize];
+        container.file.read_at(offset, &mut bytes)?;
+        let decoded = (crc32fast::hash(&bytes) == checksum).then(|| bincode::serde::decode_from_slice(&bytes, encoding()));
+        match decoded {
+            Some(Ok((header, used))) if used == bytes.len() => Ok((container, header)),
+            _ => Err(unreadable()),
+        }
+    }
+
+    fn check_prefix(&self, kind: FileKind) -> Result<()> {
+        let (name, noun) = (self.file.name(), kind.noun());
+        let refuse = |message: String| Err(Error::new(ErrorKind::Format, message));
+        let mut prefix = [0; PREFIX_BYTES as usize];
+        self.file.read_at(0, &mut prefix[..self.size.min(PREFIX_BYTES) as usize])?;
+        let version = u32::from_le_bytes([prefix[8], prefix[9], prefix[10], prefix[11]]);
+        match FileKind::of(&prefix) {
+            None => refuse(format!("{name} is not a bmtrain {noun}")),
+            Some(found) if found != kind => refuse(format!("{name} is a bmtrain {}, not a {noun}", found.noun())),
+            _ if version > kind.version() => refuse(format!(
+                "{name} is a {noun} of format version {version}, and this bmtrain reads up to version {}; upgrade bmtrain",
+                kind.version()
+            )),
+            _ if version == 0 => Err(self.damaged("it has no format version")),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+        Error::damaged(self.file.name(), cause)
+    }
+
+    /// How many items a section holds. Refuses one that is not inside the file, so that no header
+    /// can ask for more memory than its file is long.
+    pub fn items<T>(&self, section: Section) -> Result<usize> {
+        let inside = section.offset.checked_add(section.len).is_some_and(|end| end <= self.size);
+        let whole = section.len.is_multiple_of(size_of::<T>() as u64);
+        (inside && whole).then(|| section.len as usize / size_of::<T>()).ok_or_else(|| self.damaged("a section lies outside it"))
+    }
+
+    /// Fills `items`, which is as long as the section, and checks the checksum.
+    pub fn read_into<T: Pod>(&self, section: Section, items: &mut [T]) -> Result<()> {
+        let (bytes, offset) = (bytemuck::cast_slice_mut(items), section.offset);
+        self.file.read_at(offset, bytes)?;
+        if crc32fast::hash(bytes) != section.checksum {
+            return Err(self.damaged(format!("the checksum of the section at byte {offset} does not match")));
+        }
+        Ok(())
+    }
+
+    pub fn read<T: Pod>(&self, section: Section, budget: &Budget, purpose: &'static str) -> Result<Buffer<T>> {
+        let mut items = Buffer::zeroed(budget, self.items::<T>(section)?, purpose)?;
+        self.read_into(section, &mut items)?;
+        Ok(items)
+    }
+}

@@ -1,0 +1,97 @@
+//! From whatever the user gives to an open store.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use super::assemble::assemble;
+use super::spool::{Spool, Spooled};
+use super::{FileKind, Store, Written};
+use crate::error::{Error, Result};
+use crate::input::{PieceReader, Source, display_name, total_size};
+use crate::matrix::Precision;
+use crate::runtime::Workspace;
+
+/// How data is turned into a store.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Conversion {
+    /// How feature values are stored.
+    pub precision: Precision,
+    /// Decides the shuffle of the rows.
+    pub seed: u64,
+}
+
+/// An input, once its content has shown what it is.
+pub(crate) enum Input {
+    Text(PieceReader),
+    Store(Store),
+}
+
+impl Input {
+    pub fn open(path: &std::path::Path, workspace: &Workspace) -> Result<Self> {
+        let source = Source::open(path, workspace)?;
+        match FileKind::of(source.head()) {
+            None => Ok(Self::Text(PieceReader::open(source, workspace)?)),
+            Some(_) => Ok(Self::Store(Store::open(source.into_file(workspace)?, workspace)?)),
+        }
+    }
+}
+
+/// Writes the rows of all `paths`, text or stores, to `out` as one store.
+pub(crate) fn convert(paths: &[PathBuf], conversion: &Conversion, out: impl Write + Send, out_name: &str, workspace: &Workspace) -> Result<Written> {
+    let first = open_first(paths, workspace)?;
+    assemble(spool(first, paths, conversion, workspace)?, conversion.precision, out, out_name, workspace)
+}
+
+/// Opens a lone store as it is, and converts anything else to a temporary one.
+pub(crate) fn open_or_convert(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Store> {
+    match open_first(paths, workspace)? {
+        Input::Store(store) if paths.len() == 1 => Ok(store),
+        first => temporary_store(spool(first, paths, conversion, workspace)?, joined_name(paths), conversion, workspace),
+    }
+}
+
+/// A temporary store of rows that are in memory: each a label, and columns with their values.
+pub(crate) fn convert_matrix<E>(rows: impl Iterator<Item = (f64, E)>, conversion: &Conversion, workspace: &Workspace) -> Result<Store>
+where
+    E: Iterator<Item = (u32, f64)>,
+{
+    const NAME: &str = "the matrix";
+    let mut spool = Spool::new(conversion, workspace)?;
+    spool.add_matrix(NAME, rows)?;
+    temporary_store(with_rows(spool.finish()?, NAME)?, NAME.into(), conversion, workspace)
+}
+
+fn open_first(paths: &[PathBuf], workspace: &Workspace) -> Result<Input> {
+    workspace.monitor.begin("reading", total_size(paths)?);
+    Input::open(paths.first().ok_or_else(|| Error::usage("no data was given"))?, workspace)
+}
+
+fn spool(first: Input, paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Spooled> {
+    let mut spool = Spool::new(conversion, workspace)?;
+    for input in std::iter::once(Ok(first)).chain(paths[1..].iter().map(|path| Input::open(path, workspace))) {
+        match input? {
+            Input::Text(reader) => spool.add_text(reader)?,
+            Input::Store(store) => spool.add_store(&store)?,
+        }
+    }
+    with_rows(spool.finish()?, &joined_name(paths))
+}
+
+fn with_rows(spooled: Spooled, name: &str) -> Result<Spooled> {
+    if spooled.counts.rows == 0 { Err(Error::input(format!("{name} has no rows"))) } else { Ok(spooled) }
+}
+
+fn temporary_store(spooled: Spooled, name: String, conversion: &Conversion, workspace: &Workspace) -> Result<Store> {
+    let file = workspace.scratch_file()?;
+    assemble(spooled, conversion.precision, file.file(), file.name(), workspace)?;
+    Ok(Store::open(file, workspace)?.renamed(name))
+}
+
+/// One name for all the inputs, for messages.
+pub(crate) fn joined_name(paths: &[PathBuf]) -> String {
+    match paths {
+        [only] => display_name(only),
+        _ => format!("the input of {} files", paths.len()),
+    }
+}

@@ -1,0 +1,99 @@
+//! What a store says about itself. The order of fields is the file format: see docs/formats.md.
+
+use bytemuck::{Pod, Zeroable};
+use serde::{Deserialize, Serialize};
+
+use super::Section;
+use crate::input::Labels;
+use crate::matrix::Shape;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct StoreHeader {
+    pub rows: u64,
+    pub nonzeros: u64,
+    pub shape: Shape,
+    pub labels: Labels,
+    pub origins: Origins,
+    /// A [`ChunkEntry`] for each chunk.
+    pub chunks: Section,
+    /// The index that the input gave each feature: ascending, as packed gaps.
+    pub indices: Section,
+    /// A [`NormBound`] for each feature.
+    pub norms: Section,
+}
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct ChunkEntry {
+    pub section: Section,
+    /// The length after zstd is undone, or 0 if zstd was not used.
+    pub inflated_len: u32,
+    pub rows: u32,
+    /// Values held in memory once decoded.
+    pub entries: u32,
+}
+
+/// The files that the rows came from, so that a line number can be put back in its file.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Origins {
+    /// The first files' names, each with the number of lines up to its end.
+    files: Vec<(String, u64)>,
+    pub lines: u64,
+}
+
+impl Origins {
+    /// Keeps the header small when thousands of files are joined.
+    const MAX_NAMED: usize = 100;
+
+    pub fn add(&mut self, name: &str, lines: u64) {
+        self.lines += lines;
+        if self.files.len() < Self::MAX_NAMED {
+            self.files.push((name.to_owned(), self.lines));
+        }
+    }
+
+    /// "data.svm, line 7" for a line counted through all the files.
+    pub fn locate(&self, line: u64) -> String {
+        let mut before = 0;
+        for (name, end) in &self.files {
+            if line <= *end {
+                return format!("{name}, line {}", line.saturating_sub(before));
+            }
+            before = *end;
+        }
+        format!("line {line} of the joined input")
+    }
+}
+
+/// An upper bound, at most 1/32 too high, on the Euclidean norm of a feature's column.
+/// It is the exponent and five leading fraction bits of an `f64`, rounded up.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(transparent)]
+pub(crate) struct NormBound(u16);
+
+impl NormBound {
+    const DROPPED_BITS: u32 = 47;
+
+    pub fn above(norm: f64) -> Self {
+        // The factor covers the rounding in a long sum of squares.
+        Self(((norm * (1.0 + 1e-6)).to_bits() >> Self::DROPPED_BITS) as u16 + 1)
+    }
+
+    #[inline(always)]
+    pub fn get(self) -> f64 {
+        f64::from_bits(u64::from(self.0) << Self::DROPPED_BITS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_norm_bound_is_close_and_never_below() {
+        for norm in [1e-100, 0.3, 1.0, 1.999, 12345.678, 1e145] {
+            let bound = NormBound::above(norm).get();
+            assert!(norm < bound && bound < norm * 1.032, "{norm} {bound}");
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! The first half of conversion: parses the input once, in parallel, into runs of shuffled rows.
+//!
+//! A row's place in the shuffle is a hash of its line number and the seed. So the store does not
+//! depend on the memory limit, the number of threads, or which thread met which row.
+
+use std::sync::Mutex;
+
+use super::feature_set::FeatureSet;
+use super::record::write_record;
+use super::{Conversion, Origins, RunWriter, Runs, Store};
+use crate::error::{Error, Result};
+use crate::input::{LabelTally, Labels, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules};
+use crate::matrix::{Precision, with_values};
+use crate::memory::{Buffer, MIB, Reservation};
+use crate::runtime::{Workspace, in_lanes, lock};
+
+/// Everything that the second half of conversion needs.
+pub(super) struct Spooled {
+    pub runs: Runs,
+    pub counts: Counts,
+    pub labels: Labels,
+    pub origins: Origins,
+    /// The distinct feature indices, ascending.
+    pub indices: Buffer<u32>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Counts {
+    pub rows: u64,
+    pub nonzeros: u64,
+    pub longest_row: usize,
+    pub text_bytes: u64,
+}
+
+pub(super) struct Spool {
+    lanes: Vec<Lane>,
+    features: FeatureSet,
+    origins: Origins,
+    rules: RowRules,
+    workspace: Workspace,
+}
+
+struct Lane {
+    piece: Piece,
+    parser: LibsvmParser,
+    sink: RowSink,
+    _labels: Reservation,
+}
+
+struct RowSink {
+    runs: RunWriter,
+    labels: LabelTally,
+    counts: Counts,
+    precision: Precision,
+    seed: u64,
+}
+
+impl RowSink {
+    #[inline(always)]
+    fn add(&mut self, row: &ParsedRow, features: &FeatureSet) -> Result<()> {
+        self.counts.rows += 1;
+        self.counts.nonzeros += row.indices.len() as u64;
+        self.counts.longest_row = self.counts.longest_row.max(row.indices.len());
+        features.add(row.indices)?;
+        let key = scramble(row.line ^ self.seed);
+        match self.precision {
+            Precision::F32 => write_record::<f32>(row, key, &mut self.runs),
+            Precision::F64 => write_record::<f64>(row, key, &mut self.runs),
+        }
+    }
+}
+
+/// The finaliser of SplitMix64. It is one-to-one, so no two rows share a key.
+#[inline(always)]
+fn scramble(mut bits: u64) -> u64 {
+    bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ bits >> 31
+}
+
+impl Spool {
+    pub fn new(conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
+        let budget = &workspace.budget;
+        let features = FeatureSet::new(budget)?;
+        // The other half is for what cannot be known yet: long lines, and features with large indices.
+        let room = budget.available() / 2;
+        let fixed = Piece::COST + RowBuilder::COST + LabelTally::COST;
+        let lanes = workspace.lanes(room, fixed + MIB);
+        let rules = RowRules { precision: conversion.precision, labels_required: true };
+        let lane = |_| {
+            let sink = RowSink {
+                runs: RunWriter::new(workspace, (room / lanes).saturating_sub(fixed))?,
+                labels: LabelTally::default(),
+                counts: Counts::default(),
+                precision: conversion.precision,
+                seed: scramble(conversion.seed),
+            };
+            let _labels = budget.reserve(LabelTally::COST, "the labels")?;
+            Ok(Lane { piece: Piece::new(budget)?, parser: LibsvmParser::new(budget, rules)?, sink, _labels })
+        };
+        let lanes = (0..lanes).map(lane).collect::<Result<_>>()?;
+        Ok(Self { lanes, features, origins: Origins::default(), rules, workspace: workspace.clone() })
+    }
+
+    pub fn add_text(&mut self, reader: PieceReader) -> Result<()> {
+        let (name, lines_before, features) = (reader.name().to_owned(), self.origins.lines, &self.features);
+        // Threads may meet faults in any order. The one on the earliest line is reported.
+        let shared = Mutex::new((reader, None::<(u64, Error)>));
+        let fail = |fault: &mut Option<(u64, Error)>, line: u64, error: Error| {
+            if fault.as_ref().is_none_or(|earlier| line < earlier.0) {
+                *fault = Some((line, error));
+            }
+        };
+        in_lanes(&mut self.lanes, |_, Lane { piece, parser, sink, .. }| {
+            while sink.labels.fault().is_none() {
+                match &mut *lock(&shared) {
+                    (reader, fault @ None) => match reader.next(piece) {
+                        Ok(true) => {}
+                        Ok(false) => break,
+                        Err(error) => {
+                            fail(fault, u64::MAX, error);
+                            break;
+                        }
+                    },
+                    _ => break,
+                }
+                sink.counts.text_bytes += piece.len() as u64;
+                let parsed = parser.parse(
+                    &name,
+                    piece,
+                    #[inline(always)]
+                    |row| {
+                        let line = lines_before + row.line;
+                        sink.labels.add(row.label, row.spelling, 1, line);
+                        sink.add(&ParsedRow { line, ..row }, features)
+                    },
+                );
+                parsed.unwrap_or_else(|error| fail(&mut lock(&shared).1, piece.first_line, error));
+            }
+            Ok(())
+        })?;
+        let (reader, fault) = &mut *lock(&shared);
+        self.origins.add(&name, reader.lines());
+        fault.take().map_or(Ok(()), |(_, error)| Err(error))?;
+        self.lanes.iter().try_for_each(|lane| check_labels(&lane.sink.labels, &self.origins))
+    }
+
+    /// Adds the rows of another store, in the order that they had in its input.
+    pub fn add_store(&mut self, store: &Store) -> Result<()> {
+        let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
+        let (feature_indices, mut entries) = (store.feature_indices()?, RowBuilder::new(&self.workspace.budget)?);
+        store.for_each_chunk(|rows, lines| {
+            for (index, &line) in lines.iter().enumerate() {
+                entries.make_room(rows.span(index..index + 1).len())?;
+                let mut count = 0;
+                with_values!(&rows.values, |values| rows.row(values, index).for_each(|id, value| {
+                    (entries.indices[count], entries.values[count]) = (feature_indices[id], value);
+                    count += usize::from(value != 0.0);
+                }));
+                let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
+                check_values(values, self.rules, || store.header.origins.locate(line))?;
+                let row = ParsedRow { line: lines_before + line, label: rows.labels[index], spelling: b"", indices, values };
+                sink.add(&row, &self.features)?;
+            }
+            Ok(())
+        })?;
+        sink.labels.add_labels(&store.header.labels, lines_before);
+        self.origins.add(store.name(), store.header.origins.lines);
+        Ok(())
+    }
+
+    /// Adds rows that are in memory already. `rows` gives each one's label, columns and values.
+    pub fn add_matrix<E>(&mut self, name: &str, rows: impl Iterator<Item = (f64, E)>) -> Result<()>
+    where
+        E: Iterator<Item = (u32, f64)>,
+    {
+        let (sink, mut entries) = (&mut self.lanes[0].sink, RowBuilder::new(&self.workspace.budget)?);
+        let mut line = 0;
+        for (label, row) in rows {
+            let mut count = 0;
+            for (index, value) in row.filter(|entry| entry.1 != 0.0) {
+                entries.make_room(count + 1)?;
+                (entries.indices[count], entries.values[count]) = (index, value);
+                count += 1;
+            }
+            let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
+            let place = || format!("{name}, row {line}");
+            check_values(values, self.rules, place)?;
+            let spelling = if label.abs() < 1e16 && label.fract() == 0.0 { format!("{label}") } else { format!("{label:?}") };
+            let label = crate::input::label_code(spelling.as_bytes()).map_err(|fault| Error::input(format!("{}: {fault}", place())))?;
+            line += 1;
+            sink.labels.add(label, spelling.as_bytes(), 1, line);
+            sink.add(&ParsedRow { line, label, spelling: b"", indices, values }, &self.features)?;
+        }
+        self.origins.add(name, line);
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<Spooled> {
+        let (mut labels, mut counts) = (LabelTally::default(), Counts::default());
+        let mut writers = Vec::new();
+        for Lane { sink, .. } in self.lanes {
+            labels.merge(sink.labels);
+            counts.rows += sink.counts.rows;
+            counts.nonzeros += sink.counts.nonzeros;
+            counts.text_bytes += sink.counts.text_bytes;
+            counts.longest_row = counts.longest_row.max(sink.counts.longest_row);
+            writers.push(sink.runs);
+        }
+        check_labels(&labels, &self.origins)?;
+        in_lanes(&mut writers, |_, writer| writer.spill())?;
+        let mut runs = Runs::default();
+        for writer in writers {
+            runs.join(writer.finish()?);
+        }
+        Ok(Spooled { runs, counts, labels: labels.finish(), origins: self.origins, indices: self.features.into_sorted()? })
+    }
+}
+
+fn check_labels(labels: &LabelTally, origins: &Origins) -> Result<()> {
+    labels.fault().map_or(Ok(()), |(line, cause)| Err(Error::input(format!("{}: {cause}", origins.locate(line)))))
+}
+
+fn check_values(values: &[f64], rules: RowRules, place: impl Fn() -> String) -> Result<()> {
+    let fault = values.iter().find_map(|&value| Some((value, rules.value_fault(value)?)));
+    fault.map_or(Ok(()), |(value, fault)| Err(Error::input(format!("{}: the value {value:e} {fault}", place()))))
+}
