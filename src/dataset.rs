@@ -23,7 +23,11 @@ impl Dataset {
     }
 
     /// Like [`open`](Self::open), for the rows of several files. The path `-` is standard input.
-    pub fn open_with(paths: &[impl AsRef<Path>], conversion: &Conversion, resources: &Resources) -> Result<Self> {
+    pub fn open_with(
+        paths: &[impl AsRef<Path>],
+        conversion: &Conversion,
+        resources: &Resources,
+    ) -> Result<Self> {
         Self::open_in(&owned(paths), conversion, &Workspace::new(resources)?)
     }
 
@@ -32,7 +36,12 @@ impl Dataset {
     }
 
     /// Copies a matrix, stored by rows, to a temporary store. Column `j` becomes the feature with index `j`.
-    pub fn from_matrix<N, I, P>(matrix: CsMatViewI<N, I, P>, labels: &[f64], conversion: &Conversion, resources: &Resources) -> Result<Self>
+    pub fn from_matrix<N, I, P>(
+        matrix: CsMatViewI<N, I, P>,
+        labels: &[f64],
+        conversion: &Conversion,
+        resources: &Resources,
+    ) -> Result<Self>
     where
         N: Copy + Into<f64>,
         I: SpIndex,
@@ -41,7 +50,11 @@ impl Dataset {
         if !matrix.is_csr() {
             return Err(Error::usage("the matrix is stored by columns; convert it with to_csr"));
         } else if matrix.rows() != labels.len() {
-            return Err(Error::usage(format!("the matrix has {} rows, and there are {} labels", matrix.rows(), labels.len())));
+            return Err(Error::usage(format!(
+                "the matrix has {} rows, and there are {} labels",
+                matrix.rows(),
+                labels.len()
+            )));
         } else if matrix.cols() as u64 > 1 << 32 {
             return Err(Error::usage("the matrix has more than 2^32 columns"));
         }
@@ -76,7 +89,12 @@ impl fmt::Debug for Dataset {
 
 /// Writes the rows of `inputs` as a store at `output`, which [`Dataset::open`] then opens at once
 /// under any memory limit. The file appears whole or not at all.
-pub fn convert(inputs: &[impl AsRef<Path>], output: impl AsRef<Path>, conversion: &Conversion, resources: &Resources) -> Result<()> {
+pub fn convert(
+    inputs: &[impl AsRef<Path>],
+    output: impl AsRef<Path>,
+    conversion: &Conversion,
+    resources: &Resources,
+) -> Result<()> {
     let inputs = owned(inputs);
     crate::runtime::refuse_overlap(&inputs, &[output.as_ref()])?;
     let output = OutputFile::create(output.as_ref())?;

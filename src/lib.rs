@@ -42,7 +42,7 @@
 //! # Ok::<(), bmtrain::Error>(())
 //! ```
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 #![warn(missing_docs)]
 
 #[cfg(not(all(unix, target_endian = "little", target_pointer_width = "64")))]

@@ -77,7 +77,14 @@ impl PhaseTally {
     pub fn add(&mut self, record: &PassRecord) {
         let seconds = record.seconds - std::mem::replace(&mut self.last_seconds, record.seconds);
         match self.totals.iter_mut().find(|total| total.phase == record.phase) {
-            Some(total) => *total = PhaseTotal { passes: total.passes + 1, seconds: total.seconds + seconds, gap: record.gap, ..*total },
+            Some(total) => {
+                *total = PhaseTotal {
+                    passes: total.passes + 1,
+                    seconds: total.seconds + seconds,
+                    gap: record.gap,
+                    ..*total
+                }
+            }
             None => self.totals.push(PhaseTotal { phase: record.phase, passes: 1, seconds, gap: record.gap }),
         }
     }

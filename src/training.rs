@@ -26,12 +26,18 @@ pub fn fit(data: &Dataset, problem: &Problem, settings: &Settings) -> Result<Fit
     fit_traced(data, problem, settings, &mut |_| Ok(()))
 }
 
-pub(crate) fn fit_traced(data: &Dataset, problem: &Problem, settings: &Settings, on_pass: OnPass) -> Result<Fit> {
+pub(crate) fn fit_traced(
+    data: &Dataset,
+    problem: &Problem,
+    settings: &Settings,
+    on_pass: OnPass,
+) -> Result<Fit> {
     problem.validate()?;
     settings.validate()?;
     let (store, clocks) = (&data.store, &data.store.workspace.clocks);
     let started = Instant::now().checked_sub(data.converting).unwrap_or_else(Instant::now);
-    let (convert, io_before, wait_before) = (started.elapsed().as_secs_f64(), clocks.io.seconds(), clocks.io_wait.seconds());
+    let (convert, io_before, wait_before) =
+        (started.elapsed().as_secs_f64(), clocks.io.seconds(), clocks.io_wait.seconds());
 
     let loss = problem.loss_for(store)?;
     let mut phases = PhaseTally::starting_at(convert);
@@ -71,7 +77,8 @@ fn sparse_model(store: &Store, problem: &Problem, loss: Loss, outcome: &Outcome)
         count += weights.iter().filter(|&&weight| weight != 0.0).count();
         Ok(())
     })?;
-    let (mut indices, mut weights, mut intercept) = (Vec::with_capacity(count), Vec::with_capacity(count), None);
+    let (mut indices, mut weights, mut intercept) =
+        (Vec::with_capacity(count), Vec::with_capacity(count), None);
     outcome.model.for_each_window(|start, window| {
         for (id, &weight) in (start as usize..).zip(&*window) {
             match all_indices.get(id) {

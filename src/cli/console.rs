@@ -31,12 +31,14 @@ impl Console {
         // The first signal asks the job to stop, and a second ends the process. Should a handler
         // fail to install, the signal simply ends the process at once.
         for signal in [SIGINT, SIGTERM] {
-            let _ = flag::register_conditional_shutdown(signal, Exit::Interrupted as i32, interrupted.clone());
+            let _ =
+                flag::register_conditional_shutdown(signal, Exit::Interrupted as i32, interrupted.clone());
             let _ = flag::register(signal, interrupted.clone());
         }
         // A limit on file size then fails the write, with a message, and does not kill the process.
         let _ = flag::register(SIGXFSZ, Arc::default());
-        let bar = (!quiet && io::stderr().is_terminal()).then(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(10)));
+        let bar = (!quiet && io::stderr().is_terminal())
+            .then(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(10)));
         Arc::new(Self { quiet, bar, interrupted, last_line: Mutex::new(Instant::now()) })
     }
 
@@ -73,7 +75,10 @@ impl Console {
         let line = || {
             let gap = record.gap.map_or_else(String::new, |gap| format!("  gap {gap:.1e}"));
             let (objective, phase) = (significant(record.primal, 9), <&str>::from(record.phase));
-            format!("pass {:<3} objective {objective:<11}{gap:<13} {:6.2}s  {phase}", record.pass, record.seconds)
+            format!(
+                "pass {:<3} objective {objective:<11}{gap:<13} {:6.2}s  {phase}",
+                record.pass, record.seconds
+            )
         };
         if let Some(bar) = &self.bar {
             bar.set_message(line());
@@ -88,7 +93,11 @@ impl Console {
 impl Monitor for Console {
     fn begin(&self, stage: &str, work: Option<u64>) {
         let Some(bar) = &self.bar else { return };
-        let template = if work.is_some() { "{prefix:9} [{bar:14}] {percent:>3}% {wide_msg}" } else { "{prefix:9} {spinner} {bytes} ({bytes_per_sec})" };
+        let template = if work.is_some() {
+            "{prefix:9} [{bar:14}] {percent:>3}% {wide_msg}"
+        } else {
+            "{prefix:9} {spinner} {bytes} ({bytes_per_sec})"
+        };
         if let Ok(style) = ProgressStyle::with_template(template) {
             bar.set_style(style.progress_chars("=> "));
         }

@@ -41,6 +41,8 @@ impl Eval {
         console.clear();
         let mut rows = vec![("rows", metrics.rows().to_string())];
         rows.extend(metrics.named().into_iter().map(|(name, value)| (name, significant(value, 6))));
-        Output::standard().finish_with(|out| if self.json { write_json(out, &metrics) } else { write!(out, "{}", table(&rows)) })
+        Output::standard().finish_with(|out| {
+            if self.json { write_json(out, &metrics) } else { write!(out, "{}", table(&rows)) }
+        })
     }
 }

@@ -78,7 +78,10 @@ pub(super) fn check_paths(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
 pub(super) fn output_path(given: Option<PathBuf>, inputs: &[PathBuf], extension: &str) -> Result<PathBuf> {
     match (given, inputs) {
         (Some(path), _) => Ok(path),
-        (None, [input]) if !is_standard(input) && input.metadata().map_or(true, |found| found.is_file() || found.is_dir()) => {
+        (None, [input])
+            if !is_standard(input)
+                && input.metadata().map_or(true, |found| found.is_file() || found.is_dir()) =>
+        {
             let mut name = input.clone().into_os_string();
             name.push(extension);
             Ok(name.into())
@@ -90,7 +93,11 @@ pub(super) fn output_path(given: Option<PathBuf>, inputs: &[PathBuf], extension:
 /// Seconds, or a number followed by `s`, `m` or `h`.
 pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
     let units = [('s', 1.0), ('m', 60.0), ('h', 3600.0)];
-    let (number, unit) = units.iter().find_map(|&(suffix, unit)| Some((text.strip_suffix(suffix)?, unit))).unwrap_or((text, 1.0));
-    let duration = number.parse::<f64>().ok().and_then(|number| Duration::try_from_secs_f64(number * unit).ok());
+    let (number, unit) = units
+        .iter()
+        .find_map(|&(suffix, unit)| Some((text.strip_suffix(suffix)?, unit)))
+        .unwrap_or((text, 1.0));
+    let duration =
+        number.parse::<f64>().ok().and_then(|number| Duration::try_from_secs_f64(number * unit).ok());
     duration.ok_or_else(|| "expected seconds, or a time such as 90s, 15m or 2h".into())
 }

@@ -45,10 +45,17 @@ impl Info {
         let workspace = self.resources.workspace(console)?;
         let source = Source::open(&self.file, &workspace)?;
         let kind = FileKind::of(source.head()).ok_or_else(|| {
-            Error::input(format!("{} is not a bmtrain store or model; bmtrain convert makes a store from text", source.name))
+            Error::input(format!(
+                "{} is not a bmtrain store or model; bmtrain convert makes a store from text",
+                source.name
+            ))
         })?;
         let file = source.into_file(&workspace)?;
-        let mut facts = vec![("kind", json!(kind.noun())), ("format_version", json!(kind.version())), ("bytes", json!(file.size()?))];
+        let mut facts = vec![
+            ("kind", json!(kind.noun())),
+            ("format_version", json!(kind.version())),
+            ("bytes", json!(file.size()?)),
+        ];
         facts.extend(match kind {
             FileKind::Model => model_facts(&Model::read(file, &workspace.budget)?.0),
             FileKind::Store => {
@@ -66,7 +73,11 @@ impl Info {
             if self.json {
                 return write_json(out, &facts.into_iter().collect::<Value>());
             }
-            let rows: Vec<_> = facts.iter().filter(|fact| !fact.1.is_null()).map(|(name, value)| (*name, plain(value))).collect();
+            let rows: Vec<_> = facts
+                .iter()
+                .filter(|fact| !fact.1.is_null())
+                .map(|(name, value)| (*name, plain(value)))
+                .collect();
             write!(out, "{}", table(&rows))
         })
     }
@@ -118,7 +129,8 @@ fn plain(value: &Value) -> String {
         Value::Number(number) if number.is_f64() => significant(number.as_f64().unwrap_or(f64::NAN), 9),
         Value::Array(labels) if labels.len() > SHOWN_LABELS => format!("{} distinct", labels.len()),
         Value::Array(labels) => {
-            let shown = labels.iter().map(|label| format!("{} ({} rows)", plain(&label["label"]), label["rows"]));
+            let shown =
+                labels.iter().map(|label| format!("{} ({} rows)", plain(&label["label"]), label["rows"]));
             shown.collect::<Vec<_>>().join(", ")
         }
         other => other.to_string(),

@@ -55,7 +55,9 @@ enum Command {
     Export(export::Export),
     Info(info::Info),
     /// Print a completion script for a shell
-    #[command(after_help = "Example:\n  bmtrain completions bash > ~/.local/share/bash-completion/completions/bmtrain")]
+    #[command(
+        after_help = "Example:\n  bmtrain completions bash > ~/.local/share/bash-completion/completions/bmtrain"
+    )]
     Completions {
         /// The shell
         shell: clap_complete::Shell,

@@ -24,7 +24,9 @@ impl Output {
 
     pub fn create_binary(path: &Path) -> Result<Self> {
         if is_standard(path) && io::stdout().is_terminal() {
-            return Err(Error::usage("the output is binary, and standard output is a terminal; give -o a file"));
+            return Err(Error::usage(
+                "the output is binary, and standard output is a terminal; give -o a file",
+            ));
         }
         Self::create(path)
     }
@@ -35,7 +37,12 @@ impl Output {
 
     /// Flush it before the commit.
     pub fn writer(&self) -> Writer<'_> {
-        BufWriter::with_capacity(1 << 16, self.0.as_ref().map_or_else(|| Box::new(io::stdout()) as Box<_>, |output| Box::new(output.file()) as _))
+        BufWriter::with_capacity(
+            1 << 16,
+            self.0
+                .as_ref()
+                .map_or_else(|| Box::new(io::stdout()) as Box<_>, |output| Box::new(output.file()) as _),
+        )
     }
 
     pub fn commit(self) -> Result<()> {

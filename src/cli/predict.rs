@@ -59,14 +59,18 @@ impl Predict {
         let (model, _weights) = load_model(&self.model, &workspace)?;
         if self.output == Prediction::Probability && model.probability(0.0).is_none() {
             let loss = model.loss().name();
-            return Err(Error::usage(format!("a {loss} model gives no probabilities; train with --loss logistic, or use --output score")));
+            return Err(Error::usage(format!(
+                "a {loss} model gives no probabilities; train with --loss logistic, or use --output score"
+            )));
         }
         let output = Output::create(&self.path)?;
         let mut out = output.writer();
         score_inputs(&model, &self.data, Order::Input, &workspace, |rows, _| {
             let written = rows.iter().try_for_each(|row| match (self.output, model.label(row.score)) {
                 (Prediction::Label, Some(label)) => writeln!(out, "{label}"),
-                (Prediction::Probability, _) => writeln!(out, "{:?}", model.probability(row.score).unwrap_or(f64::NAN)),
+                (Prediction::Probability, _) => {
+                    writeln!(out, "{:?}", model.probability(row.score).unwrap_or(f64::NAN))
+                }
                 _ => writeln!(out, "{:?}", row.score),
             });
             written.cannot("write", output.name())

@@ -9,7 +9,11 @@ use crate::solver::Status;
 /// A number with at most this many significant digits.
 pub(super) fn significant(number: f64, digits: usize) -> String {
     let rounded: f64 = format!("{number:.*e}", digits - 1).parse().unwrap_or(number);
-    if rounded == 0.0 || (1e-4..1e12).contains(&rounded.abs()) { format!("{rounded}") } else { format!("{rounded:e}") }
+    if rounded == 0.0 || (1e-4..1e12).contains(&rounded.abs()) {
+        format!("{rounded}")
+    } else {
+        format!("{rounded:e}")
+    }
 }
 
 pub(super) fn counted(count: u64, one: &str, many: &str) -> String {
@@ -24,7 +28,9 @@ pub(super) fn headline(report: &Report, tol: f64) -> String {
             let flag = if report.status == Status::MaxPasses { "--max-passes" } else { "--max-time" };
             format!("stopped by {flag} after {passes}, before the gap reached --tol {tol:e}")
         }
-        Status::Stalled => format!("stalled after {passes}: the gap stopped narrowing before it reached --tol {tol:e}; the best model was kept"),
+        Status::Stalled => format!(
+            "stalled after {passes}: the gap stopped narrowing before it reached --tol {tol:e}; the best model was kept"
+        ),
         Status::Interrupted => format!("interrupted after {passes}; the best model so far was kept"),
     }
 }
@@ -38,7 +44,13 @@ pub(super) fn details(report: &Report, mem_limit: usize, test: Option<&Metrics>,
     let peak = report.peak_rss_bytes.map_or_else(|| "not known".into(), format_size);
     let mut rows = vec![
         ("objective", significant(report.primal, 9)),
-        ("gap", report.gap.zip(report.dual).map_or_else(|| "none".into(), |(gap, dual)| format!("{gap:.1e} (the optimum is at least {})", significant(dual, 9)))),
+        (
+            "gap",
+            report.gap.zip(report.dual).map_or_else(
+                || "none".into(),
+                |(gap, dual)| format!("{gap:.1e} (the optimum is at least {})", significant(dual, 9)),
+            ),
+        ),
         ("weights", format!("{} non-zero of {}", report.nonzero_weights, report.features)),
         ("passes", phases.collect::<Vec<_>>().join(", ")),
         ("peak memory", format!("{peak} of {}", format_size(mem_limit as u64))),
@@ -51,7 +63,11 @@ pub(super) fn details(report: &Report, mem_limit: usize, test: Option<&Metrics>,
         ),
     ];
     if let Some(metrics) = test {
-        let measures: Vec<_> = metrics.named().into_iter().map(|(name, value)| format!("{name} {}", significant(value, 4))).collect();
+        let measures: Vec<_> = metrics
+            .named()
+            .into_iter()
+            .map(|(name, value)| format!("{name} {}", significant(value, 4)))
+            .collect();
         rows.push(("test", format!("{} on {}", measures.join(", "), counted(metrics.rows(), "row", "rows"))));
     }
     rows.push(("model", model_name.to_owned()));

@@ -23,7 +23,9 @@ pub(crate) fn label_code(spelling: &[u8]) -> Result<f64, String> {
     match fast_float2::parse::<f64, _>(spelling) {
         // Adding zero makes -0 and 0 one label.
         Ok(number) if number.abs() <= super::row::LARGEST_F64 => Ok(number + 0.0),
-        Ok(number) if number.is_finite() => Err(format!("the label {} is too large to square", quoted(spelling))),
+        Ok(number) if number.is_finite() => {
+            Err(format!("the label {} is too large to square", quoted(spelling)))
+        }
         Ok(_) => Err(format!("the label {} is not a finite number", quoted(spelling))),
         Err(_) if str::from_utf8(spelling).is_ok_and(|text| !text.contains(char::is_control)) => {
             let fnv = |hash: u64, &byte: &u8| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
@@ -94,7 +96,10 @@ impl LabelTally {
                 }
             }
             Err(place) => {
-                self.classes.insert(place, Class { code: code.to_bits(), spelling: spelled(), rows, first_line: line });
+                self.classes.insert(
+                    place,
+                    Class { code: code.to_bits(), spelling: spelled(), rows, first_line: line },
+                );
                 if self.classes.len() > MAX_CLASSES {
                     self.overflow();
                 }
@@ -111,7 +116,12 @@ impl LabelTally {
     /// Adds the labels of other rows, whose lines come after `lines_before`.
     pub fn add_labels(&mut self, labels: &Labels, lines_before: u64) {
         for class in &labels.classes {
-            self.add(f64::from_bits(class.code), class.spelling.as_bytes(), class.rows, lines_before + class.first_line);
+            self.add(
+                f64::from_bits(class.code),
+                class.spelling.as_bytes(),
+                class.rows,
+                lines_before + class.first_line,
+            );
         }
         self.fractional |= labels.fractional;
         if labels.classes.is_empty() {
@@ -132,7 +142,8 @@ impl LabelTally {
     /// Why these labels cannot be used, and the line that shows it. More rows cannot mend that.
     pub fn fault(&self) -> Option<(u64, String)> {
         if let Some((one, other)) = &self.collision {
-            let line = self.classes.iter().find(|class| class.spelling == *one).map_or(1, |class| class.first_line);
+            let line =
+                self.classes.iter().find(|class| class.spelling == *one).map_or(1, |class| class.first_line);
             return Some((line, format!("the labels '{one}' and '{other}' have the same hash; rename one")));
         }
         let text = self.classes.first().filter(|_| self.overflowed)?;
@@ -160,7 +171,12 @@ mod tests {
     fn tally(spellings: &[String]) -> LabelTally {
         let mut halves = [LabelTally::default(), LabelTally::default()];
         for (line, spelling) in spellings.iter().enumerate() {
-            halves[line % 2].add(label_code(spelling.as_bytes()).unwrap(), spelling.as_bytes(), 1, line as u64 + 1);
+            halves[line % 2].add(
+                label_code(spelling.as_bytes()).unwrap(),
+                spelling.as_bytes(),
+                1,
+                line as u64 + 1,
+            );
         }
         let [first, mut second] = halves;
         second.merge(first);

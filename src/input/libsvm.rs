@@ -31,14 +31,22 @@ impl LibsvmParser {
 
     /// Hands each row of a piece of `file` to `take`.
     #[inline(always)]
-    pub fn parse(&mut self, file: &str, piece: &Piece, mut take: impl FnMut(ParsedRow) -> Result<()>) -> Result<()> {
+    pub fn parse(
+        &mut self,
+        file: &str,
+        piece: &Piece,
+        mut take: impl FnMut(ParsedRow) -> Result<()>,
+    ) -> Result<()> {
         let (text, len) = piece.padded();
         let (mut place, mut line) = (0, piece.first_line);
         vectorized(
             #[inline(always)]
             || {
                 while place < len {
-                    if let Some(row) = self.parse_line(text, &mut place, line).map_err(|fault| Error::at_line(file, line, fault))? {
+                    if let Some(row) = self
+                        .parse_line(text, &mut place, line)
+                        .map_err(|fault| Error::at_line(file, line, fault))?
+                    {
                         take(row)?;
                     }
                     line += 1;
@@ -50,7 +58,12 @@ impl LibsvmParser {
 
     /// Parses the line at `place` and moves past it. Blank lines and comments give no row.
     #[inline(always)]
-    fn parse_line<'a>(&'a mut self, text: &'a [u8], place: &mut usize, line: u64) -> Result<Option<ParsedRow<'a>>, Fault> {
+    fn parse_line<'a>(
+        &'a mut self,
+        text: &'a [u8],
+        place: &mut usize,
+        line: u64,
+    ) -> Result<Option<ParsedRow<'a>>, Fault> {
         // Not only on the first line: joined files carry their marks along.
         if text[*place..].starts_with(BYTE_ORDER_MARK) {
             *place += BYTE_ORDER_MARK.len();
@@ -64,7 +77,10 @@ impl LibsvmParser {
             (*place, spelling) = (start, b"");
             MISSING_LABEL
         } else if spelling.contains(&b',') {
-            return Err(format!("the label {} has a comma; a row takes one label, with a point for decimals", quoted(spelling)));
+            return Err(format!(
+                "the label {} has a comma; a row takes one label, with a point for decimals",
+                quoted(spelling)
+            ));
         } else {
             label_code(spelling)?
         };
@@ -72,7 +88,13 @@ impl LibsvmParser {
         if !self.row.ascends(count) {
             count = self.sort_and_sum(count)?;
         }
-        Ok(Some(ParsedRow { line, label, spelling, indices: &self.row.indices[..count], values: &self.row.values[..count] }))
+        Ok(Some(ParsedRow {
+            line,
+            label,
+            spelling,
+            indices: &self.row.indices[..count],
+            values: &self.row.values[..count],
+        }))
     }
 
     #[inline(always)]
@@ -166,7 +188,8 @@ mod tests {
 
     fn parse(text: &str, fast: bool) -> Result<Vec<Entries>, String> {
         let workspace = Workspace::for_tests(16 << 20);
-        let mut reader = PieceReader::new("f".into(), Box::new(std::io::Cursor::new(text.to_owned())), &workspace);
+        let mut reader =
+            PieceReader::new("f".into(), Box::new(std::io::Cursor::new(text.to_owned())), &workspace);
         let mut piece = Piece::new(&workspace.budget).unwrap();
         let rules = RowRules { precision: Precision::F32, labels_required: true };
         let mut parser = LibsvmParser::new(&workspace.budget, rules).unwrap();
@@ -187,7 +210,8 @@ mod tests {
 
     #[test]
     fn dialects_give_one_form() {
-        let text = "\u{feff}# title\n\n 1\tqid:3 7:.5 0:+2e0 7:0.25 3:0 9:1 9:-1#9:9\r\n-1\n+1 4294967295:-12.";
+        let text =
+            "\u{feff}# title\n\n 1\tqid:3 7:.5 0:+2e0 7:0.25 3:0 9:1 9:-1#9:9\r\n-1\n+1 4294967295:-12.";
         assert_eq!(parse(text, true).unwrap(), [vec![(0, 2.0), (7, 0.75)], vec![], vec![(u32::MAX, -12.0)]]);
     }
 

@@ -19,5 +19,9 @@ pub(crate) fn quoted(text: &[u8]) -> String {
     const SHOWN: usize = 40;
     let start = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
     let printable = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    format!("'{}{}'", start.chars().map(printable).collect::<String>(), if text.len() > SHOWN { "..." } else { "" })
+    format!(
+        "'{}{}'",
+        start.chars().map(printable).collect::<String>(),
+        if text.len() > SHOWN { "..." } else { "" }
+    )
 }

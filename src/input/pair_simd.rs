@@ -12,7 +12,8 @@ const MAX_DIGITS: usize = 15;
 const NO_POINT: usize = 16;
 
 /// Exact in `f64`, as is a mantissa of 15 digits, so their quotient is correctly rounded.
-const POWERS_OF_TEN: [f64; 16] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
+const POWERS_OF_TEN: [f64; 16] =
+    [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
 
 /// By length and place of the decimal point: the shuffle that right-aligns the digits in 16 bytes.
 static ALIGN_DIGITS: [[[u8; 16]; 17]; 17] = {
@@ -36,7 +37,13 @@ static ALIGN_DIGITS: [[[u8; 16]; 17]; 17] = {
 /// Parses pairs from `text[*place..]`, each after one space, while they are plain and there is room.
 /// Zeros are dropped. Returns how many entries were written.
 #[inline(always)]
-pub(super) fn parse_pairs(simd: V3, text: &[u8], place: &mut usize, indices: &mut [u32], values: &mut [f64]) -> usize {
+pub(super) fn parse_pairs(
+    simd: V3,
+    text: &[u8],
+    place: &mut usize,
+    indices: &mut [u32],
+    values: &mut [f64],
+) -> usize {
     let (mut at, mut count) = (*place, 0);
     let room = indices.len().min(values.len());
     while let Some([b' ', window @ ..]) = text[at..].first_chunk::<PADDING>()
@@ -61,7 +68,10 @@ fn parse_pair(simd: V3, window: &[u8; PADDING - 1]) -> Option<(u32, f64, usize)>
 
     let as_digits = avx2._mm256_sub_epi8(bytes, splat(b'0'));
     let not_digits = !mask(avx2._mm256_cmpeq_epi8(avx2._mm256_min_epu8(as_digits, splat(9)), as_digits));
-    let ends = avx2._mm256_or_si256(avx2._mm256_cmpeq_epi8(bytes, splat(b' ')), avx2._mm256_cmpeq_epi8(bytes, splat(b'\n')));
+    let ends = avx2._mm256_or_si256(
+        avx2._mm256_cmpeq_epi8(bytes, splat(b' ')),
+        avx2._mm256_cmpeq_epi8(bytes, splat(b'\n')),
+    );
     let end = mask(ends).trailing_zeros() as usize;
     let colon = not_digits.trailing_zeros() as usize;
     if !(1..=10).contains(&colon) || window[colon] != b':' {
@@ -76,18 +86,26 @@ fn parse_pair(simd: V3, window: &[u8; PADDING - 1]) -> Option<(u32, f64, usize)>
     }
     let within = |bits: u32| (bits >> start) & ((1 << length) - 1);
     let points = within(mask(avx2._mm256_cmpeq_epi8(bytes, splat(b'.'))));
-    if (within(not_digits) != points) | (points & points.wrapping_sub(1) != 0) | ((length == 1) & (points == 1)) {
+    if (within(not_digits) != points)
+        | (points & points.wrapping_sub(1) != 0)
+        | ((length == 1) & (points == 1))
+    {
         return None;
     }
     let point = (points | 1 << NO_POINT).trailing_zeros() as usize;
 
-    let halves = |low: [u8; 16], high: [u8; 16]| avx._mm256_set_m128i(bytemuck::cast::<_, __m128i>(high), bytemuck::cast(low));
-    let both = avx2._mm256_sub_epi8(halves(*window.first_chunk()?, *window[start..].first_chunk()?), splat(b'0'));
-    let digits = avx2._mm256_shuffle_epi8(both, halves(ALIGN_DIGITS[colon][NO_POINT], ALIGN_DIGITS[length][point]));
+    let halves = |low: [u8; 16], high: [u8; 16]| {
+        avx._mm256_set_m128i(bytemuck::cast::<_, __m128i>(high), bytemuck::cast(low))
+    };
+    let both =
+        avx2._mm256_sub_epi8(halves(*window.first_chunk()?, *window[start..].first_chunk()?), splat(b'0'));
+    let digits =
+        avx2._mm256_shuffle_epi8(both, halves(ALIGN_DIGITS[colon][NO_POINT], ALIGN_DIGITS[length][point]));
     // Neighbours combine into numbers of two, four and then eight digits.
     let twos = avx2._mm256_maddubs_epi16(digits, avx._mm256_set1_epi16(1 << 8 | 10));
     let fours = avx2._mm256_madd_epi16(twos, avx._mm256_set1_epi32(1 << 16 | 100));
-    let eights = avx2._mm256_madd_epi16(avx2._mm256_packus_epi32(fours, fours), avx._mm256_set1_epi32(1 << 16 | 10_000));
+    let eights = avx2
+        ._mm256_madd_epi16(avx2._mm256_packus_epi32(fours, fours), avx._mm256_set1_epi32(1 << 16 | 10_000));
     let eights: [u64; 4] = bytemuck::cast(eights);
     let join = |pair: u64| (pair & 0xffff_ffff) * 100_000_000 + (pair >> 32);
 

@@ -104,7 +104,8 @@ impl PieceReader {
     fn read_more(&mut self, bytes: &mut Buffer<u8>) -> Result<()> {
         let mut filled = bytes.len();
         bytes.reserve(filled + READ_BYTES + PADDING + 1).map_err(|_| {
-            let (length, limit) = (format_size(filled as u64), format_size(self.workspace.budget.limit() as u64));
+            let (length, limit) =
+                (format_size(filled as u64), format_size(self.workspace.budget.limit() as u64));
             let cause = format!("the line is over {length} long, too long for --mem-limit {limit}");
             Error::at_line(&self.name, self.lines + 1, cause)
         })?;
@@ -151,13 +152,17 @@ mod tests {
         let workspace = Workspace::for_tests(16 << 20);
         for ending in ["\n", "\r\n", "\r"] {
             for first in READ_BYTES - 3..READ_BYTES + 2 {
-                let text = ["x".repeat(first), "y".repeat(3 * READ_BYTES), String::new(), "z".into()].join(ending);
-                let mut reader = PieceReader::new("text".into(), Box::new(std::io::Cursor::new(text)), &workspace);
+                let text =
+                    ["x".repeat(first), "y".repeat(3 * READ_BYTES), String::new(), "z".into()].join(ending);
+                let mut reader =
+                    PieceReader::new("text".into(), Box::new(std::io::Cursor::new(text)), &workspace);
                 let (mut piece, mut lengths) = (Piece::new(&workspace.budget).unwrap(), Vec::new());
                 while reader.next(&mut piece).unwrap() {
                     assert_eq!(piece.first_line as usize, lengths.len() + 1);
                     let (bytes, len) = piece.padded();
-                    lengths.extend(bytes[..len - 1].split(|&byte| byte == b'\n').map(|line| line.trim_ascii().len()));
+                    lengths.extend(
+                        bytes[..len - 1].split(|&byte| byte == b'\n').map(|line| line.trim_ascii().len()),
+                    );
                 }
                 assert_eq!(lengths, [first, 3 * READ_BYTES, 0, 1], "{ending:?}");
             }

@@ -76,14 +76,18 @@ impl RowBuilder {
     pub fn ascends(&self, count: usize) -> bool {
         let indices = &self.indices[..count];
         // Without an early exit, this loop is vectorised.
-        indices.iter().zip(indices.iter().skip(1)).fold(true, |ascends, (before, after)| ascends & (before < after))
+        indices
+            .iter()
+            .zip(indices.iter().skip(1))
+            .fold(true, |ascends, (before, after)| ascends & (before < after))
     }
 
     /// Sorts the first `count` entries and adds up repeated indices. Returns how many are left.
     #[cold]
     pub fn sort_and_sum(&mut self, count: usize, budget: &Budget) -> Result<usize> {
         let _held = budget.reserve(16 * count, PURPOSE)?;
-        let mut entries: Vec<(u32, f64)> = self.indices[..count].iter().copied().zip(self.values.iter().copied()).collect();
+        let mut entries: Vec<(u32, f64)> =
+            self.indices[..count].iter().copied().zip(self.values.iter().copied()).collect();
         entries.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         let mut left = 0;
         for repeats in entries.chunk_by(|a, b| a.0 == b.0) {

@@ -28,7 +28,10 @@ pub(crate) fn display_name(path: &Path) -> String {
 pub(crate) fn total_size(paths: &[PathBuf]) -> Result<Option<u64>> {
     let mut total = Some(0);
     for path in paths {
-        let found = (path != Path::new("-")).then(|| fs::metadata(path)).transpose().cannot("read", path.display())?;
+        let found = (path != Path::new("-"))
+            .then(|| fs::metadata(path))
+            .transpose()
+            .cannot("read", path.display())?;
         total = total.zip(found.filter(fs::Metadata::is_file)).map(|(total, file)| total + file.len());
     }
     Ok(total)
@@ -38,7 +41,11 @@ impl Source {
     pub fn open(path: &Path, workspace: &Workspace) -> Result<Self> {
         let name = display_name(path);
         let open = || {
-            let file = if path == Path::new("-") { io::stdin().as_fd().try_clone_to_owned()?.into() } else { File::open(path)? };
+            let file = if path == Path::new("-") {
+                io::stdin().as_fd().try_clone_to_owned()?.into()
+            } else {
+                File::open(path)?
+            };
             let seekable = file.metadata()?.is_file() && (&file).stream_position()? == 0;
             // A wider pipe lets its writer run ahead of us. Other kinds of file refuse, harmlessly.
             #[cfg(target_os = "linux")]

@@ -1,6 +1,7 @@
 //! Rows in memory, sparse or dense, and the kernels that work on them.
 
 mod feature_index;
+mod prefetch;
 mod row;
 mod rows;
 mod threshold;

@@ -5,9 +5,10 @@
 
 use bytemuck::Pod;
 
-/// Independent partial sums in a dense kernel: two AVX-512 registers, to hide the latency of an add.
-pub(super) const DENSE_LANES: usize = 16;
-pub(super) const SPARSE_LANES: usize = 8;
+use super::prefetch::{prefetch_ahead, prefetch_start};
+
+/// Independent partial sums: two AVX-512 registers, to hide the latency of an add.
+pub(super) const LANES: usize = 16;
 
 /// Compiles `work` for several instruction sets and runs the best one that this processor has.
 /// Only code inlined into it benefits, so mark the closure `#[inline(always)]`.
@@ -56,7 +57,22 @@ pub(crate) enum Row<'a, V> {
     Dense(&'a [V]),
 }
 
-impl<V: Value> Row<'_, V> {
+impl<'a, V: Value> Row<'a, V> {
+    #[inline(always)]
+    pub fn values(self) -> &'a [V] {
+        let (Row::Sparse { values, .. } | Row::Dense(values)) = self;
+        values
+    }
+
+    /// Starts loading the row into the cache, for a caller that will not reach it in order.
+    #[inline(always)]
+    pub fn prefetch(self) {
+        if let Row::Sparse { ids, .. } = self {
+            prefetch_start(ids);
+        }
+        prefetch_start(self.values());
+    }
+
     #[inline(always)]
     pub fn dot(self, weights: &[f64]) -> f64 {
         match self {
@@ -80,7 +96,8 @@ impl<V: Value> Row<'_, V> {
     fn add_terms(self, sums: &mut [f64], term: impl Fn(f64) -> f64) {
         match self {
             Row::Sparse { ids, values } => {
-                for (&id, &value) in ids.iter().zip(values) {
+                for (place, (&id, &value)) in ids.iter().zip(values).enumerate() {
+                    prefetch_ahead(sums, ids, place);
                     sums[id as usize] += term(value.into());
                 }
             }
@@ -96,7 +113,9 @@ impl<V: Value> Row<'_, V> {
     #[inline(always)]
     pub fn for_each(self, mut visit: impl FnMut(usize, f64)) {
         match self {
-            Row::Sparse { ids, values } => ids.iter().zip(values).for_each(|(&id, &value)| visit(id as usize, value.into())),
+            Row::Sparse { ids, values } => {
+                ids.iter().zip(values).for_each(|(&id, &value)| visit(id as usize, value.into()))
+            }
             Row::Dense(values) => values.iter().enumerate().for_each(|(id, &value)| visit(id, value.into())),
         }
     }
@@ -104,35 +123,50 @@ impl<V: Value> Row<'_, V> {
 
 #[inline(always)]
 fn sparse_dot<V: Value>(ids: &[u32], values: &[V], weights: &[f64]) -> f64 {
+    if ids.len() < LANES {
+        return ids
+            .iter()
+            .zip(values)
+            .fold(0.0, |sum, (&id, &value)| sum + weights[id as usize] * value.into());
+    }
+    let mut sums = [0.0; 4];
     let (id_groups, last_ids) = ids.as_chunks::<4>();
     let (value_groups, last_values) = values.as_chunks::<4>();
-    let mut sums = [0.0; 4];
-    for (ids, values) in id_groups.iter().zip(value_groups) {
+    for (group, (group_ids, values)) in id_groups.iter().zip(value_groups).enumerate() {
         for lane in 0..4 {
-            sums[lane] += weights[ids[lane] as usize] * values[lane].into();
+            prefetch_ahead(weights, ids, 4 * group + lane);
+            sums[lane] += weights[group_ids[lane] as usize] * values[lane].into();
         }
     }
-    let rest = last_ids.iter().zip(last_values).map(|(&id, &value)| weights[id as usize] * value.into());
-    rest.fold(add_lanes(sums), |sum, term| sum + term)
+    last_ids
+        .iter()
+        .zip(last_values)
+        .fold(add_lanes(sums), |sum, (&id, &value)| sum + weights[id as usize] * value.into())
 }
 
 #[inline(always)]
 fn dense_dot<V: Value>(values: &[V], weights: &[f64]) -> f64 {
-    let (value_groups, last_values) = values.as_chunks::<DENSE_LANES>();
-    let (weight_groups, last_weights) = weights[..values.len()].as_chunks::<DENSE_LANES>();
-    let mut sums = [0.0; DENSE_LANES];
+    let (value_groups, last_values) = values.as_chunks::<LANES>();
+    let (weight_groups, last_weights) = weights[..values.len()].as_chunks::<LANES>();
+    let rest =
+        last_weights.iter().zip(last_values).fold(0.0, |sum, (weight, &value)| sum + weight * value.into());
+    if value_groups.is_empty() {
+        return rest;
+    }
+    let mut sums = [0.0; LANES];
     for (values, weights) in value_groups.iter().zip(weight_groups) {
-        for lane in 0..DENSE_LANES {
+        for lane in 0..LANES {
             sums[lane] += weights[lane] * values[lane].into();
         }
     }
-    let rest = last_weights.iter().zip(last_values).map(|(weight, &value)| weight * value.into());
-    rest.fold(add_lanes(sums), |sum, term| sum + term)
+    add_lanes(sums) + rest
 }
 
 /// Folds halves together, as a SIMD register would.
 #[inline(always)]
-pub(super) fn add_lanes<const N: usize>(mut lanes: [f64; N]) -> f64 {
+pub(super) fn add_lanes<const N: usize>(lanes: [f64; N]) -> f64 {
+    // If the compiler sees this sum, it regroups the lanes of the loop before it, and slows that.
+    let mut lanes = std::hint::black_box(lanes);
     let mut width = N / 2;
     while width > 0 {
         for lane in 0..width {

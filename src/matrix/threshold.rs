@@ -1,7 +1,8 @@
 //! Weights kept implicit as `gain * soft_threshold(level)`, so that a row's update touches only its
 //! own features and never applies a proximal map to the whole vector.
 
-use super::row::{DENSE_LANES, SPARSE_LANES, add_lanes};
+use super::prefetch::prefetch_ahead;
+use super::row::{LANES, add_lanes};
 use super::{Layout, Row, Value};
 use crate::error::Result;
 use crate::memory::{Budget, Buffer};
@@ -63,36 +64,40 @@ impl ThresholdWeights {
             let within_reach = level.abs() + reach * value.abs() >= threshold;
             (scaled * soft_threshold(level, threshold), if within_reach { scaled * value } else { 0.0 })
         };
-        match row {
+        let add = |sum: (f64, f64), term: (f64, f64)| (sum.0 + term.0, sum.1 + term.1);
+        let mut sums = Sums::default();
+        let rest = match row {
             Row::Sparse { ids, values } => {
                 let pairs = self.cells.as_chunks::<2>().0;
-                let (id_groups, last_ids) = ids.as_chunks::<SPARSE_LANES>();
-                let (value_groups, last_values) = values.as_chunks::<SPARSE_LANES>();
-                let mut sums = Sums::<SPARSE_LANES>::ZERO;
-                for (ids, values) in id_groups.iter().zip(value_groups) {
-                    let (mut levels, mut gains) = ([0.0; SPARSE_LANES], [0.0; SPARSE_LANES]);
-                    for lane in 0..SPARSE_LANES {
-                        [levels[lane], gains[lane]] = pairs[ids[lane] as usize];
+                let (id_groups, last_ids) = ids.as_chunks::<LANES>();
+                let (value_groups, last_values) = values.as_chunks::<LANES>();
+                for (group, (group_ids, values)) in id_groups.iter().zip(value_groups).enumerate() {
+                    let (mut levels, mut gains) = ([0.0; LANES], [0.0; LANES]);
+                    for lane in 0..LANES {
+                        prefetch_ahead(pairs, ids, LANES * group + lane);
+                        [levels[lane], gains[lane]] = pairs[group_ids[lane] as usize];
                     }
                     sums.add(values, &levels, &gains, terms);
                 }
-                sums.total(last_ids.iter().zip(last_values).map(|(&id, &value)| {
-                    let [level, gain] = pairs[id as usize];
-                    terms(value, level, gain)
-                }))
+                let rest = last_ids.iter().zip(last_values).map(|(&id, &value)| (value, pairs[id as usize]));
+                rest.map(|(value, [level, gain])| terms(value, level, gain)).fold((0.0, 0.0), add)
             }
             Row::Dense(values) => {
                 let (levels, gains) = self.cells.split_at(values.len());
-                let (value_groups, last_values) = values.as_chunks::<DENSE_LANES>();
-                let (level_groups, last_levels) = levels.as_chunks::<DENSE_LANES>();
-                let (gain_groups, last_gains) = gains.as_chunks::<DENSE_LANES>();
-                let mut sums = Sums::<DENSE_LANES>::ZERO;
+                let (value_groups, last_values) = values.as_chunks::<LANES>();
+                let (level_groups, last_levels) = levels.as_chunks::<LANES>();
+                let (gain_groups, last_gains) = gains.as_chunks::<LANES>();
                 for ((values, levels), gains) in value_groups.iter().zip(level_groups).zip(gain_groups) {
                     sums.add(values, levels, gains, terms);
                 }
                 let rest = last_values.iter().zip(last_levels).zip(last_gains);
-                sums.total(rest.map(|((&value, &level), &gain)| terms(value, level, gain)))
+                rest.map(|((&value, &level), &gain)| terms(value, level, gain)).fold((0.0, 0.0), add)
             }
+        };
+        if row.values().len() < LANES {
+            rest
+        } else {
+            add((add_lanes(sums.score), add_lanes(sums.slope)), rest)
         }
     }
 
@@ -111,26 +116,26 @@ impl ThresholdWeights {
     }
 }
 
-struct Sums<const N: usize> {
-    score: [f64; N],
-    slope: [f64; N],
+#[derive(Default)]
+struct Sums {
+    score: [f64; LANES],
+    slope: [f64; LANES],
 }
 
-impl<const N: usize> Sums<N> {
-    const ZERO: Self = Self { score: [0.0; N], slope: [0.0; N] };
-
+impl Sums {
     #[inline(always)]
-    fn add<V: Value>(&mut self, values: &[V; N], levels: &[f64; N], gains: &[f64; N], terms: impl Fn(V, f64, f64) -> (f64, f64)) {
-        for lane in 0..N {
+    fn add<V: Value>(
+        &mut self,
+        values: &[V; LANES],
+        levels: &[f64; LANES],
+        gains: &[f64; LANES],
+        terms: impl Fn(V, f64, f64) -> (f64, f64),
+    ) {
+        for lane in 0..LANES {
             let (score, slope) = terms(values[lane], levels[lane], gains[lane]);
             self.score[lane] += score;
             self.slope[lane] += slope;
         }
-    }
-
-    #[inline(always)]
-    fn total(self, rest: impl Iterator<Item = (f64, f64)>) -> (f64, f64) {
-        rest.fold((add_lanes(self.score), add_lanes(self.slope)), |sum, term| (sum.0 + term.0, sum.1 + term.1))
     }
 }
 

@@ -60,7 +60,8 @@ impl Budget {
         let needed = self.0.used.load(Relaxed).saturating_add(bytes);
         let enough = needed.saturating_add(needed / 4).div_ceil(MIB) + 1;
         let limit = format_size(self.0.limit as u64);
-        let message = format!("--mem-limit {limit} is too small for {purpose}; use --mem-limit {enough}M or more");
+        let message =
+            format!("--mem-limit {limit} is too small for {purpose}; use --mem-limit {enough}M or more");
         Error::new(ErrorKind::Memory, message)
     }
 }
@@ -80,13 +81,6 @@ impl Reservation {
     pub fn bytes(&self) -> usize {
         self.bytes
     }
-
-    /// Raises the reservation to `bytes`, if it is below that.
-    pub fn grow_to(&mut self, bytes: usize, purpose: &str) -> Result<()> {
-        let mut more = self.budget.reserve(bytes.saturating_sub(self.bytes), purpose)?;
-        self.bytes += std::mem::take(&mut more.bytes);
-        Ok(())
-    }
 }
 
 impl Drop for Reservation {
@@ -103,8 +97,7 @@ mod tests {
     fn reservations_come_back_when_dropped() {
         let budget = Budget::new(16 * MIB, 2);
         let before = budget.available();
-        let mut held = budget.reserve(MIB, "a test").unwrap();
-        held.grow_to(before, "a test").unwrap();
+        let held = budget.reserve(before, "a test").unwrap();
         assert_eq!(budget.reserve(1, "a test").unwrap_err().kind(), ErrorKind::Memory);
         drop(held);
         assert_eq!(budget.available(), before);

@@ -9,10 +9,8 @@ const UNITS: [(char, u32); 4] = [('T', 40), ('G', 30), ('M', 20), ('K', 10)];
 pub(crate) fn parse_size(text: &str) -> Result<usize, String> {
     let upper = text.trim().to_ascii_uppercase();
     let bare = upper.strip_suffix("IB").or(upper.strip_suffix('B')).unwrap_or(&upper);
-    let (digits, shift) = UNITS
-        .iter()
-        .find_map(|&(unit, shift)| Some((bare.strip_suffix(unit)?, shift)))
-        .unwrap_or((bare, 0));
+    let (digits, shift) =
+        UNITS.iter().find_map(|&(unit, shift)| Some((bare.strip_suffix(unit)?, shift))).unwrap_or((bare, 0));
     match digits.trim().parse::<f64>() {
         Ok(number) if number > 0.0 && number.is_finite() => Ok((number * (1u64 << shift) as f64) as usize),
         _ => Err("expected a size such as 512M or 2G".into()),
@@ -34,7 +32,9 @@ mod tests {
 
     #[test]
     fn units_are_powers_of_1024() {
-        for (text, bytes) in [("4096", 4096), ("16M", 16 << 20), ("1.5g", 3 << 29), ("2 GiB", 2 << 30), ("8kb", 8192)] {
+        for (text, bytes) in
+            [("4096", 4096), ("16M", 16 << 20), ("1.5g", 3 << 29), ("2 GiB", 2 << 30), ("8kb", 8192)]
+        {
             assert_eq!(parse_size(text), Ok(bytes), "{text}");
         }
         assert_eq!(format_size(100 << 20), "100M");

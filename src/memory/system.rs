@@ -32,12 +32,16 @@ fn container_limit(root: &Path, groups: &str) -> Option<u64> {
         let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
         let (mount, file) = match controllers {
             "" => (root.to_owned(), "memory.max"),
-            _ if controllers.split(',').any(|name| name == "memory") => (root.join("memory"), "memory.limit_in_bytes"),
+            _ if controllers.split(',').any(|name| name == "memory") => {
+                (root.join("memory"), "memory.limit_in_bytes")
+            }
             _ => return None,
         };
         Path::new(group.trim_start_matches('/'))
             .ancestors()
-            .filter_map(|group| fs::read_to_string(mount.join(group).join(file)).ok()?.trim().parse::<u64>().ok())
+            .filter_map(|group| {
+                fs::read_to_string(mount.join(group).join(file)).ok()?.trim().parse::<u64>().ok()
+            })
             .min()
     };
     groups.lines().filter_map(limit_of).min()
@@ -50,7 +54,11 @@ mod tests {
     #[test]
     fn the_tightest_ancestor_limits_a_container() {
         let root = tempfile::tempdir().unwrap();
-        for (file, text) in [("a/b/memory.max", "max\n"), ("a/memory.max", "4096\n"), ("memory/memory.limit_in_bytes", "512\n")] {
+        for (file, text) in [
+            ("a/b/memory.max", "max\n"),
+            ("a/memory.max", "4096\n"),
+            ("memory/memory.limit_in_bytes", "512\n"),
+        ] {
             let path = root.path().join(file);
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, text).unwrap();

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::input::MISSING_LABEL;
 use crate::objective::{Loss, RowLoss};
 use crate::runtime::Workspace;
-use crate::store::{Merger, RunWriter, joined_name};
+use crate::store::{Merger, RunWriter, joined_name, sort_key};
 
 /// A measure is `None` where the model or the rows do not define it.
 #[derive(Clone, Debug, Serialize)]
@@ -29,7 +29,9 @@ impl Metrics {
     /// The measures that are defined, under the names that people use.
     pub fn named(&self) -> Vec<(&'static str, f64)> {
         let all = match *self {
-            Self::Classification { accuracy, auc, log_loss, .. } => [("accuracy", Some(accuracy)), ("AUC", auc), ("log loss", log_loss)],
+            Self::Classification { accuracy, auc, log_loss, .. } => {
+                [("accuracy", Some(accuracy)), ("AUC", auc), ("log loss", log_loss)]
+            }
             Self::Regression { rmse, mae, r2, .. } => [("RMSE", Some(rmse)), ("MAE", Some(mae)), ("R2", r2)],
         };
         all.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
@@ -37,18 +39,33 @@ impl Metrics {
 }
 
 pub(crate) fn evaluate(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Result<Metrics> {
-    let metrics = if model.loss().classifies() { classification(model, paths, workspace) } else { regression(model, paths, workspace) }?;
-    if metrics.rows() == 0 { Err(Error::input(format!("{} has no rows", joined_name(paths)))) } else { Ok(metrics) }
+    let metrics = if model.loss().classifies() {
+        classification(model, paths, workspace)
+    } else {
+        regression(model, paths, workspace)
+    }?;
+    if metrics.rows() == 0 {
+        Err(Error::input(format!("{} has no rows", joined_name(paths))))
+    } else {
+        Ok(metrics)
+    }
 }
 
 fn bad_label(row: &Scored, locate: Locate, expected: &str) -> Error {
-    let cause = if row.label.to_bits() == MISSING_LABEL.to_bits() { "the row has no label".into() } else { format!("the label is not {expected}") };
+    let cause = if row.label.to_bits() == MISSING_LABEL.to_bits() {
+        "the row has no label".into()
+    } else {
+        format!("the label is not {expected}")
+    };
     Error::input(format!("{}: {cause}", locate(row.line)))
 }
 
 fn classification(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Result<Metrics> {
     let classes = &model.about.classes;
-    let expected = format!("'{}' or '{}', the labels that the model was trained on", classes[0].spelling, classes[1].spelling);
+    let expected = format!(
+        "'{}' or '{}', the labels that the model was trained on",
+        classes[0].spelling, classes[1].spelling
+    );
     let mut by_score = RunWriter::new(workspace, workspace.budget.available() / 8)?;
     let (mut rows, mut correct, mut log_loss) = (0, 0u64, (model.loss() == Loss::Logistic).then_some(0.0));
     score_inputs(model, paths, Order::Any, workspace, |batch, locate| {
@@ -64,14 +81,14 @@ fn classification(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Re
         }
         Ok(())
     })?;
-    let auc = area_under_curve(Merger::new(by_score.finish()?, workspace, workspace.budget.available() / 2)?)?;
-    Ok(Metrics::Classification { rows, accuracy: correct as f64 / rows as f64, auc, log_loss: log_loss.map(|sum| sum / rows as f64) })
-}
-
-/// Integers that sort as the scores do, with one key for both zeros.
-fn sort_key(score: f64) -> u64 {
-    let bits = (score + 0.0).to_bits();
-    if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }
+    let auc =
+        area_under_curve(Merger::new(by_score.finish()?, workspace, workspace.budget.available() / 2)?)?;
+    Ok(Metrics::Classification {
+        rows,
+        accuracy: correct as f64 / rows as f64,
+        auc,
+        log_loss: log_loss.map(|sum| sum / rows as f64),
+    })
 }
 
 /// The chance that a positive row scores above a negative one, a tie counting half.

@@ -57,15 +57,21 @@ impl Model {
 
     /// `x . w + b` for one row, given as indices with their values. Unknown features add nothing.
     pub fn score(&self, row: impl IntoIterator<Item = (u32, f64)>) -> f64 {
-        let term = |(index, value): (u32, f64)| Some(value * self.weights[self.indices.binary_search(&index).ok()?]);
+        let term =
+            |(index, value): (u32, f64)| Some(value * self.weights[self.indices.binary_search(&index).ok()?]);
         row.into_iter().filter_map(term).sum::<f64>() + self.intercept().unwrap_or(0.0)
     }
 
     /// The score of each row of a matrix, which may be stored by rows or by columns.
-    pub fn scores<N: Copy + Into<f64>, I: SpIndex, P: SpIndex>(&self, matrix: CsMatViewI<N, I, P>) -> Vec<f64> {
+    pub fn scores<N: Copy + Into<f64>, I: SpIndex, P: SpIndex>(
+        &self,
+        matrix: CsMatViewI<N, I, P>,
+    ) -> Vec<f64> {
         let mut scores = vec![self.intercept().unwrap_or(0.0); matrix.rows()];
         for (&value, (row, column)) in matrix.iter() {
-            if let Ok(Ok(place)) = u32::try_from(column.index()).map(|index| self.indices.binary_search(&index)) {
+            if let Ok(Ok(place)) =
+                u32::try_from(column.index()).map(|index| self.indices.binary_search(&index))
+            {
                 scores[row.index()] += value.into() * self.weights[place];
             }
         }

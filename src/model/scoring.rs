@@ -47,7 +47,11 @@ pub(crate) fn score_inputs(
         Input::Text(reader) => scorer.score_text(reader, &mut take),
         Input::Store(store) => {
             let mut take = |rows: &[Scored]| take(rows, &|line| store.header.origins.locate(line));
-            if order == Order::Any { scorer.score_store(&store, take) } else { scorer.score_store_in_order(&store, &mut take) }
+            if order == Order::Any {
+                scorer.score_store(&store, take)
+            } else {
+                scorer.score_store_in_order(&store, &mut take)
+            }
         }
     })
 }
@@ -59,12 +63,22 @@ struct Scorer<'a> {
 }
 
 impl Scorer<'_> {
-    fn score_text(&self, mut reader: PieceReader, mut take: impl FnMut(&[Scored], Locate) -> Result<()> + Send) -> Result<()> {
+    fn score_text(
+        &self,
+        mut reader: PieceReader,
+        mut take: impl FnMut(&[Scored], Locate) -> Result<()> + Send,
+    ) -> Result<()> {
         let (budget, name) = (&self.workspace.budget, reader.name().to_owned());
         let rules = RowRules { precision: Precision::F64, labels_required: false };
         // A piece of the very shortest rows gives scores that are many times its size.
         let lanes = self.workspace.lanes(budget.available() / 2, Piece::COST + RowBuilder::COST + 3 * MIB);
-        let lane = |_| Ok((Piece::new(budget)?, LibsvmParser::new(budget, rules)?, Buffer::with_capacity(budget, 0, PURPOSE)?));
+        let lane = |_| {
+            Ok((
+                Piece::new(budget)?,
+                LibsvmParser::new(budget, rules)?,
+                Buffer::with_capacity(budget, 0, PURPOSE)?,
+            ))
+        };
         relay(
             &mut (0..lanes).map(lane).collect::<Result<Vec<_>>>()?,
             |(piece, ..)| reader.next(piece),
@@ -83,7 +97,11 @@ impl Scorer<'_> {
                         });
                         score += self.model.intercept().unwrap_or(0.0);
                         if !score.is_finite() {
-                            return Err(Error::at_line(&name, row.line, "the score is too large for a number"));
+                            return Err(Error::at_line(
+                                &name,
+                                row.line,
+                                "the score is too large for a number",
+                            ));
                         }
                         scored.push(Scored { line: row.line, label: row.label, score })
                     },
@@ -109,7 +127,11 @@ impl Scorer<'_> {
                 #[inline(always)]
                 || {
                     for (index, (scored, &line)) in scored.iter_mut().zip(lines).enumerate() {
-                        *scored = Scored { line, label: rows.labels[index], score: rows.row(values, index).dot(&weights) + intercept };
+                        *scored = Scored {
+                            line,
+                            label: rows.labels[index],
+                            score: rows.row(values, index).dot(&weights) + intercept,
+                        };
                     }
                 }
             ));
@@ -117,10 +139,17 @@ impl Scorer<'_> {
         })
     }
 
-    fn score_store_in_order(&self, store: &Store, mut take: impl FnMut(&[Scored]) -> Result<()>) -> Result<()> {
+    fn score_store_in_order(
+        &self,
+        store: &Store,
+        mut take: impl FnMut(&[Scored]) -> Result<()>,
+    ) -> Result<()> {
         let budget = &self.workspace.budget;
-        let mut runs = RunWriter::new(self.workspace, budget.available().saturating_sub(12 * store.features()) / 4)?;
-        self.score_store(store, |rows| rows.iter().try_for_each(|row| runs.push_item(row.line, &[row.label, row.score])))?;
+        let mut runs =
+            RunWriter::new(self.workspace, budget.available().saturating_sub(12 * store.features()) / 4)?;
+        self.score_store(store, |rows| {
+            rows.iter().try_for_each(|row| runs.push_item(row.line, &[row.label, row.score]))
+        })?;
         let mut merger = Merger::new(runs.finish()?, self.workspace, budget.available() / 2)?;
         while let Some((line, payload)) = merger.peek() {
             let [label, score] = bytemuck::pod_read_unaligned(payload);

@@ -11,7 +11,7 @@
 //!   adding this to `|mu_j|` saves keeping the two sides of `mu` apart.
 //! - Without an l2 term, every `|mu_j|` must be at most `l1`, so all of `alpha` shrinks to make it so.
 
-use super::{Objective, RowLoss};
+use super::Objective;
 use crate::error::Result;
 use crate::store::{Column, NormBound};
 
@@ -29,14 +29,16 @@ pub(crate) struct Certificate<'a> {
 
 impl<'a> Certificate<'a> {
     pub fn begin(objective: &'a Objective, duals: &'a Column) -> Result<Self> {
-        let mut certificate = Self { objective, duals, balance: [1.0; 2], moved: 0.0, largest: 0.0, squared_excess: 0.0 };
+        let mut certificate =
+            Self { objective, duals, balance: [1.0; 2], moved: 0.0, largest: 0.0, squared_excess: 0.0 };
         if objective.intercept {
             let (mut sums, mut squares) = ([0.0; 2], [0.0; 2]);
             duals.for_each_window(|_, duals| {
                 // Summing by window first keeps the rounding small on billions of rows.
                 for (side, sign) in [-1.0, 1.0].into_iter().enumerate() {
                     let sizes = duals.iter().map(|dual| (sign * dual).max(0.0));
-                    let (sum, square) = sizes.fold((0.0, 0.0), |(sum, square), size| (sum + size, square + size * size));
+                    let (sum, square) =
+                        sizes.fold((0.0, 0.0), |(sum, square), size| (sum + size, square + size * size));
                     sums[side] += sum;
                     squares[side] += square;
                 }
@@ -74,13 +76,7 @@ impl<'a> Certificate<'a> {
     }
 
     fn conjugates(&self, targets: &Column, scale: f64) -> Result<f64> {
-        let factors = self.balance.map(|factor| factor * scale);
-        let mut total = 0.0;
-        self.duals.zip_windows(targets, |duals, targets| {
-            let conjugate = |(&dual, &target): (&f64, &f64)| self.objective.loss.conjugate(target, dual * factors[usize::from(dual > 0.0)]);
-            total += duals.iter().zip(targets).map(conjugate).sum::<f64>();
-        })?;
-        Ok(total)
+        self.objective.conjugates(self.duals, targets, self.balance.map(|factor| factor * scale))
     }
 }
 
@@ -89,7 +85,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::objective::{Loss, Penalty, Targets};
+    use crate::objective::{Loss, Penalty, RowLoss, Targets};
     use crate::runtime::Workspace;
     use crate::testing::seeded;
 
@@ -100,23 +96,32 @@ mod tests {
             let column = Column::zeroed(items.len() as u64, &workspace).unwrap();
             column.write(0, &items).map(|()| column).unwrap()
         };
-        let slopes: Vec<f64> = rows.iter().map(|&(x, y)| objective.loss.dual_step(y, 0.0, w * x + b, 0.0).0).collect();
+        let slopes: Vec<f64> =
+            rows.iter().map(|&(x, y)| objective.loss.dual_step(y, 0.0, w * x + b, 0.0).0).collect();
         let mu = rows.iter().zip(&slopes).map(|(row, slope)| row.0 * slope).sum();
         let duals = column(slopes);
         let mut certificate = Certificate::begin(objective, &duals).unwrap();
-        certificate.add_feature(mu, NormBound::above(rows.iter().map(|row| row.0 * row.0).sum::<f64>().sqrt()));
-        let value = rows.iter().map(|&(x, y)| objective.loss.value(y, w * x + b)).sum::<f64>() + objective.penalty.value(&[w]);
+        certificate
+            .add_feature(mu, NormBound::above(rows.iter().map(|row| row.0 * row.0).sum::<f64>().sqrt()));
+        let value = rows.iter().map(|&(x, y)| objective.loss.value(y, w * x + b)).sum::<f64>()
+            + objective.penalty.value(&[w]);
         (certificate.finish(&column(rows.iter().map(|row| row.1).collect())).unwrap(), value)
     }
 
     fn objective(loss: Loss, penalty: Penalty) -> Objective {
-        Objective { loss: loss.scalar(), targets: Targets::Numbers, penalty: penalty.scaled(1.0), intercept: true }
+        Objective {
+            loss: loss.scalar(),
+            targets: Targets::Numbers,
+            penalty: penalty.scaled(1.0),
+            intercept: true,
+        }
     }
 
     #[test]
     fn the_gap_closes_at_the_lasso_solution() {
         // Centred x, so b is the mean of y and w is (x . y - lambda) / |x|^2.
-        let (bound, value) = bound_and_value(&objective(Loss::Squared, Penalty::L1), &[(-1.0, 0.0), (1.0, 4.0)], 1.5, 2.0);
+        let (bound, value) =
+            bound_and_value(&objective(Loss::Squared, Penalty::L1), &[(-1.0, 0.0), (1.0, 4.0)], 1.5, 2.0);
         assert_eq!((bound, value), (1.75, 1.75));
     }
 

@@ -39,7 +39,11 @@ impl Penalty {
 
     pub(crate) fn validate(self) -> Result<()> {
         let ratio = self.l1_ratio();
-        if (0.0..=1.0).contains(&ratio) { Ok(()) } else { Err(Error::usage(format!("--l1-ratio must be from 0 to 1, not {ratio}"))) }
+        if (0.0..=1.0).contains(&ratio) {
+            Ok(())
+        } else {
+            Err(Error::usage(format!("--l1-ratio must be from 0 to 1, not {ratio}")))
+        }
     }
 
     pub(crate) fn scaled(self, lambda: f64) -> ElasticNet {

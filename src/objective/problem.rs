@@ -4,7 +4,7 @@ use super::targets::choose_loss;
 use super::{ElasticNet, Loss, Penalty, RowLoss, ScalarLoss, Targets};
 use crate::error::{Error, Result};
 use crate::matrix::{Rows, vectorized, with_values};
-use crate::store::Store;
+use crate::store::{Column, Store};
 
 /// Minimise `sum of loss(y, x . w + b) + lambda * penalty(w)`. The loss is summed, not averaged.
 ///
@@ -42,7 +42,10 @@ impl Problem {
     /// The checks that need no data.
     pub(crate) fn validate(&self) -> Result<()> {
         if !(self.lambda.is_normal() && self.lambda > 0.0) {
-            return Err(Error::usage(format!("--lambda must be above 0 for an optimum to be certified, not {}", self.lambda)));
+            return Err(Error::usage(format!(
+                "--lambda must be above 0 for an optimum to be certified, not {}",
+                self.lambda
+            )));
         }
         self.loss.map_or(Ok(()), Loss::validate)?;
         self.penalty.validate()
@@ -82,6 +85,18 @@ impl Objective {
         self.penalty.value(&model[..model.len() - 1])
     }
 
+    /// The sum of the rows' conjugates, with one factor on the negative dual variables and one on the positive.
+    pub fn conjugates(&self, duals: &Column, targets: &Column, factors: [f64; 2]) -> Result<f64> {
+        let mut total = 0.0;
+        duals.zip_windows(targets, |duals, targets| {
+            let conjugate = |(&dual, &target): (&f64, &f64)| {
+                self.loss.conjugate(target, dual * factors[usize::from(dual > 0.0)])
+            };
+            total += duals.iter().zip(targets).map(conjugate).sum::<f64>();
+        })?;
+        Ok(total)
+    }
+
     /// The sum of the losses of `rows` under `model`.
     pub fn loss_of(&self, model: &[f64], rows: &Rows) -> f64 {
         let intercept = model[model.len() - 1];
@@ -90,7 +105,9 @@ impl Objective {
             || {
                 let mut sum = 0.0;
                 for (index, &label) in rows.labels.iter().enumerate() {
-                    sum += self.loss.value(self.targets.of(label), rows.row(values, index).dot(model) + intercept);
+                    sum += self
+                        .loss
+                        .value(self.targets.of(label), rows.row(values, index).dot(model) + intercept);
                 }
                 sum
             }

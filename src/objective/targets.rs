@@ -32,20 +32,32 @@ impl Targets {
         let place = |class: &Class| store.header.origins.locate(class.first_line);
         let spelled = |class: &Class| quoted(class.spelling.as_bytes());
         if !loss.classifies() {
-            let Some(text) = classes.iter().filter(|class| class.is_text()).min_by_key(|class| class.first_line) else {
+            let Some(text) =
+                classes.iter().filter(|class| class.is_text()).min_by_key(|class| class.first_line)
+            else {
                 return Ok(Self::Numbers);
             };
-            let cause = format!("the label {} is not a number, which the {} loss needs", spelled(text), loss.name());
+            let cause =
+                format!("the label {} is not a number, which the {} loss needs", spelled(text), loss.name());
             return Err(Error::input(format!("{}: {cause}", place(text))));
         }
         let needs = format!("the {} loss needs two distinct labels", loss.name());
         Err(Error::input(match &classes[..] {
             [_, positive] => return Ok(Self::Binary { positive: positive.code }),
-            [] => format!("{name} has thousands of distinct labels, and {needs}; for regression use --loss squared"),
+            [] => format!(
+                "{name} has thousands of distinct labels, and {needs}; for regression use --loss squared"
+            ),
             [only] => format!("{name}: every row has the label {}, and {needs}", spelled(only)),
             [first, ..] => {
-                let rarest = classes.iter().fold(first, |rarest, class| if class.rows < rarest.rows { class } else { rarest });
-                format!("{name} has {} distinct labels, and {needs}; the rarest is {} ({})", classes.len(), spelled(rarest), place(rarest))
+                let rarest = classes
+                    .iter()
+                    .fold(first, |rarest, class| if class.rows < rarest.rows { class } else { rarest });
+                format!(
+                    "{name} has {} distinct labels, and {needs}; the rarest is {} ({})",
+                    classes.len(),
+                    spelled(rarest),
+                    place(rarest)
+                )
             }
         }))
     }

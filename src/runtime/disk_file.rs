@@ -41,7 +41,9 @@ impl DiskFile {
 
     pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
         match self.file.read_exact_at(bytes, offset) {
-            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Err(Error::damaged(&self.name, "it is cut short")),
+            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {
+                Err(Error::damaged(&self.name, "it is cut short"))
+            }
             result => result.cannot("read", &self.name),
         }
     }

@@ -11,6 +11,6 @@ pub(crate) use clock::Clocks;
 pub(crate) use disk_file::DiskFile;
 pub(crate) use monitor::{Monitor, Unwatched};
 pub(crate) use output::{OutputFile, refuse_overlap};
-pub(crate) use parallel::{in_lanes, lock, relay};
+pub(crate) use parallel::{in_lanes, lock, on_own_thread, relay};
 pub(crate) use workspace::Workspace;
 pub use workspace::{PageCache, Resources};

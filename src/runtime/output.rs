@@ -69,10 +69,15 @@ impl OutputFile {
 pub(crate) fn refuse_overlap(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
     let mut taken: Vec<_> = inputs.iter().filter_map(|path| identity(path, io::stdin().as_fd())).collect();
     let input_count = taken.len();
-    for (output, own) in outputs.iter().filter_map(|&path| Some((path, identity(path, io::stdout().as_fd())?))) {
+    for (output, own) in
+        outputs.iter().filter_map(|&path| Some((path, identity(path, io::stdout().as_fd())?)))
+    {
         if let Some(place) = taken.iter().position(|other| *other == own) {
             let other = if place < input_count { "an input" } else { "another output" };
-            return Err(Error::usage(format!("the output {} is also {other}; give it another name", output.display())));
+            return Err(Error::usage(format!(
+                "the output {} is also {other}; give it another name",
+                output.display()
+            )));
         }
         taken.push(own);
     }
@@ -81,10 +86,16 @@ pub(crate) fn refuse_overlap(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()
 
 /// A regular file's device and inode; for one yet to be made, its folder's and its name.
 fn identity(path: &Path, standard: BorrowedFd) -> Option<(u64, u64, Option<OsString>)> {
-    let found = if path == Path::new("-") { standard.try_clone_to_owned().and_then(|copy| File::from(copy).metadata()) } else { fs::metadata(path) };
+    let found = if path == Path::new("-") {
+        standard.try_clone_to_owned().and_then(|copy| File::from(copy).metadata())
+    } else {
+        fs::metadata(path)
+    };
     match found {
         Ok(found) => found.is_file().then(|| (found.dev(), found.ino(), None)),
-        Err(_) => fs::metadata(folder_of(path)).ok().map(|folder| (folder.dev(), folder.ino(), path.file_name().map(Into::into))),
+        Err(_) => fs::metadata(folder_of(path))
+            .ok()
+            .map(|folder| (folder.dev(), folder.ino(), path.file_name().map(Into::into))),
     }
 }
 
@@ -94,7 +105,9 @@ fn folder_of(path: &Path) -> &Path {
 
 fn open(target: &Path) -> io::Result<(File, Staging)> {
     match fs::metadata(target) {
-        Ok(found) if !found.is_file() => return Ok((File::options().write(true).open(target)?, Staging::InPlace)),
+        Ok(found) if !found.is_file() => {
+            return Ok((File::options().write(true).open(target)?, Staging::InPlace));
+        }
         Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
         Err(_) if target.as_os_str().as_encoded_bytes().last().is_none_or(|&last| last == b'/') => {
             return Err(io::ErrorKind::InvalidFilename.into());
@@ -112,7 +125,8 @@ fn open(target: &Path) -> io::Result<(File, Staging)> {
         }
     }
     let mode = fs::Permissions::from_mode(0o666);
-    let (file, path) = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).permissions(mode).tempfile_in(folder)?.into_parts();
+    let (file, path) =
+        tempfile::Builder::new().prefix(TEMPORARY_PREFIX).permissions(mode).tempfile_in(folder)?.into_parts();
     Ok((file, Staging::Named(path)))
 }
 

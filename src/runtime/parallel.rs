@@ -6,16 +6,25 @@ use std::thread;
 use crate::error::Result;
 
 /// Runs `work` on every lane's state at once, the first on this thread. Returns the first lane's error.
-pub(crate) fn in_lanes<S: Send>(lanes: &mut [S], work: impl Fn(usize, &mut S) -> Result<()> + Sync) -> Result<()> {
+pub(crate) fn in_lanes<S: Send>(
+    lanes: &mut [S],
+    work: impl Fn(usize, &mut S) -> Result<()> + Sync,
+) -> Result<()> {
     let Some((first, others)) = lanes.split_first_mut() else { return Ok(()) };
     let work = &work;
     thread::scope(|scope| {
-        let threads: Vec<_> = others.iter_mut().zip(1..).map(|(state, lane)| scope.spawn(move || work(lane, state))).collect();
+        let threads: Vec<_> =
+            others.iter_mut().zip(1..).map(|(state, lane)| scope.spawn(move || work(lane, state))).collect();
         let own = work(0, first);
         threads.into_iter().fold(own, |outcome, thread| {
             outcome.and(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })
     })
+}
+
+/// Runs `work` on a thread that ends with it, and so takes its thread-local memory along.
+pub(crate) fn on_own_thread(work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    thread::scope(|scope| scope.spawn(work).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
 }
 
 /// An ordered parallel map. A free lane calls `take` to fill its state with the next task, until

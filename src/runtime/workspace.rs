@@ -55,7 +55,8 @@ impl Workspace {
         let limit = resources.mem_limit.unwrap_or_else(default_limit);
         if limit < Budget::MINIMUM {
             let (given, least) = (format_size(limit as u64), format_size(Budget::MINIMUM as u64));
-            let message = format!("--mem-limit {given} is too small to run in; use --mem-limit {least} or more");
+            let message =
+                format!("--mem-limit {given} is too small to run in; use --mem-limit {least} or more");
             return Err(Error::new(ErrorKind::Memory, message));
         }
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
@@ -81,18 +82,22 @@ impl Workspace {
     /// A file without a name, which the system removes however the process ends.
     pub fn scratch_file(&self) -> Result<DiskFile> {
         let create = |folder: &Path| {
-            let file = tempfile::tempfile_in(folder).cannot("create a temporary file in", folder.display())?;
+            let file =
+                tempfile::tempfile_in(folder).cannot("create a temporary file in", folder.display())?;
             Ok(DiskFile::new(file, format!("a temporary file in {}", folder.display())))
         };
         if let Some(folder) = &self.work_dir {
             return create(folder);
         }
-        let candidates = std::env::var_os("TMPDIR").into_iter().chain([".", "/var/tmp", "/tmp"].map(Into::into));
+        let candidates =
+            std::env::var_os("TMPDIR").into_iter().chain([".", "/var/tmp", "/tmp"].map(Into::into));
         candidates
             .map(PathBuf::from)
             .filter(|folder| !backed_by_memory(folder))
             .find_map(|folder| create(&folder).ok())
-            .ok_or_else(|| Error::new(ErrorKind::Io, "found no writable folder on a disk; give one with --work-dir"))
+            .ok_or_else(|| {
+                Error::new(ErrorKind::Io, "found no writable folder on a disk; give one with --work-dir")
+            })
     }
 
     /// How many threads, each needing `bytes` of its own, fit in `room`. Never less than one.
@@ -108,7 +113,13 @@ impl Workspace {
     #[cfg(test)]
     pub fn for_tests(mem_limit: usize) -> Self {
         let work_dir = Some(std::env::temp_dir());
-        Self::new(&Resources { mem_limit: Some(mem_limit), threads: Some(2), work_dir, ..Resources::default() }).unwrap()
+        Self::new(&Resources {
+            mem_limit: Some(mem_limit),
+            threads: Some(2),
+            work_dir,
+            ..Resources::default()
+        })
+        .unwrap()
     }
 }
 

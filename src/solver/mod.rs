@@ -1,6 +1,7 @@
 //! Solvers, and the driver that they share.
 
 mod da_bcd;
+mod polish;
 mod progress;
 mod settings;
 mod subproblem;
@@ -8,7 +9,7 @@ mod task;
 
 use std::time::Instant;
 
-use da_bcd::DaBcd;
+use da_bcd::{DaBcd, Steps};
 pub use progress::Status;
 use progress::{Limits, Progress};
 pub(crate) use progress::{OnPass, PassRecord, Phase, relative_gap};
@@ -22,7 +23,11 @@ use crate::store::{BlockStream, Column, NormBound, Store};
 
 pub(crate) fn knob(name: &str, default: f64) -> f64 {
     static K: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
-    let all = K.get_or_init(|| std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?))).collect());
+    let all = K.get_or_init(|| {
+        std::env::vars()
+            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
+            .collect()
+    });
     all.iter().find(|k| k.0 == name).map_or(default, |k| k.1)
 }
 
@@ -38,32 +43,49 @@ pub(crate) struct Outcome {
     pub blocks: usize,
 }
 
-/// The memory that this many features take while solving, whatever the rows.
-pub(crate) fn weights_cost(features: usize) -> usize {
-    DaBcd::cost(features) + Buffer::<NormBound>::cost(features)
+/// The least memory in which this many of the store's features can be solved for.
+fn least_memory(store: &Store, features: usize) -> usize {
+    let least = DaBcd::cost(features) + Buffer::<NormBound>::cost(features) + BlockStream::least_cost(store);
+    // The columns take a small share of whatever is free.
+    least + least / 7 + MIB / 4
 }
 
 /// Minimises `objective` on `store`. `started` is when the time limit began to count.
-pub(crate) fn solve(store: &Store, objective: Objective, settings: &Settings, started: Instant, on_pass: OnPass) -> Result<Outcome> {
-    let least = weights_cost(store.features()) + BlockStream::least_cost(store, settings.blocks);
-    // The columns take a small share of whatever is free.
-    store.workspace.budget.require(least + least / 7 + MIB / 4, &format!("the weights of {} features", store.features()))?;
+pub(crate) fn solve(
+    store: &Store,
+    objective: Objective,
+    settings: &Settings,
+    started: Instant,
+    on_pass: OnPass,
+) -> Result<Outcome> {
+    let features = store.features();
+    store
+        .workspace
+        .budget
+        .require(least_memory(store, features), &format!("the weights of {features} features"))?;
     let columns = RowColumns::new(store)?;
     let task = Task::new(store, objective, settings, &columns)?;
     let mut progress = Progress::new(store, Limits::new(settings, started), on_pass)?;
-    let mut solver = DaBcd::new(&task)?;
-    let blocks = solver.blocks();
-    let mut run = || -> Result<Status> { loop {
-        solver.pass(&mut progress)?;
-        if let Some(status) = progress.status() { return Ok(status); }
-    }};
-    let status = match run() {
-        Err(error) if error.kind() == ErrorKind::Interrupted && progress.primal.is_finite() => Status::Interrupted,
-        status => status?,
+    let status = match polish::solve(&task, &mut progress, task.zero_model()?, Steps::initial(&task)) {
+        Err(error) if error.kind() == ErrorKind::Interrupted && progress.primal.is_finite() => {
+            Status::Interrupted
+        }
+        solved => solved?.0,
     };
     if !progress.primal.is_finite() {
-        return Err(Error::input(format!("the objective on {} is too large for a number; scale the labels down", store.name())));
+        return Err(Error::input(format!(
+            "the objective on {} is too large for a number; scale the labels down",
+            store.name()
+        )));
     }
-    let Progress { primal, passes, working_set_passes, .. } = progress;
-    Ok(Outcome { status, dual: progress.bound(), model: progress.best, primal, passes, working_set_passes, blocks })
+    let Progress { primal, passes, working_set_passes, blocks, .. } = progress;
+    Ok(Outcome {
+        status,
+        dual: progress.bound(),
+        model: progress.best,
+        primal,
+        passes,
+        working_set_passes,
+        blocks,
+    })
 }

@@ -91,6 +91,10 @@ pub(super) struct Progress<'a> {
     pub dual: Option<f64>,
     /// Passes over working sets, which are not passes over the data.
     pub working_set_passes: u64,
+    /// The most blocks that a pass has had.
+    pub blocks: usize,
+    /// A working set's bound must be that of its last dual variables, as those are what get checked.
+    keeps_best_bound: bool,
     status: Option<Status>,
     history: History,
     on_pass: OnPass<'a>,
@@ -100,7 +104,31 @@ impl<'a> Progress<'a> {
     pub fn new(store: &Store, limits: Limits, on_pass: OnPass<'a>) -> Result<Self> {
         let best = Column::zeroed(store.features() as u64 + 1, &store.workspace)?;
         let history = History::default();
-        Ok(Self { limits, passes: 0, primal: f64::INFINITY, best, dual: None, working_set_passes: 0, status: None, history, on_pass })
+        Ok(Self {
+            limits,
+            passes: 0,
+            primal: f64::INFINITY,
+            best,
+            dual: None,
+            working_set_passes: 0,
+            blocks: 0,
+            keeps_best_bound: true,
+            status: None,
+            history,
+            on_pass,
+        })
+    }
+
+    /// The progress of a solve on a working set, which shares this one's limit on time.
+    pub fn for_working_set<'b>(
+        &self,
+        store: &Store,
+        tol: f64,
+        max_passes: u64,
+        on_pass: OnPass<'b>,
+    ) -> Result<Progress<'b>> {
+        let limits = Limits { tol, max_passes: Some(max_passes), ..self.limits };
+        Ok(Progress { keeps_best_bound: false, ..Progress::new(store, limits, on_pass)? })
     }
 
     /// Keeps `model` if its objective, measured over all rows, is the best so far.
@@ -113,7 +141,7 @@ impl<'a> Progress<'a> {
     }
 
     pub fn offer_bound(&mut self, dual: f64) {
-        self.dual = Some(self.dual.map_or(dual, |best| best.max(dual)));
+        self.dual = Some(self.dual.filter(|_| self.keeps_best_bound).map_or(dual, |best| best.max(dual)));
     }
 
     /// The best bound. Rounding can lift it a hair above the best objective, which is no use to anyone.
@@ -153,7 +181,14 @@ impl<'a> Progress<'a> {
             (unlimited && stalled, Status::Stalled),
         ];
         self.status = endings.into_iter().find_map(|(reached, status)| reached.then_some(status));
-        (self.on_pass)(&PassRecord { pass: self.passes, primal: self.primal, dual, gap, seconds: elapsed.as_secs_f64(), phase })
+        (self.on_pass)(&PassRecord {
+            pass: self.passes,
+            primal: self.primal,
+            dual,
+            gap,
+            seconds: elapsed.as_secs_f64(),
+            phase,
+        })
     }
 }
 

@@ -50,7 +50,16 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { tol: 1e-3, max_passes: None, max_time: None, solver: Solver::DaBcd, polish: Polish::Auto, eta: None, blocks: 1, seed: 0 }
+        Self {
+            tol: 1e-3,
+            max_passes: None,
+            max_time: None,
+            solver: Solver::DaBcd,
+            polish: Polish::Auto,
+            eta: None,
+            blocks: 1,
+            seed: 0,
+        }
     }
 }
 

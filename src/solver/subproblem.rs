@@ -16,9 +16,12 @@ use crate::error::Result;
 use crate::matrix::{Row, ThresholdWeights, Value, soft_threshold, vectorized, with_values};
 use crate::memory::Buffer;
 use crate::objective::{Objective, RowLoss};
-use crate::store::Block;
+use crate::store::Segment;
 
-/// Sums over the rows that a sweep changed.
+/// Steps are expected to stay within this many times their root mean square.
+const REACH: f64 = 3.0;
+
+/// Sums over the rows that sweeps changed.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Movement {
     pub rows: f64,
@@ -26,8 +29,6 @@ pub(super) struct Movement {
     pub squares: f64,
     /// Of `stiffness * change^2`: how far the weights would have gone had no two steps lined up.
     pub energy: f64,
-    /// Of `change^2 / rate`, which adds the curvature of the conjugate to the stiffness.
-    pub total_energy: f64,
     pub stiffness: f64,
 }
 
@@ -39,8 +40,8 @@ pub(super) struct Subproblem {
     features: usize,
     /// A change of a dual variable that most steps stay within.
     reach: f64,
-    order: Buffer<u32>,
-    pub movement: Movement,
+    order: Buffer<[u32; 2]>,
+    movement: Movement,
 }
 
 impl Subproblem {
@@ -48,15 +49,20 @@ impl Subproblem {
         ThresholdWeights::cost(features)
     }
 
-    pub fn new(task: &Task, most_rows: usize) -> Result<Self> {
+    pub fn new(task: &Task, block_rows: usize) -> Result<Self> {
         let (budget, objective, features) = (task.budget(), task.objective, task.features());
         Ok(Self {
-            weights: ThresholdWeights::zeroed(budget, features, task.store.shape().layout, objective.penalty.l1)?,
+            weights: ThresholdWeights::zeroed(
+                budget,
+                features,
+                task.store.shape().layout,
+                objective.penalty.l1,
+            )?,
             intercept: (0.0, 0.0),
             objective,
             features,
             reach: 0.0,
-            order: Buffer::with_capacity(budget, most_rows, "a block of rows")?,
+            order: Buffer::with_capacity(budget, block_rows, "a block of rows")?,
             movement: Movement::default(),
         })
     }
@@ -81,25 +87,41 @@ impl Subproblem {
         }
     }
 
+    /// The movement since this was last called.
+    pub fn take_movement(&mut self) -> Movement {
+        std::mem::take(&mut self.movement)
+    }
+
     /// Steps the dual variable of every row once, in a random order.
-    pub fn sweep(&mut self, block: &mut Block, random: &mut Pcg64Mcg) -> Result<()> {
-        let (rows, before) = (block.rows, self.movement);
-        self.order.set_len(rows.len())?;
-        (0..).zip(self.order.iter_mut()).for_each(|(row, place)| *place = row);
-        if super::knob("SHUF", 1.0) > 0.0 { self.order.shuffle(random); }
-        with_values!(&rows.values, |values| vectorized(
+    pub fn sweep(&mut self, block: &mut [Segment], random: &mut Pcg64Mcg) -> Result<()> {
+        let before = self.movement;
+        self.order.clear();
+        for (place, segment) in (0..).zip(block.iter()) {
+            (0..).zip(self.order.append(segment.rows.len())?).for_each(|(row, turn)| *turn = [place, row]);
+        }
+        self.order.shuffle(random);
+        vectorized(
             #[inline(always)]
             || {
-                let values = &values[..];
-                for turn in 0..rows.len() {
-                    let index = self.order[turn] as usize;
-                    let target = self.objective.targets.of(rows.labels[index]);
-                    self.step(rows.row(values, index), target, &mut block.duals[index]);
+                for turn in 0..self.order.len() {
+                    if let Some(&[place, row]) = self.order.get(turn + 1) {
+                        let rows = block[place as usize].rows;
+                        with_values!(&rows.values, |values| rows.row(values, row as usize).prefetch());
+                    }
+                    let [place, row] = self.order[turn].map(|index| index as usize);
+                    let Segment { rows, duals, .. } = &mut block[place];
+                    let target = self.objective.targets.of(rows.labels[row]);
+                    with_values!(&rows.values, |values| self.step(
+                        rows.row(values, row),
+                        target,
+                        &mut duals[row]
+                    ));
                 }
-            }
-        ));
+            },
+        );
         if self.movement.rows > before.rows {
-            self.reach = super::knob("REACH", 3.0) * ((self.movement.squares - before.squares) / (self.movement.rows - before.rows)).sqrt();
+            self.reach = REACH
+                * ((self.movement.squares - before.squares) / (self.movement.rows - before.rows)).sqrt();
         }
         Ok(())
     }
@@ -109,14 +131,14 @@ impl Subproblem {
     #[inline(always)]
     fn step<V: Value>(&mut self, row: Row<V>, target: f64, dual: &mut f64) {
         let mut reach = self.reach;
-        let (new, rate, stiffness) = loop {
+        let (new, stiffness) = loop {
             let (score, slope) = self.weights.probe(row, reach);
             let (score, stiffness) = (score + self.intercept.0 * self.intercept.1, slope + self.intercept.1);
-            let (new, rate) = self.objective.loss.dual_step(target, *dual, score, stiffness);
+            let new = self.objective.loss.dual_step(target, *dual, score, stiffness).0;
             if (new - *dual).abs() > reach && reach == self.reach && self.objective.penalty.l1 > 0.0 {
                 reach = (new - *dual).abs();
             } else {
-                break (new, rate, stiffness);
+                break (new, stiffness);
             }
         };
         let change = new - *dual;
@@ -128,17 +150,16 @@ impl Subproblem {
             self.movement.squares += change * change;
             self.movement.energy += stiffness * change * change;
             self.movement.stiffness += stiffness;
-            self.movement.total_energy += change * change * if rate > 0.0 { 1.0 / rate } else { stiffness + 1.0 / self.objective.loss.smoothness() };
         }
     }
 
-    /// Subtracts the block's share of `mu` from the levels.
-    pub fn subtract_duals(&mut self, block: &Block) {
-        with_values!(&block.rows.values, |values| vectorized(
+    /// Subtracts a segment's share of `mu` from the levels.
+    pub fn subtract_duals(&mut self, segment: &Segment) {
+        with_values!(&segment.rows.values, |values| vectorized(
             #[inline(always)]
             || {
-                for (index, &dual) in block.duals.iter().enumerate().filter(|(_, dual)| **dual != 0.0) {
-                    self.weights.shift(block.rows.row(values, index), -dual);
+                for (index, &dual) in segment.duals.iter().enumerate().filter(|(_, dual)| **dual != 0.0) {
+                    self.weights.shift(segment.rows.row(values, index), -dual);
                     self.intercept.0 -= dual;
                 }
             }

@@ -1,24 +1,40 @@
 //! One problem on one store, with what every solver keeps for each row.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use super::Settings;
 use crate::error::Result;
 use crate::memory::{Budget, Buffer, MIB};
 use crate::objective::{Certificate, Objective};
-use crate::store::{Block, BlockStream, Column, NormBound, Store};
+use crate::store::{BlockStream, BlockWish, Column, NormBound, Segment, Store};
 
-/// Blocks this small are still in the processor's cache when the solver reaches them.
-const BLOCK_BYTES: usize = MIB;
+/// Segments are read in a random order. At this size even a spinning disk spends little time seeking.
+const MAX_SEGMENT_BYTES: usize = 4 * MIB;
+
+/// With this many, passes gain nearly as much as if all rows were shuffled together.
+const SEGMENTS_PER_BLOCK: usize = 6;
 
 /// On disk unless they are small. A working set has the same rows, and shares them.
 pub(super) struct RowColumns {
     pub duals: Column,
-    /// So that a bound can be worked out without reading the features. Filled by the first pass.
+    /// So that a bound can be worked out without reading the features.
     pub targets: Column,
+    filled: AtomicBool,
 }
 
 impl RowColumns {
     pub fn new(store: &Store) -> Result<Self> {
-        Ok(Self { duals: Column::zeroed(store.rows(), &store.workspace)?, targets: Column::zeroed(store.rows(), &store.workspace)? })
+        let column = || Column::zeroed(store.rows(), &store.workspace);
+        Ok(Self { duals: column()?, targets: column()?, filled: AtomicBool::new(false) })
+    }
+
+    /// Both hold zeros until the end of the first pass.
+    pub fn are_filled(&self) -> bool {
+        self.filled.load(Relaxed)
+    }
+
+    pub fn mark_filled(&self) {
+        self.filled.store(true, Relaxed);
     }
 }
 
@@ -28,11 +44,22 @@ pub(super) struct Task<'a> {
     pub settings: &'a Settings,
     pub columns: &'a RowColumns,
     pub norms: Buffer<NormBound>,
+    pub is_working_set: bool,
 }
 
 impl<'a> Task<'a> {
-    pub fn new(store: &'a Store, objective: Objective, settings: &'a Settings, columns: &'a RowColumns) -> Result<Self> {
-        Ok(Self { store, objective, settings, columns, norms: store.column_norms()? })
+    pub fn new(
+        store: &'a Store,
+        objective: Objective,
+        settings: &'a Settings,
+        columns: &'a RowColumns,
+    ) -> Result<Self> {
+        Ok(Self { store, objective, settings, columns, norms: store.column_norms()?, is_working_set: false })
+    }
+
+    /// The same problem on a store that has the same rows and some of the features.
+    pub fn on_working_set(&self, store: &'a Store) -> Result<Self> {
+        Ok(Self { is_working_set: true, ..Self::new(store, self.objective, self.settings, self.columns)? })
     }
 
     pub fn features(&self) -> usize {
@@ -43,10 +70,28 @@ impl<'a> Task<'a> {
         &self.store.workspace.budget
     }
 
-    /// A stream that leaves `kept` bytes of the budget for the solver.
+    fn wish(&self, segments_per_block: usize, least_blocks: usize) -> BlockWish {
+        BlockWish {
+            segment_bytes: (self.budget().limit() / 512).min(MAX_SEGMENT_BYTES),
+            segments_per_block,
+            least_blocks,
+        }
+    }
+
+    /// A stream of blocks that leaves `kept` bytes of the budget for the solver.
     pub fn stream(&self, kept: usize) -> Result<BlockStream<'a>> {
-        let room = self.budget().available().saturating_sub(kept);
-        BlockStream::new(self.store, room, crate::solver::knob("BLOCK", BLOCK_BYTES as f64) as usize, self.settings.blocks)
+        let wish = self.wish(super::knob("SEG", SEGMENTS_PER_BLOCK as f64) as usize, self.settings.blocks);
+        BlockStream::new(self.store, self.budget().available().saturating_sub(kept + MIB / 8), wish)
+    }
+
+    /// The same, for passes that take the segments one by one.
+    pub fn scanning_stream(&self, kept: usize) -> Result<BlockStream<'a>> {
+        BlockStream::new(self.store, self.budget().available().saturating_sub(kept), self.wish(1, 1))
+    }
+
+    /// The most rows, and the most entries, in a segment of a scanning stream.
+    pub fn largest_segment(&self) -> (usize, usize) {
+        self.wish(1, 1).largest_segment(self.store)
     }
 
     /// A model of zeros: the weights and then the intercept.
@@ -54,12 +99,17 @@ impl<'a> Task<'a> {
         Buffer::zeroed(self.budget(), self.features() + 1, "the weights")
     }
 
-    pub fn note_targets(&self, block: &Block) -> Result<()> {
+    /// Saves a block's targets, during the first pass.
+    pub fn note_targets(&self, block: &[Segment]) -> Result<()> {
         let column = &self.columns.targets;
-        block.rows.labels.chunks(4096).zip((block.first_row..).step_by(4096)).try_for_each(|(labels, start)| {
-            let targets: Vec<f64> = labels.iter().map(|&label| self.objective.targets.of(label)).collect();
-            column.timed(|| column.write(start, &targets))
-        })
+        for segment in block.iter().filter(|_| !self.columns.are_filled()) {
+            for (labels, start) in segment.rows.labels.chunks(4096).zip((segment.first_row..).step_by(4096)) {
+                let targets: Vec<f64> =
+                    labels.iter().map(|&label| self.objective.targets.of(label)).collect();
+                column.timed(|| column.write(start, &targets))?;
+            }
+        }
+        Ok(())
     }
 
     pub fn certificate(&self) -> Result<Certificate<'_>> {

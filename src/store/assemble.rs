@@ -19,7 +19,13 @@ const MAX_CHUNK_ROWS: usize = 8192;
 const PURPOSE: &str = "assembling a chunk";
 
 /// Writes the store to `out`.
-pub(super) fn assemble(spooled: Spooled, precision: Precision, out: impl Write + Send, name: &str, workspace: &Workspace) -> Result<Written> {
+pub(super) fn assemble(
+    spooled: Spooled,
+    precision: Precision,
+    out: impl Write + Send,
+    name: &str,
+    workspace: &Workspace,
+) -> Result<Written> {
     let Spooled { runs, counts, labels, origins, indices } = spooled;
     let (budget, features) = (&workspace.budget, indices.len());
     let shape = Shape::choose(counts.rows, features, counts.nonzeros, precision);
@@ -29,7 +35,8 @@ pub(super) fn assemble(spooled: Spooled, precision: Precision, out: impl Write +
     budget.require(least, &format!("converting {features} features"))?;
 
     let mut squares = Buffer::<f64>::zeroed(budget, features, PURPOSE)?;
-    let lanes = workspace.lanes(budget.available().saturating_sub(Merger::least_room(&runs) + MIB), limits.lane_cost());
+    let lanes = workspace
+        .lanes(budget.available().saturating_sub(Merger::least_room(&runs) + MIB), limits.lane_cost());
     let room = (budget.available() - lanes * limits.lane_cost()) / 4 * 3;
     let mut merger = Merger::new(runs, workspace, room)?;
     let mut lanes = (0..lanes).map(|_| Lane::new(&limits, workspace)).collect::<Result<Vec<_>>>()?;
@@ -72,9 +79,16 @@ struct ChunkLimits {
 
 impl ChunkLimits {
     fn new(shape: Shape, counts: Counts) -> Self {
-        let rows = (CHUNK_BYTES / shape.bytes(1, shape.entries(1, 0))).clamp(1, MAX_CHUNK_ROWS).min(counts.rows as usize);
+        let rows = (CHUNK_BYTES / shape.bytes(1, shape.entries(1, 0)))
+            .clamp(1, MAX_CHUNK_ROWS)
+            .min(counts.rows as usize);
         let usual = (CHUNK_BYTES / shape.bytes(0, 1)).min(counts.nonzeros as usize);
-        Self { shape, rows, entries: shape.entries(rows, usual.max(counts.longest_row)), longest_row: counts.longest_row }
+        Self {
+            shape,
+            rows,
+            entries: shape.entries(rows, usual.max(counts.longest_row)),
+            longest_row: counts.longest_row,
+        }
     }
 
     fn record_bytes(&self) -> usize {
@@ -127,7 +141,10 @@ impl Lane {
         self.records.clear();
         while let Some((_, record)) = merger.peek().filter(|_| rows < limits.rows) {
             let count = RecordHead::of(record).count as usize;
-            if rows > 0 && limits.shape.bytes(rows + 1, limits.shape.entries(rows + 1, nonzeros + count)) > CHUNK_BYTES {
+            if rows > 0
+                && limits.shape.bytes(rows + 1, limits.shape.entries(rows + 1, nonzeros + count))
+                    > CHUNK_BYTES
+            {
                 break;
             }
             self.records.extend_from_slice(record)?;
@@ -140,7 +157,8 @@ impl Lane {
 
     fn build<V: Value>(&mut self, all_indices: &[u32], index: &FeatureIndex) -> Result<()> {
         let first = all_indices.first().copied().unwrap_or(0);
-        let unbroken = all_indices.last().is_none_or(|&last| (last - first) as usize + 1 == all_indices.len());
+        let unbroken =
+            all_indices.last().is_none_or(|&last| (last - first) as usize + 1 == all_indices.len());
         self.rows.clear();
         self.lines.clear();
         let mut records = &self.records[..];

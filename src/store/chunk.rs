@@ -67,7 +67,12 @@ impl ChunkEncoder {
     }
 
     #[inline(always)]
-    fn pack_each(&mut self, count: usize, integer: impl Fn(usize) -> u32, out: &mut Buffer<u8>) -> Result<()> {
+    fn pack_each(
+        &mut self,
+        count: usize,
+        integer: impl Fn(usize) -> u32,
+        out: &mut Buffer<u8>,
+    ) -> Result<()> {
         self.integers.set_len(count)?;
         self.integers.iter_mut().enumerate().for_each(|(place, slot)| *slot = integer(place));
         pack_integers(&self.integers, out)
@@ -76,7 +81,11 @@ impl ChunkEncoder {
 
 /// Where zeros are common, appends a bitmap of the other cells. Returns the values left to write.
 #[inline(always)]
-fn squeeze_zeros<'a, V: Value>(cells: &'a [V], room: &'a mut Buffer<u8>, out: &mut Buffer<u8>) -> Result<&'a [V]> {
+fn squeeze_zeros<'a, V: Value>(
+    cells: &'a [V],
+    room: &'a mut Buffer<u8>,
+    out: &mut Buffer<u8>,
+) -> Result<&'a [V]> {
     let zeros = cells.iter().map(|&cell| u32::from(cell == V::zeroed())).sum::<u32>() as usize;
     let squeezed = zeros > cells.len() / 8;
     out.push(squeezed.into())?;
@@ -87,7 +96,10 @@ fn squeeze_zeros<'a, V: Value>(cells: &'a [V], room: &'a mut Buffer<u8>, out: &m
     let (nonzeros, mut kept) = (bytemuck::cast_slice_mut::<u8, V>(room), 0);
     let words = out.append(8 * cells.len().div_ceil(64))?.as_chunks_mut::<8>().0;
     for (word, group) in words.iter_mut().zip(cells.chunks(64)) {
-        let mut present = group.iter().enumerate().fold(0u64, |bits, (place, &cell)| bits | u64::from(cell != V::zeroed()) << place);
+        let mut present = group
+            .iter()
+            .enumerate()
+            .fold(0u64, |bits, (place, &cell)| bits | u64::from(cell != V::zeroed()) << place);
         *word = present.to_le_bytes();
         while present != 0 {
             nonzeros[kept] = group[present.trailing_zeros() as usize];
@@ -100,7 +112,13 @@ fn squeeze_zeros<'a, V: Value>(cells: &'a [V], room: &'a mut Buffer<u8>, out: &m
 
 /// Appends a chunk of `count` rows and `entries` values to `rows`, and its line numbers to `lines`.
 /// Returns false if the bytes are not such a chunk.
-pub(super) fn decode(bytes: &[u8], count: usize, entries: usize, rows: &mut Rows, lines: Option<&mut Buffer<u64>>) -> Result<bool> {
+pub(super) fn decode(
+    bytes: &[u8],
+    count: usize,
+    entries: usize,
+    rows: &mut Rows,
+    lines: Option<&mut Buffer<u64>>,
+) -> Result<bool> {
     let (shape, entries_before) = (rows.shape, rows.entries());
     let if_sparse = |len| if shape.layout == Layout::Sparse { len } else { 0 };
     let labels = rows.labels.append(count)?;
@@ -135,7 +153,13 @@ fn decode_lines(from: &mut Unpacker, count: usize, lines: Option<&mut [u64]>) ->
 }
 
 #[inline(always)]
-fn decode_ids(from: &mut Unpacker, features: usize, entries_before: usize, ends: &mut [usize], ids: &mut [u32]) -> Option<()> {
+fn decode_ids(
+    from: &mut Unpacker,
+    features: usize,
+    entries_before: usize,
+    ends: &mut [usize],
+    ids: &mut [u32],
+) -> Option<()> {
     from.integers_into(ends, |end, length| *end = length as usize)?;
     from.integers(ids)?;
     let mut start = 0;

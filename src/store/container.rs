@@ -115,10 +115,14 @@ impl Container {
         let mut footer = [0u32; 2];
         container.file.read_at(footer_start, bytemuck::cast_slice_mut(&mut footer))?;
         let [len, checksum] = footer;
-        let offset = footer_start.checked_sub(len.into()).filter(|_| len as usize <= MAX_HEADER_BYTES).ok_or_else(unreadable)?;
+        let offset = footer_start
+            .checked_sub(len.into())
+            .filter(|_| len as usize <= MAX_HEADER_BYTES)
+            .ok_or_else(unreadable)?;
         let mut bytes = vec![0; len as usize];
         container.file.read_at(offset, &mut bytes)?;
-        let decoded = (crc32fast::hash(&bytes) == checksum).then(|| bincode::serde::decode_from_slice(&bytes, encoding()));
+        let decoded = (crc32fast::hash(&bytes) == checksum)
+            .then(|| bincode::serde::decode_from_slice(&bytes, encoding()));
         match decoded {
             Some(Ok((header, used))) if used == bytes.len() => Ok((container, header)),
             _ => Err(unreadable()),
@@ -133,7 +137,9 @@ impl Container {
         let version = u32::from_le_bytes([prefix[8], prefix[9], prefix[10], prefix[11]]);
         match FileKind::of(&prefix) {
             None => refuse(format!("{name} is not a bmtrain {noun}")),
-            Some(found) if found != kind => refuse(format!("{name} is a bmtrain {}, not a {noun}", found.noun())),
+            Some(found) if found != kind => {
+                refuse(format!("{name} is a bmtrain {}, not a {noun}", found.noun()))
+            }
             _ if version > kind.version() => refuse(format!(
                 "{name} is a {noun} of format version {version}, and this bmtrain reads up to version {}; upgrade bmtrain",
                 kind.version()
@@ -152,7 +158,9 @@ impl Container {
     pub fn items<T>(&self, section: Section) -> Result<usize> {
         let inside = section.offset.checked_add(section.len).is_some_and(|end| end <= self.size);
         let whole = section.len.is_multiple_of(size_of::<T>() as u64);
-        (inside && whole).then(|| section.len as usize / size_of::<T>()).ok_or_else(|| self.damaged("a section lies outside it"))
+        (inside && whole)
+            .then(|| section.len as usize / size_of::<T>())
+            .ok_or_else(|| self.damaged("a section lies outside it"))
     }
 
     /// Fills `items`, which is as long as the section, and checks the checksum.
@@ -165,7 +173,12 @@ impl Container {
         Ok(())
     }
 
-    pub fn read<T: Pod>(&self, section: Section, budget: &Budget, purpose: &'static str) -> Result<Buffer<T>> {
+    pub fn read<T: Pod>(
+        &self,
+        section: Section,
+        budget: &Budget,
+        purpose: &'static str,
+    ) -> Result<Buffer<T>> {
         let mut items = Buffer::zeroed(budget, self.items::<T>(section)?, purpose)?;
         self.read_into(section, &mut items)?;
         Ok(items)

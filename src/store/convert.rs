@@ -38,21 +38,40 @@ impl Input {
 }
 
 /// Writes the rows of all `paths`, text or stores, to `out` as one store.
-pub(crate) fn convert(paths: &[PathBuf], conversion: &Conversion, out: impl Write + Send, out_name: &str, workspace: &Workspace) -> Result<Written> {
+pub(crate) fn convert(
+    paths: &[PathBuf],
+    conversion: &Conversion,
+    out: impl Write + Send,
+    out_name: &str,
+    workspace: &Workspace,
+) -> Result<Written> {
     let first = open_first(paths, workspace)?;
     assemble(spool(first, paths, conversion, workspace)?, conversion.precision, out, out_name, workspace)
 }
 
 /// Opens a lone store as it is, and converts anything else to a temporary one.
-pub(crate) fn open_or_convert(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Store> {
+pub(crate) fn open_or_convert(
+    paths: &[PathBuf],
+    conversion: &Conversion,
+    workspace: &Workspace,
+) -> Result<Store> {
     match open_first(paths, workspace)? {
         Input::Store(store) if paths.len() == 1 => Ok(store),
-        first => temporary_store(spool(first, paths, conversion, workspace)?, joined_name(paths), conversion, workspace),
+        first => temporary_store(
+            spool(first, paths, conversion, workspace)?,
+            joined_name(paths),
+            conversion,
+            workspace,
+        ),
     }
 }
 
 /// A temporary store of rows that are in memory: each a label, and columns with their values.
-pub(crate) fn convert_matrix<E>(rows: impl Iterator<Item = (f64, E)>, conversion: &Conversion, workspace: &Workspace) -> Result<Store>
+pub(crate) fn convert_matrix<E>(
+    rows: impl Iterator<Item = (f64, E)>,
+    conversion: &Conversion,
+    workspace: &Workspace,
+) -> Result<Store>
 where
     E: Iterator<Item = (u32, f64)>,
 {
@@ -69,7 +88,8 @@ fn open_first(paths: &[PathBuf], workspace: &Workspace) -> Result<Input> {
 
 fn spool(first: Input, paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Spooled> {
     let mut spool = Spool::new(conversion, workspace)?;
-    for input in std::iter::once(Ok(first)).chain(paths[1..].iter().map(|path| Input::open(path, workspace))) {
+    for input in std::iter::once(Ok(first)).chain(paths[1..].iter().map(|path| Input::open(path, workspace)))
+    {
         match input? {
             Input::Text(reader) => spool.add_text(reader)?,
             Input::Store(store) => spool.add_store(&store)?,
@@ -82,7 +102,12 @@ fn with_rows(spooled: Spooled, name: &str) -> Result<Spooled> {
     if spooled.counts.rows == 0 { Err(Error::input(format!("{name} has no rows"))) } else { Ok(spooled) }
 }
 
-fn temporary_store(spooled: Spooled, name: String, conversion: &Conversion, workspace: &Workspace) -> Result<Store> {
+fn temporary_store(
+    spooled: Spooled,
+    name: String,
+    conversion: &Conversion,
+    workspace: &Workspace,
+) -> Result<Store> {
     let file = workspace.scratch_file()?;
     assemble(spooled, conversion.precision, file.file(), file.name(), workspace)?;
     Ok(Store::open(file, workspace)?.renamed(name))

@@ -31,7 +31,9 @@ impl FeatureSet {
     #[inline(always)]
     pub fn add(&self, indices: &[u32]) -> Result<()> {
         for (place, &index) in indices.iter().enumerate() {
-            let Some(word) = self.small.get(index as usize / 64) else { return self.add_large(&indices[place..]) };
+            let Some(word) = self.small.get(index as usize / 64) else {
+                return self.add_large(&indices[place..]);
+            };
             // Nearly all are there already, and a read leaves the cache line shared.
             if word.load(Relaxed) >> (index % 64) & 1 == 0 {
                 word.fetch_or(1 << (index % 64), Relaxed);

@@ -1,7 +1,7 @@
 //! The block store: its file, the conversion that writes it, and the stream that reads it.
 
 mod assemble;
-mod blocks;
+
 mod chunk;
 mod column;
 mod container;
@@ -11,6 +11,7 @@ mod header;
 mod packing;
 mod reader;
 mod record;
+mod segments;
 mod sorter;
 mod spool;
 mod stream;
@@ -18,10 +19,10 @@ mod writer;
 
 pub(crate) use column::Column;
 pub(crate) use container::{Container, ContainerWriter, FileKind, Section};
-pub(crate) use convert::{Input, convert, convert_matrix, joined_name, open_or_convert};
 pub use convert::Conversion;
+pub(crate) use convert::{Input, convert, convert_matrix, joined_name, open_or_convert};
 pub(crate) use header::{NormBound, Origins};
 pub(crate) use reader::{ChunkReader, Store};
-pub(crate) use sorter::{Merger, RunWriter, Runs};
-pub(crate) use stream::{Block, BlockStream, Duals};
+pub(crate) use sorter::{Merger, RunWriter, Runs, sort_key};
+pub(crate) use stream::{BlockStream, BlockWish, Duals, Segment};
 pub(crate) use writer::{CHUNK_BYTES, PackedChunk, StoreWriter, Written};

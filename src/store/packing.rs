@@ -67,7 +67,12 @@ impl Dictionary {
 
     /// Appends the dictionary's size, the dictionary and packed codes; or 0 and the values as they are.
     #[inline(always)]
-    pub fn pack<V: Value>(&mut self, values: &[V], codes: &mut Buffer<u32>, out: &mut Buffer<u8>) -> Result<()> {
+    pub fn pack<V: Value>(
+        &mut self,
+        values: &[V],
+        codes: &mut Buffer<u32>,
+        out: &mut Buffer<u8>,
+    ) -> Result<()> {
         codes.set_len(values.len())?;
         if !self.encode(values, codes) {
             out.extend_from_slice(&0u16.to_le_bytes())?;
@@ -163,7 +168,8 @@ impl<'a> Unpacker<'a> {
             return Some(());
         }
         let mut dictionary = [V::zeroed(); MAX_DICTIONARY];
-        bytemuck::cast_slice_mut(dictionary.get_mut(..kinds)?).copy_from_slice(self.take(kinds * size_of::<V>())?);
+        bytemuck::cast_slice_mut(dictionary.get_mut(..kinds)?)
+            .copy_from_slice(self.take(kinds * size_of::<V>())?);
         if kinds == 1 {
             values.fill(dictionary[0]);
             return self.take(values.len().div_ceil(GROUP)).map(drop);

@@ -26,7 +26,8 @@ pub(crate) struct Store {
 impl Store {
     pub fn open(file: DiskFile, workspace: &Workspace) -> Result<Self> {
         let (container, header) = Container::open::<StoreHeader>(file, FileKind::Store)?;
-        let chunks: Buffer<ChunkEntry> = container.read(header.chunks, &workspace.budget, "the list of chunks")?;
+        let chunks: Buffer<ChunkEntry> =
+            container.read(header.chunks, &workspace.budget, "the list of chunks")?;
         let mut row_starts = Buffer::zeroed(&workspace.budget, chunks.len() + 1, "the list of chunks")?;
         let mut consistent = container.items::<NormBound>(header.norms)? == header.shape.features;
         for (index, chunk) in chunks.iter().enumerate() {
@@ -181,7 +182,13 @@ impl ChunkReader {
         })
     }
 
-    pub fn append(&mut self, store: &Store, chunk: usize, rows: &mut Rows, lines: Option<&mut Buffer<u64>>) -> Result<()> {
+    pub fn append(
+        &mut self,
+        store: &Store,
+        chunk: usize,
+        rows: &mut Rows,
+        lines: Option<&mut Buffer<u64>>,
+    ) -> Result<()> {
         let entry = store.chunks[chunk];
         let undecodable = || store.container.damaged(format!("chunk {chunk} cannot be decoded"));
         self.stored.set_len(entry.section.len as usize)?;
@@ -189,9 +196,12 @@ impl ChunkReader {
         let mut bytes = &self.stored[..];
         if entry.inflated_len > 0 {
             self.inflated.set_len(entry.inflated_len as usize)?;
-            let len = self.zstd.decompress_to_buffer(bytes, &mut self.inflated[..]).map_err(|_| undecodable())?;
+            let len =
+                self.zstd.decompress_to_buffer(bytes, &mut self.inflated[..]).map_err(|_| undecodable())?;
             bytes = &self.inflated[..len];
         }
-        decode(bytes, entry.rows as usize, entry.entries as usize, rows, lines)?.then_some(()).ok_or_else(undecodable)
+        decode(bytes, entry.rows as usize, entry.entries as usize, rows, lines)?
+            .then_some(())
+            .ok_or_else(undecodable)
     }
 }

@@ -46,7 +46,13 @@ pub(super) fn write_record<V: Value>(row: &ParsedRow, key: u64, runs: &mut RunWr
         _ => 4,
     };
     let first_index = row.indices.first().copied().unwrap_or(0);
-    let head = RecordHead { line: row.line, label: row.label, count: row.indices.len() as u32, first_index, step_bytes };
+    let head = RecordHead {
+        line: row.line,
+        label: row.label,
+        count: row.indices.len() as u32,
+        first_index,
+        step_bytes,
+    };
     let (head_bytes, rest) = runs.push(key, head.record_len::<V>())?.split_at_mut(size_of::<RecordHead>());
     head_bytes.copy_from_slice(bytemuck::bytes_of(&head));
     let (packed_steps, values) = rest.split_at_mut(head.steps_len());
@@ -70,7 +76,8 @@ fn write_unaligned<T: Pod>(bytes: &mut [u8], items: impl Iterator<Item = T>) {
 #[inline(always)]
 pub(super) fn read_record<V: Value>(record: &[u8], indices: &mut [u32], values: &mut [V]) {
     let head = RecordHead::of(record);
-    let (steps, value_bytes) = record[size_of::<RecordHead>()..head.record_len::<V>()].split_at(head.steps_len());
+    let (steps, value_bytes) =
+        record[size_of::<RecordHead>()..head.record_len::<V>()].split_at(head.steps_len());
     bytemuck::cast_slice_mut(values).copy_from_slice(value_bytes);
     match head.step_bytes {
         0 => (0..).zip(indices).for_each(|(place, index)| *index = head.first_index + place),

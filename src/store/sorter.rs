@@ -28,8 +28,17 @@ const DISCARD_BYTES: u64 = 2 * MIB as u64;
 
 const PURPOSE: &str = "sorting rows";
 
+/// Integers that sort as the numbers do, with one key for both zeros.
+pub(crate) fn sort_key(number: f64) -> u64 {
+    let bits = (number + 0.0).to_bits();
+    if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }
+}
+
 fn read_head(bytes: &[u8]) -> (u64, usize) {
-    (bytemuck::pod_read_unaligned(&bytes[..8]), bytemuck::pod_read_unaligned::<u32>(&bytes[8..HEAD_BYTES]) as usize)
+    (
+        bytemuck::pod_read_unaligned(&bytes[..8]),
+        bytemuck::pod_read_unaligned::<u32>(&bytes[8..HEAD_BYTES]) as usize,
+    )
 }
 
 /// Sorted records in a temporary file.
@@ -108,7 +117,8 @@ pub(crate) struct RunWriter {
 impl RunWriter {
     /// Takes about `bytes` from the budget.
     pub fn new(workspace: &Workspace, bytes: usize) -> Result<Self> {
-        let arena_bytes = Buffer::<u8>::cost(bytes.saturating_sub(WRITE_BYTES).clamp(64 * KIB, MAX_ARENA_BYTES));
+        let arena_bytes =
+            Buffer::<u8>::cost(bytes.saturating_sub(WRITE_BYTES).clamp(64 * KIB, MAX_ARENA_BYTES));
         let arena = Buffer::zeroed(&workspace.budget, arena_bytes, PURPOSE)?;
         Ok(Self { arena, filled: 0, entries: 0, out: RunFile::new(workspace)?, runs: Runs::default() })
     }

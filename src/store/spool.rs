@@ -148,7 +148,8 @@ impl Spool {
     /// Adds the rows of another store, in the order that they had in its input.
     pub fn add_store(&mut self, store: &Store) -> Result<()> {
         let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
-        let (feature_indices, mut entries) = (store.feature_indices()?, RowBuilder::new(&self.workspace.budget)?);
+        let (feature_indices, mut entries) =
+            (store.feature_indices()?, RowBuilder::new(&self.workspace.budget)?);
         store.for_each_chunk(|rows, lines| {
             for (index, &line) in lines.iter().enumerate() {
                 entries.make_room(rows.span(index..index + 1).len())?;
@@ -159,7 +160,13 @@ impl Spool {
                 }));
                 let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
                 check_values(values, self.rules, || store.header.origins.locate(line))?;
-                let row = ParsedRow { line: lines_before + line, label: rows.labels[index], spelling: b"", indices, values };
+                let row = ParsedRow {
+                    line: lines_before + line,
+                    label: rows.labels[index],
+                    spelling: b"",
+                    indices,
+                    values,
+                };
                 sink.add(&row, &self.features)?;
             }
             Ok(())
@@ -186,8 +193,13 @@ impl Spool {
             let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
             let place = || format!("{name}, row {line}");
             check_values(values, self.rules, place)?;
-            let spelling = if label.abs() < 1e16 && label.fract() == 0.0 { format!("{label}") } else { format!("{label:?}") };
-            let label = crate::input::label_code(spelling.as_bytes()).map_err(|fault| Error::input(format!("{}: {fault}", place())))?;
+            let spelling = if label.abs() < 1e16 && label.fract() == 0.0 {
+                format!("{label}")
+            } else {
+                format!("{label:?}")
+            };
+            let label = crate::input::label_code(spelling.as_bytes())
+                .map_err(|fault| Error::input(format!("{}: {fault}", place())))?;
             line += 1;
             sink.labels.add(label, spelling.as_bytes(), 1, line);
             sink.add(&ParsedRow { line, label, spelling: b"", indices, values }, &self.features)?;
@@ -213,15 +225,25 @@ impl Spool {
         for writer in writers {
             runs.join(writer.finish()?);
         }
-        Ok(Spooled { runs, counts, labels: labels.finish(), origins: self.origins, indices: self.features.into_sorted()? })
+        Ok(Spooled {
+            runs,
+            counts,
+            labels: labels.finish(),
+            origins: self.origins,
+            indices: self.features.into_sorted()?,
+        })
     }
 }
 
 fn check_labels(labels: &LabelTally, origins: &Origins) -> Result<()> {
-    labels.fault().map_or(Ok(()), |(line, cause)| Err(Error::input(format!("{}: {cause}", origins.locate(line)))))
+    labels
+        .fault()
+        .map_or(Ok(()), |(line, cause)| Err(Error::input(format!("{}: {cause}", origins.locate(line)))))
 }
 
 fn check_values(values: &[f64], rules: RowRules, place: impl Fn() -> String) -> Result<()> {
     let fault = values.iter().find_map(|&value| Some((value, rules.value_fault(value)?)));
-    fault.map_or(Ok(()), |(value, fault)| Err(Error::input(format!("{}: the value {value:e} {fault}", place()))))
+    fault.map_or(Ok(()), |(value, fault)| {
+        Err(Error::input(format!("{}: the value {value:e} {fault}", place())))
+    })
 }

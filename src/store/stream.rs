@@ -1,9 +1,9 @@
-//! Passes over the blocks of a store, each block with its dual variables.
+//! Passes over a store. A block is a few segments held at once, each with its dual variables.
 
 use std::sync::mpsc;
 use std::thread;
 
-use super::blocks::{BlockPlan, Loader, ResidentBlocks};
+use super::segments::{Loader, ResidentSegments, SegmentPlan};
 use super::{Column, Store};
 use crate::error::Result;
 use crate::matrix::Rows;
@@ -19,11 +19,11 @@ const MAX_PREFETCHERS: usize = 3;
 /// How far ahead of the decoder the disk is asked to read.
 const READ_AHEAD_BYTES: usize = 16 * MIB;
 
-/// A block as a pass sees it.
-pub(crate) struct Block<'a> {
+/// A run of rows as a pass sees it.
+pub(crate) struct Segment<'a> {
     pub first_row: u64,
     pub rows: &'a Rows,
-    /// The rows' numbers in the pass's column. Changes are saved if the pass was asked to.
+    /// The rows' numbers in the pass's column.
     pub duals: &'a mut [f64],
 }
 
@@ -35,155 +35,206 @@ pub(crate) enum Duals<'a> {
     Update(&'a Column),
 }
 
-/// Room for one block on its way through.
+/// The blocks that a solver would like. It gets smaller ones if memory is short.
+#[derive(Clone, Copy)]
+pub(crate) struct BlockWish {
+    pub segment_bytes: usize,
+    pub segments_per_block: usize,
+    pub least_blocks: usize,
+}
+
+impl BlockWish {
+    /// The most rows, and the most entries, in any segment.
+    pub fn largest_segment(&self, store: &Store) -> (usize, usize) {
+        let plan = self.plan(store);
+        (plan.most_rows, plan.most_entries)
+    }
+
+    fn plan<'a>(&self, store: &'a Store) -> SegmentPlan<'a> {
+        let least =
+            if self.least_blocks > 1 { self.least_blocks.saturating_mul(self.segments_per_block) } else { 1 };
+        SegmentPlan::new(store, self.segment_bytes, least)
+    }
+}
+
+/// Room for one segment on its way through.
 struct Slot {
-    block: usize,
+    segment: usize,
     rows: Rows,
     duals: Buffer<f64>,
 }
 
-/// One thread's loader, and two slots so that one can fill while the other is in use.
-struct Lane {
-    loader: Loader,
-    slots: Vec<Slot>,
-}
-
 /// What all threads of a pass share.
 struct Shelf<'a> {
-    plan: BlockPlan<'a>,
-    resident: ResidentBlocks,
+    plan: SegmentPlan<'a>,
+    resident: ResidentSegments,
 }
 
 pub(crate) struct BlockStream<'a> {
     shelf: Shelf<'a>,
-    lanes: Vec<Lane>,
+    /// One a thread.
+    loaders: Vec<Loader>,
+    /// Enough for the block being solved and, with several threads, the next.
+    slots: Vec<Slot>,
+    segments_per_block: usize,
 }
 
 impl<'a> BlockStream<'a> {
     /// The least memory that a stream of this store works in.
-    pub fn least_cost(store: &Store, least_blocks: usize) -> usize {
-        let plan = BlockPlan::new(store, 1, least_blocks);
+    pub fn least_cost(store: &Store) -> usize {
+        let plan = SegmentPlan::new(store, 1, store.chunk_count() + 1);
         Loader::cost(&plan) + Slot::cost(&plan)
     }
 
-    /// Takes about `room` from the budget at most, with blocks no larger than `block_bytes`.
-    pub fn new(store: &'a Store, room: usize, block_bytes: usize, least_blocks: usize) -> Result<Self> {
-        let workspace = &store.workspace;
-        let plan = BlockPlan::new(store, block_bytes.min(room / (4 * workspace.threads)), least_blocks);
+    /// Takes at most `room` from the budget, if that is no less than [`least_cost`](Self::least_cost).
+    pub fn new(store: &'a Store, room: usize, wish: BlockWish) -> Result<Self> {
+        let mut plan = wish.plan(store);
+        if Loader::cost(&plan) + 2 * wish.segments_per_block * Slot::cost(&plan) > room {
+            plan = BlockWish { segment_bytes: 1, ..wish }.plan(store);
+        }
+        let (loader_cost, slot_cost) = (Loader::cost(&plan), Slot::cost(&plan));
         let threaded = store.decoded_bytes() >= THREADED_BYTES;
-        let lanes = if threaded { workspace.lanes(room, Loader::cost(&plan) + 2 * Slot::cost(&plan)) } else { 1 };
-        let lane = |_| {
-            let slots = (0..lanes.min(2)).map(|_| Slot::new(&plan)).collect::<Result<_>>()?;
-            Ok(Lane { loader: Loader::new(&plan)?, slots })
-        };
-        let lanes = (0..lanes).map(lane).collect::<Result<_>>()?;
-        Ok(Self { shelf: Shelf { plan, resident: ResidentBlocks::default() }, lanes })
+        let lanes = if threaded { store.workspace.lanes(room, loader_cost + 2 * slot_cost) } else { 1 };
+        let blocks_held = lanes.min(2);
+        let affordable = room.saturating_sub(lanes * loader_cost) / slot_cost / blocks_held;
+        let segments_per_block =
+            wish.segments_per_block.min(affordable).min(plan.count / wish.least_blocks).max(1);
+        Ok(Self {
+            loaders: (0..lanes).map(|_| Loader::new(&plan)).collect::<Result<_>>()?,
+            slots: (0..lanes.max(blocks_held * segments_per_block))
+                .map(|_| Slot::new(&plan))
+                .collect::<Result<_>>()?,
+            shelf: Shelf { plan, resident: ResidentSegments::default() },
+            segments_per_block,
+        })
     }
 
-    pub fn store(&self) -> &'a Store {
-        self.shelf.plan.store
-    }
-
-    pub fn blocks(&self) -> usize {
+    pub fn segments(&self) -> usize {
         self.shelf.plan.count
     }
 
-    /// The most rows, and the most entries, in any block.
-    pub fn largest_block(&self) -> (usize, usize) {
+    pub fn blocks(&self) -> usize {
+        self.segments().div_ceil(self.segments_per_block)
+    }
+
+    /// The most rows in any block.
+    pub fn block_rows(&self) -> usize {
+        self.shelf.plan.most_rows * self.segments_per_block
+    }
+
+    /// The most rows, and the most entries, in any segment.
+    pub fn largest_segment(&self) -> (usize, usize) {
         (self.shelf.plan.most_rows, self.shelf.plan.most_entries)
     }
 
     /// How many threads a [`scan`](Self::scan) can use.
     pub fn lanes(&self) -> usize {
-        self.lanes.len()
+        self.loaders.len()
     }
 
-    /// Lets blocks stay in whatever memory is free now, as they are next read.
+    /// Lets segments stay in whatever memory is free now, as they are next read.
     pub fn keep_resident(&mut self) -> Result<()> {
-        self.release_resident();
-        let free = self.store().workspace.budget.available();
-        self.shelf.resident = ResidentBlocks::new(&self.shelf.plan, free.saturating_sub(MIB / 4))?;
+        let free = self.shelf.workspace().budget.available();
+        self.shelf.resident = ResidentSegments::new(&self.shelf.plan, free.saturating_sub(MIB / 4))?;
         Ok(())
     }
 
-    pub fn release_resident(&mut self) {
-        self.shelf.resident = ResidentBlocks::default();
-    }
-
-    /// Hands each block to `solve` on this thread, in the order that `block_at` gives. Meanwhile
-    /// other threads read the next blocks and run `prepare` on them.
-    pub fn sweep<T: Send>(
+    /// Hands each block to `solve` on this thread; `order` lists the segments, block after block.
+    /// Meanwhile other threads read the next segments and run `measure` on them. Returns its sum.
+    pub fn sweep(
         &mut self,
-        block_at: impl Fn(usize) -> usize + Sync,
+        order: &[u32],
         duals: Duals,
-        prepare: impl Fn(&Rows) -> T + Sync,
-        mut solve: impl FnMut(Block, T) -> Result<()>,
-    ) -> Result<()> {
-        let (shelf, count) = (&self.shelf, self.shelf.plan.count);
+        measure: impl Fn(&Rows) -> f64 + Sync,
+        mut solve: impl FnMut(&mut [Segment]) -> Result<()>,
+    ) -> Result<f64> {
+        let (shelf, width, blocks) = (&self.shelf, self.segments_per_block, self.blocks());
         let clocks = &shelf.workspace().clocks;
-        let mut finish = |slot: &mut Slot, prepared: T| {
-            solve(shelf.view(slot), prepared)?;
-            shelf.save(slot, duals, 1)
+        let segment_at = |turn: usize| order[turn] as usize;
+        let mut finish = |block: &mut [&mut Slot]| {
+            solve(&mut block.iter_mut().map(|slot| shelf.view(slot)).collect::<Vec<_>>())?;
+            block.iter().try_for_each(|slot| shelf.save(slot, duals, 1))
         };
-        if let [Lane { loader, slots }] = &mut self.lanes[..] {
-            for turn in 0..count {
-                clocks.blocking(1, || shelf.fill(loader, &mut slots[0], turn, &block_at, duals))?;
-                let prepared = prepare(shelf.view(&mut slots[0]).rows);
-                finish(&mut slots[0], prepared)?;
+        // Even blocks, so that the last is not left with a lone segment.
+        let turns_of = |block: usize| block * order.len() / blocks..(block + 1) * order.len() / blocks;
+        let mut total = 0.0;
+        if let [loader] = &mut self.loaders[..] {
+            for turns in (0..blocks).map(turns_of) {
+                let mut block: Vec<_> = self.slots.iter_mut().take(turns.len()).collect();
+                for (turn, slot) in turns.zip(&mut block) {
+                    clocks.blocking(1, || shelf.fill(loader, slot, turn, segment_at, duals))?;
+                    total += measure(shelf.view(slot).rows);
+                }
+                finish(&mut block)?;
             }
-            return shelf.end_pass(duals);
+            return shelf.end_pass(duals).map(|()| total);
         }
 
-        let prefetchers = (self.lanes.len() - 1).min(MAX_PREFETCHERS);
-        let (loaders, slots): (Vec<_>, Vec<_>) = self.lanes.iter_mut().map(|lane| (&mut lane.loader, &mut lane.slots)).unzip();
-        let (block_at, prepare) = (&block_at, &prepare);
+        let prefetchers = (self.loaders.len() - 1).min(MAX_PREFETCHERS);
+        let measure = &measure;
         thread::scope(|scope| {
-            let mut channels = Vec::new();
-            for (first_turn, loader) in (0..prefetchers).zip(loaders) {
-                let ((give_back, empty), (send, filled)) = (mpsc::channel::<&mut Slot>(), mpsc::channel());
-                channels.push((give_back, filled));
+            let (mut empties, mut filled) = (Vec::new(), Vec::new());
+            for (first_turn, loader) in (0..prefetchers).zip(&mut self.loaders) {
+                let ((give, empty), (send, receive)) = (mpsc::channel::<&mut Slot>(), mpsc::channel());
+                empties.push(give);
+                filled.push(receive);
                 scope.spawn(move || {
-                    for (turn, slot) in (first_turn..count).step_by(prefetchers).zip(empty) {
-                        let loaded = clocks.io.time(|| shelf.fill(loader, slot, turn, block_at, duals));
-                        let prepared = loaded.map(|()| prepare(shelf.view(slot).rows));
-                        if send.send((slot, prepared)).is_err() {
+                    for (turn, slot) in (first_turn..order.len()).step_by(prefetchers).zip(empty) {
+                        let loaded = clocks.io.time(|| shelf.fill(loader, slot, turn, segment_at, duals));
+                        let measured = loaded.map(|()| measure(shelf.view(slot).rows));
+                        if send.send((slot, measured)).is_err() {
                             break;
                         }
                     }
                 });
             }
-            // A send fails only when a prefetcher has done its last block, and needs no more slots.
-            for (slot, (give_back, _)) in slots.into_iter().flatten().zip(channels.iter().cycle()) {
-                let _ = give_back.send(slot);
+            // Slots go out, and come back, in the order of the turns. A send fails only when a
+            // prefetcher has done its last turn; a receive only on a panic, which the scope passes on.
+            let (mut empties, mut filled) = (empties.iter().cycle(), filled.iter().cycle());
+            let mut give = |slot| empties.next().map(|empty| empty.send(slot).is_ok());
+            self.slots.iter_mut().for_each(|slot| _ = give(slot));
+            let mut block = Vec::with_capacity(width);
+            for turns in (0..blocks).map(turns_of) {
+                for receive in filled.by_ref().take(turns.len()) {
+                    let Ok((slot, measured)) = clocks.io_wait.time(|| receive.recv()) else {
+                        return Ok(f64::NAN);
+                    };
+                    total += measured?;
+                    block.push(slot);
+                }
+                finish(&mut block)?;
+                block.drain(..).for_each(|slot| _ = give(slot));
             }
-            for (give_back, filled) in channels.iter().cycle().take(count) {
-                // A receive fails only when a prefetcher has panicked, which the scope passes on.
-                let Ok((slot, prepared)) = clocks.io_wait.time(|| filled.recv()) else { break };
-                finish(slot, prepared?)?;
-                let _ = give_back.send(slot);
-            }
-            shelf.end_pass(duals)
+            shelf.end_pass(duals).map(|()| total)
         })
     }
 
-    /// Visits all blocks on one thread for each of `states`, of which there are at most
-    /// [`lanes`](Self::lanes). Each state always meets the same blocks in the same order.
-    pub fn scan<S: Send>(&mut self, states: &mut [S], duals: Duals, visit: impl Fn(&mut S, Block) -> Result<()> + Sync) -> Result<()> {
+    /// Visits all segments on one thread for each of `states`, of which there are at most
+    /// [`lanes`](Self::lanes). Each state always meets the same segments in the same order.
+    pub fn scan<S: Send>(
+        &mut self,
+        states: &mut [S],
+        duals: Duals,
+        visit: impl Fn(&mut S, Segment) -> Result<()> + Sync,
+    ) -> Result<()> {
         let (shelf, stride) = (&self.shelf, states.len());
-        assert!(stride <= self.lanes.len());
-        let mut lanes: Vec<_> = self.lanes.iter_mut().zip(states).collect();
-        in_lanes(&mut lanes, |first, (Lane { loader, slots }, state)| {
-            for block in (first..shelf.plan.count).step_by(stride) {
-                shelf.workspace().clocks.blocking(stride, || shelf.fill(loader, &mut slots[0], block, |turn| turn, duals))?;
-                visit(state, shelf.view(&mut slots[0]))?;
-                shelf.save(&slots[0], duals, stride)?;
+        assert!(stride <= self.loaders.len());
+        let mut lanes: Vec<_> = self.loaders.iter_mut().zip(&mut self.slots).zip(states).collect();
+        in_lanes(&mut lanes, |first, ((loader, slot), state)| {
+            for segment in (first..shelf.plan.count).step_by(stride) {
+                shelf
+                    .workspace()
+                    .clocks
+                    .blocking(stride, || shelf.fill(loader, slot, segment, |turn| turn, duals))?;
+                visit(state, shelf.view(slot))?;
+                shelf.save(slot, duals, stride)?;
             }
             Ok(())
         })?;
         shelf.end_pass(duals)
     }
 
-    /// Runs `work` on the blocks side by side, and `finish` on the results in the blocks' order.
+    /// Runs `work` on the segments side by side, and `finish` on the results in the store's order.
     pub fn map_in_order<S: Send>(
         &mut self,
         states: &mut [S],
@@ -191,31 +242,36 @@ impl<'a> BlockStream<'a> {
         mut finish: impl FnMut(&mut S) -> Result<()> + Send,
     ) -> Result<()> {
         let shelf = &self.shelf;
-        let mut lanes: Vec<_> = self.lanes.iter_mut().zip(states).map(|(lane, state)| (0, lane, state)).collect();
-        let (width, mut blocks) = (lanes.len(), 0..shelf.plan.count);
+        let mut lanes: Vec<_> = self.loaders.iter_mut().zip(&mut self.slots).zip(states).collect();
+        let (width, mut segments) = (lanes.len(), 0..shelf.plan.count);
         relay(
             &mut lanes,
-            |(block, ..)| Ok(blocks.next().map(|next| *block = next).is_some()),
-            |(block, Lane { loader, slots }, state)| {
-                let fill = || shelf.fill(loader, &mut slots[0], *block, |turn| turn, Duals::Ignore);
-                shelf.workspace().clocks.blocking(width, fill)?;
-                work(state, shelf.view(&mut slots[0]).rows)
+            |((_, slot), _)| Ok(segments.next().map(|next| slot.segment = next).is_some()),
+            |((loader, slot), state)| {
+                let turn = slot.segment;
+                shelf
+                    .workspace()
+                    .clocks
+                    .blocking(width, || shelf.fill(loader, slot, turn, |turn| turn, Duals::Ignore))?;
+                work(state, shelf.view(slot).rows)
             },
-            |(.., state)| finish(state),
+            |(_, state)| finish(state),
         )?;
         shelf.end_pass(Duals::Ignore)
     }
 }
 
 impl Slot {
-    fn cost(plan: &BlockPlan) -> usize {
-        Rows::cost(plan.store.shape(), plan.most_rows, plan.most_entries) + Buffer::<f64>::cost(plan.most_rows)
+    fn cost(plan: &SegmentPlan) -> usize {
+        // The solver keeps a place in its order for each row.
+        Rows::cost(plan.store.shape(), plan.most_rows, plan.most_entries)
+            + 2 * Buffer::<f64>::cost(plan.most_rows)
     }
 
-    fn new(plan: &BlockPlan) -> Result<Self> {
+    fn new(plan: &SegmentPlan) -> Result<Self> {
         let budget = &plan.store.workspace.budget;
         Ok(Self {
-            block: 0,
+            segment: 0,
             rows: Rows::with_capacity(budget, plan.store.shape(), plan.most_rows, plan.most_entries)?,
             duals: Buffer::with_capacity(budget, plan.most_rows, "a block of rows")?,
         })
@@ -227,16 +283,23 @@ impl Shelf<'_> {
         &self.plan.store.workspace
     }
 
-    fn fill(&self, loader: &mut Loader, slot: &mut Slot, turn: usize, block_at: impl Fn(usize) -> usize, duals: Duals) -> Result<()> {
+    fn fill(
+        &self,
+        loader: &mut Loader,
+        slot: &mut Slot,
+        turn: usize,
+        segment_at: impl Fn(usize) -> usize,
+        duals: Duals,
+    ) -> Result<()> {
         self.workspace().check_interrupt()?;
-        let (plan, block) = (&self.plan, block_at(turn));
-        let rows = plan.rows(block);
-        self.read_ahead(turn, block_at);
-        if self.resident.get(plan, block).is_none() {
+        let (plan, segment) = (&self.plan, segment_at(turn));
+        let rows = plan.rows(segment);
+        self.read_ahead(turn, segment_at);
+        if self.resident.get(plan, segment).is_none() {
             loader.load(plan.store, rows.clone(), &mut slot.rows)?;
-            self.resident.offer(plan, block, &slot.rows)?;
+            self.resident.offer(plan, segment, &slot.rows)?;
         }
-        slot.block = block;
+        slot.segment = segment;
         slot.duals.set_len((rows.end - rows.start) as usize)?;
         match duals {
             Duals::Ignore => Ok(()),
@@ -244,31 +307,34 @@ impl Shelf<'_> {
         }
     }
 
-    /// The kernel's own read-ahead is too short for a disk, and follows only one order.
-    fn read_ahead(&self, turn: usize, block_at: impl Fn(usize) -> usize) {
+    /// The kernel's own read-ahead cannot follow a random order.
+    fn read_ahead(&self, turn: usize, segment_at: impl Fn(usize) -> usize) {
         let plan = &self.plan;
         let size = plan.store.file_bytes() as usize;
-        if plan.splits_chunks() || (size < READ_AHEAD_BYTES && self.workspace().page_cache == PageCache::Keep) {
+        if plan.splits_chunks() || (size < READ_AHEAD_BYTES && self.workspace().page_cache == PageCache::Keep)
+        {
             return;
         }
         let lead = READ_AHEAD_BYTES / (size / plan.count + 1) + 1;
         let turns = if turn == 0 { 0..lead + 1 } else { turn + lead..turn + lead + 1 };
-        for block in turns.filter(|&turn| turn < plan.count).map(block_at) {
-            if self.resident.get(plan, block).is_none() {
-                plan.store.read_ahead(plan.store.chunks_of(&plan.rows(block)));
+        for segment in turns.filter(|&turn| turn < plan.count).map(segment_at) {
+            if self.resident.get(plan, segment).is_none() {
+                plan.store.read_ahead(plan.store.chunks_of(&plan.rows(segment)));
             }
         }
     }
 
-    fn view<'s>(&'s self, slot: &'s mut Slot) -> Block<'s> {
-        let rows = self.resident.get(&self.plan, slot.block).unwrap_or(&slot.rows);
-        Block { first_row: self.plan.rows(slot.block).start, rows, duals: &mut slot.duals }
+    fn view<'s>(&'s self, slot: &'s mut Slot) -> Segment<'s> {
+        let rows = self.resident.get(&self.plan, slot.segment).unwrap_or(&slot.rows);
+        Segment { first_row: self.plan.rows(slot.segment).start, rows, duals: &mut slot.duals }
     }
 
     fn save(&self, slot: &Slot, duals: Duals, lanes: usize) -> Result<()> {
         self.workspace().monitor.advance(slot.duals.len() as u64);
         let Duals::Update(column) = duals else { return Ok(()) };
-        self.workspace().clocks.blocking(lanes, || column.write(self.plan.rows(slot.block).start, &slot.duals))
+        self.workspace()
+            .clocks
+            .blocking(lanes, || column.write(self.plan.rows(slot.segment).start, &slot.duals))
     }
 
     fn end_pass(&self, duals: Duals) -> Result<()> {

@@ -58,11 +58,14 @@ impl PackedChunk {
 
     /// Packs `rows`, and tries zstd if they take over `small_enough` bytes.
     pub fn pack(&mut self, rows: &Rows, lines: &[u64], small_enough: usize) -> Result<()> {
-        let fit_u32 = |count: usize| u32::try_from(count).map_err(|_| Error::input("a row takes more than 4G, which is the limit"));
+        let fit_u32 = |count: usize| {
+            u32::try_from(count).map_err(|_| Error::input("a row takes more than 4G, which is the limit"))
+        };
         (self.entry.rows, self.entry.entries) = (fit_u32(rows.len())?, fit_u32(rows.entries())?);
         self.encoder.encode(rows, lines, &mut self.bytes)?;
         let packed_len = fit_u32(self.bytes.len())?;
-        self.entry.inflated_len = if self.bytes.len() > small_enough && self.compress()? { packed_len } else { 0 };
+        self.entry.inflated_len =
+            if self.bytes.len() > small_enough && self.compress()? { packed_len } else { 0 };
         self.entry.section.checksum = crc32fast::hash(&self.bytes);
         Ok(())
     }
@@ -78,7 +81,9 @@ impl PackedChunk {
         };
         // zstd fails when its output does not fit, which is how a poor saving shows.
         zstd.bytes.set_len((self.bytes.len() as f64 * (1.0 - ZSTD_LEAST_SAVING)) as usize)?;
-        let Ok(len) = zstd.compressor.compress_to_buffer(&self.bytes, &mut zstd.bytes[..]) else { return Ok(false) };
+        let Ok(len) = zstd.compressor.compress_to_buffer(&self.bytes, &mut zstd.bytes[..]) else {
+            return Ok(false);
+        };
         zstd.bytes.truncate(len);
         std::mem::swap(&mut self.bytes, &mut zstd.bytes);
         Ok(true)
@@ -116,7 +121,14 @@ impl<'a> StoreWriter<'a> {
     }
 
     /// `indices` and `norms` have one item a feature.
-    pub fn finish(mut self, nonzeros: u64, labels: Labels, origins: Origins, indices: &[u32], norms: &[NormBound]) -> Result<Written> {
+    pub fn finish(
+        mut self,
+        nonzeros: u64,
+        labels: Labels,
+        origins: Origins,
+        indices: &[u32],
+        norms: &[NormBound],
+    ) -> Result<Written> {
         let mut gaps = Buffer::zeroed(&self.budget, indices.len(), "the list of features")?;
         let mut packed = Buffer::with_capacity(&self.budget, 0, "the list of features")?;
         to_gaps(indices, &mut gaps);
@@ -131,6 +143,11 @@ impl<'a> StoreWriter<'a> {
             indices: self.container.section(&packed)?,
             norms: self.container.section(norms)?,
         };
-        Ok(Written { rows: header.rows, features: indices.len(), nonzeros, bytes: self.container.finish(&header)? })
+        Ok(Written {
+            rows: header.rows,
+            features: indices.len(),
+            nonzeros,
+            bytes: self.container.finish(&header)?,
+        })
     }
 }

@@ -79,7 +79,10 @@ impl Fit {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
         let (problem, settings) = (self.problem.problem()?, self.solver.settings(self.conversion.seed)?);
         let model_path = output_path(self.output, &self.data, ".model")?;
-        let outputs: Vec<_> = [Some(&*model_path), self.report.as_deref(), self.trace.as_deref()].into_iter().flatten().collect();
+        let outputs: Vec<_> = [Some(&*model_path), self.report.as_deref(), self.trace.as_deref()]
+            .into_iter()
+            .flatten()
+            .collect();
         check_paths(&[&self.data[..], &self.test].concat(), &outputs)?;
         let workspace = self.resources.workspace(console)?;
         let model_output = Output::create_binary(&model_path)?;
@@ -87,17 +90,23 @@ impl Fit {
         let trace_output = self.trace.as_deref().map(Output::create).transpose()?;
 
         let data = Dataset::open_in(&self.data, &self.conversion.conversion(), &workspace)?;
-        if self.conversion.precision == Some(Precision::F64) && data.store.shape().precision == Precision::F32 {
-            return Err(Error::usage(format!("{} holds f32 values; for --precision f64, convert the text again with it", data.store.name())));
+        if self.conversion.precision == Some(Precision::F64) && data.store.shape().precision == Precision::F32
+        {
+            return Err(Error::usage(format!(
+                "{} holds f32 values; for --precision f64, convert the text again with it",
+                data.store.name()
+            )));
         }
-        let training::Fit { model, mut report } = train(data, &problem, &settings, trace_output.as_ref(), console)?;
+        let training::Fit { model, mut report } =
+            train(data, &problem, &settings, trace_output.as_ref(), console)?;
         let model_name = model_output.name().to_owned();
         model.write(model_output.writer(), &model_name)?;
         model_output.commit()?;
         trace_output.map_or(Ok(()), Output::commit)?;
 
         // Bad test data is an error, but not one to lose the training's results over.
-        let tested = (!self.test.is_empty() && report.status != Status::Interrupted).then(|| test(&model, &self.test, &workspace));
+        let tested = (!self.test.is_empty() && report.status != Status::Interrupted)
+            .then(|| test(&model, &self.test, &workspace));
         let metrics = tested.as_ref().and_then(|tested| tested.as_ref().ok());
         report.peak_rss_bytes = peak_resident_bytes();
         console.clear();
@@ -107,7 +116,11 @@ impl Fit {
             _ => Exit::Done,
         };
         let headline = summary::headline(&report, settings.tol);
-        if matches!(exit, Exit::Done) { console.say(&headline) } else { console.warn(&headline) }
+        if matches!(exit, Exit::Done) {
+            console.say(&headline)
+        } else {
+            console.warn(&headline)
+        }
         console.say(&summary::details(&report, workspace.budget.limit(), metrics, &model_name));
         if let Some(output) = report_output {
             output.finish_with(|out| write_json(out, &FullReport { report: &report, test: metrics }))?;
@@ -116,9 +129,22 @@ impl Fit {
     }
 }
 
-fn train(data: Dataset, problem: &Problem, settings: &Settings, trace: Option<&Output>, console: &Console) -> Result<training::Fit> {
-    let (rows, features) = (summary::counted(data.rows(), "row", "rows"), summary::counted(data.features() as u64, "feature", "features"));
-    console.say(&format!("{}: {rows}, {features}, {} non-zeros", data.store.name(), data.store.header.nonzeros));
+fn train(
+    data: Dataset,
+    problem: &Problem,
+    settings: &Settings,
+    trace: Option<&Output>,
+    console: &Console,
+) -> Result<training::Fit> {
+    let (rows, features) = (
+        summary::counted(data.rows(), "row", "rows"),
+        summary::counted(data.features() as u64, "feature", "features"),
+    );
+    console.say(&format!(
+        "{}: {rows}, {features}, {} non-zeros",
+        data.store.name(),
+        data.store.header.nonzeros
+    ));
     if settings.max_passes == Some(1) {
         console.say("a model is measured by the pass after the one that finds it, so --max-passes 1 keeps the model of zeros");
     }

@@ -57,7 +57,9 @@ impl Loss {
         match self {
             Self::Huber(delta) => Some(("huber-delta", delta)),
             Self::Quantile(level) => Some(("quantile", level)),
-            Self::EpsilonInsensitive(epsilon) | Self::SquaredEpsilonInsensitive(epsilon) => Some(("epsilon", epsilon)),
+            Self::EpsilonInsensitive(epsilon) | Self::SquaredEpsilonInsensitive(epsilon) => {
+                Some(("epsilon", epsilon))
+            }
             _ => None,
         }
     }
@@ -73,7 +75,11 @@ impl Loss {
             Self::Quantile(_) => (value > 0.0 && value < 1.0, "between 0 and 1"),
             _ => (value >= 0.0, "0 or more"),
         };
-        if valid && value.is_finite() { Ok(()) } else { Err(Error::usage(format!("--{flag} must be {range}, not {value}"))) }
+        if valid && value.is_finite() {
+            Ok(())
+        } else {
+            Err(Error::usage(format!("--{flag} must be {range}, not {value}")))
+        }
     }
 
     pub(crate) fn scalar(self) -> ScalarLoss {
@@ -120,6 +126,13 @@ pub(crate) trait RowLoss {
 pub(crate) enum ScalarLoss {
     Piecewise(Piecewise),
     Logistic(Logistic),
+}
+
+impl ScalarLoss {
+    /// Whether the curvature is the same everywhere.
+    pub fn is_quadratic(&self) -> bool {
+        matches!(self, Self::Piecewise(loss) if loss.is_one_piece())
+    }
 }
 
 macro_rules! on_either {

@@ -28,6 +28,10 @@ impl Piecewise {
     pub fn margin(softness: f64, steepest: f64) -> Self {
         Self { softness, dead_zone: 0.0, slopes: [(-steepest, 0.0), (0.0, steepest)] }
     }
+
+    pub fn is_one_piece(&self) -> bool {
+        self.dead_zone == 0.0 && self.slopes[0] == (f64::NEG_INFINITY, f64::INFINITY)
+    }
 }
 
 impl RowLoss for Piecewise {

@@ -1,29 +1,70 @@
+//! Dual-Augmented Block Minimization (Yen, Lin and Lin 2015, Algorithm 2 with section 4.3).
+//!
+//! Each pass takes one proximal-point step on the primal problem by block descent on its dual.
+//! The proximal term makes that dual smooth, which plain block descent lacks under an l1 penalty.
+//! Blocks are drawn afresh from the store's segments in every pass: rows that always met in the
+//! same block would settle among themselves, and the blocks would agree only very slowly.
+//! Memory: two blocks, and [`DaBcd::cost`] for the features.
+
+mod steps;
+
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
+pub(super) use steps::Steps;
+use steps::{Momentum, Observed};
 
-use super::knob;
 use super::progress::{Phase, Progress};
-use super::subproblem::{Movement, Subproblem};
+use super::subproblem::Subproblem;
 use super::task::Task;
 use crate::error::Result;
 use crate::memory::Buffer;
 use crate::objective::RowLoss;
 use crate::store::{BlockStream, Column, Duals};
 
+/// `mu` is summed afresh this often, before rounding in its updates could falsify the bound.
+const PASSES_BETWEEN_REBUILDS: u64 = 200;
+
 pub(super) struct DaBcd<'a> {
     task: &'a Task<'a>,
     stream: BlockStream<'a>,
     subproblem: Subproblem,
+    /// The model that the last pass ended on. The next pass measures it.
     latest: Buffer<f64>,
+    /// `centre_j / eta_j`. It is needed only between passes, so it can live on disk.
     pulls: Column,
-    eta: f64,
-    eta_b: f64,
+    steps: Steps,
+    momentum: Momentum,
+    /// The Lagrangian and the bound at the end of the last pass.
+    last_values: Option<(f64, f64)>,
+    passes_to_rebuild: u64,
+    order: Buffer<u32>,
     random: Pcg64Mcg,
-    streak: f64,
-    last_primal: f64,
-    passes: u64,
-    log_ratio: f64,
+    nonzero_weights: usize,
+}
+
+/// What DA-BCD leaves for a polish to start from.
+pub(super) struct Handover {
+    pub model: Buffer<f64>,
+    /// The rows summed by their dual variables.
+    pub mu: Column,
+    pub steps: Steps,
+}
+
+impl Handover {
+    pub fn into_model(self) -> Buffer<f64> {
+        self.model
+    }
+}
+
+/// What one look at all the features after a pass gives.
+#[derive(Default)]
+struct Survey {
+    bound: f64,
+    distance: f64,
+    /// `mu . w + penalty(w)`
+    coupling: f64,
+    nonzero_weights: usize,
 }
 
 impl<'a> DaBcd<'a> {
@@ -31,99 +72,165 @@ impl<'a> DaBcd<'a> {
         Subproblem::cost(features) + Buffer::<f64>::cost(features + 1)
     }
 
-    pub fn new(task: &'a Task<'a>) -> Result<Self> {
-        let pulls = Column::zeroed(task.features() as u64 + 1, &task.store.workspace)?;
-        let mut stream = task.stream(Self::cost(task.features()))?;
-        let mut subproblem = Subproblem::new(task, stream.largest_block().0)?;
-        let latest = task.zero_model()?;
-        stream.keep_resident()?;
-        let n = task.store.rows() as f64;
-        let p = task.objective.penalty;
-        let target = knob("Q0", 1.0) / task.objective.loss.smoothness().min(2.0);
-        let q = |eta: f64| task.norms.iter().step_by(task.features() / 5000 + 1).map(|x| x.get()).filter(|x| *x * knob("ACT", 1.0) > p.l1).map(|x| x * x / n).map(|m| m / (m / eta + p.l2)).sum::<f64>() * (task.features() / 5000 + 1) as f64;
-        let mut eta = target * 1e-9;
-        while eta < target * 1e3 && q(eta) < target { eta *= 1.5; }
-        if p.l2 == 0.0 { eta = eta.min(target); }
-        let eta_b = (knob("BSH", 0.05) * target).max(eta.min(target));
-        for j in 0..=task.features() {
-            subproblem.set(j, 0.0, task.norms.get(j).map_or(1.0 / eta_b, |x| x.get().powi(2) / n / eta));
-        }
-        Ok(Self { task, stream, subproblem, latest, pulls, eta, eta_b, random: Pcg64Mcg::seed_from_u64(task.settings.seed), streak: 0.0, last_primal: f64::INFINITY, passes: 0, log_ratio: 0.0 })
+    /// Starts with its centre at `model`, and with whatever dual variables the task holds.
+    pub fn new(task: &'a Task<'a>, model: Buffer<f64>, steps: Steps, seed: u64) -> Result<Self> {
+        let pulls = Column::zeroed(model.len() as u64, &task.store.workspace)?;
+        let stream = task.stream(Subproblem::cost(task.features()))?;
+        let mut order = Buffer::zeroed(task.budget(), stream.segments(), "the order of the blocks")?;
+        (0..).zip(order.iter_mut()).for_each(|(segment, place)| *place = segment);
+        let mut solver = Self {
+            subproblem: Subproblem::new(task, stream.block_rows())?,
+            passes_to_rebuild: if task.columns.are_filled() { 0 } else { PASSES_BETWEEN_REBUILDS },
+            random: Pcg64Mcg::seed_from_u64(seed),
+            momentum: Momentum::new(),
+            last_values: None,
+            nonzero_weights: model.len(),
+            latest: model,
+            task,
+            stream,
+            pulls,
+            steps,
+            order,
+        };
+        solver.stream.keep_resident()?;
+        solver.pulls.update_windows(|start, pulls| {
+            for (feature, pull) in (start as usize..).zip(pulls) {
+                let grip = steps.grip(task, feature);
+                *pull = grip * solver.latest[feature];
+                solver.subproblem.set(feature, *pull, grip);
+            }
+            Ok(())
+        })?;
+        Ok(solver)
     }
 
-    pub fn blocks(&self) -> usize { self.stream.blocks() }
+    pub fn steps(&self) -> Steps {
+        self.steps
+    }
+
+    pub fn nonzero_weights(&self) -> usize {
+        self.nonzero_weights
+    }
 
     pub fn pass(&mut self, progress: &mut Progress) -> Result<()> {
+        progress.blocks = progress.blocks.max(self.stream.blocks());
+        if self.passes_to_rebuild == 0 {
+            self.rebuild(progress)?;
+            self.passes_to_rebuild = PASSES_BETWEEN_REBUILDS;
+        } else {
+            self.descend(progress)?;
+            self.passes_to_rebuild -= 1;
+        }
+        progress.end_pass(Phase::DaBcd)
+    }
+
+    fn descend(&mut self, progress: &mut Progress) -> Result<()> {
         let (task, latest) = (self.task, &self.latest[..]);
-        let n = task.store.rows() as f64;
-        let mut order: Vec<usize> = (0..self.stream.blocks()).collect();
-        if knob("BORD", 0.0) > 0.0 { order.shuffle(&mut self.random); }
-        let mut loss = 0.0;
-        self.subproblem.movement = Movement::default();
-        self.stream.sweep(|turn| order[turn], Duals::Update(&task.columns.duals), |rows| task.objective.loss_of(latest, rows), |mut block, part| {
-            loss += part;
-            if progress.passes == 0 { task.note_targets(&block)?; }
-            self.subproblem.sweep(&mut block, &mut self.random)
-        })?;
-        self.passes += 1;
+        self.order.shuffle(&mut self.random);
+        let loss = self.stream.sweep(
+            &self.order,
+            Duals::Update(&task.columns.duals),
+            |rows| task.objective.loss_of(latest, rows),
+            |block| {
+                task.note_targets(block)?;
+                self.subproblem.sweep(block, &mut self.random)
+            },
+        )?;
+        task.columns.mark_filled();
         let primal = loss + task.objective.penalty_of(latest);
         progress.offer_model(latest, primal)?;
+        let survey = self.survey()?;
+        progress.offer_bound(survey.bound);
 
-        let (eta, eta_b) = (self.eta, self.eta_b);
-        let grip = |j: usize, eta: f64, eta_b: f64| task.norms.get(j).map_or(1.0 / eta_b, |x| x.get().powi(2) / n / eta);
-        let mut certificate = task.certificate()?;
-        let (mut residual, mut turn, mut moved, mut active) = (0.0, 0.0, 0.0, 0);
-        self.pulls.for_each_window(|start, pulls| {
-            for (j, pull) in (start as usize..).zip(pulls) {
-                let (level, w) = self.subproblem.get(j);
-                if let Some(&norm) = task.norms.get(j) { certificate.add_feature(*pull - level, norm); }
-                let g = grip(j, eta, eta_b);
-                let r = g * w - *pull;
-                residual += r * r / g;
-                turn += r * (w - latest[j]);
-                moved += g * (w - latest[j]).powi(2);
-                active += usize::from(w != 0.0);
-            }
-            Ok(())
-        })?;
-        let dual = certificate.finish(&task.columns.targets)?;
-        progress.offer_bound(dual);
-        let m = self.subproblem.movement;
+        // At a kink the iterates circle the optimum, and momentum would widen the circle.
         let smooth = task.objective.loss.smoothness().is_finite();
-        let kappa = m.energy / (m.total_energy - m.energy).max(1e-300);
-        let ratio = (if knob("MOVED", 0.0) > 0.0 { moved } else { residual } + 1e-300) / (m.energy + 1e-300);
-        let mode = knob("MODE", 0.0);
-        let factor = if smooth && mode == 0.0 {
-            (knob("KAPPA", 1.0) / kappa).powf(0.5).clamp(0.25, 4.0)
-        } else if mode == 2.0 { 1.0 } else {
-            let gain = knob("GAIN", 0.5) / (self.passes as f64).powf(knob("DECAY", 0.5));
-            (ratio / knob("RHO", 1.0)).clamp(1e-2, 1e2).powf(gain)
-        };
-        let factor = if factor.is_finite() && m.energy > 0.0 { factor } else { 2.0 };
-        let mean_q = m.stiffness / m.rows.max(1.0);
-        self.eta = (eta * factor).min(1e12);
-        self.eta_b = (knob("BSH", 0.05) * mean_q * factor).max(self.eta.min(mean_q * factor * 0.5)).max(1e-30);
-        if m.rows == 0.0 { self.eta_b = eta_b; }
-        let rs = knob("RS", 1.0) as u32;
-        let restart = (rs & 1 > 0 && turn < 0.0) || (rs & 2 > 0 && primal > self.last_primal) || (rs & 4 > 0 && primal > self.last_primal && primal - progress.primal > knob("RISE", 0.1) * (progress.primal - progress.dual.unwrap()));
-        self.last_primal = primal;
-        self.streak = if restart { self.streak * knob("BACK", 0.0) } else { self.streak + 1.0 };
-        let beta = ((self.streak - 1.0) / (self.streak + 2.0)).clamp(0.0, knob("BMAX", 1.0));
-        if knob("LOG", 0.0) > 0.0 && self.passes % knob("LOG", 0.0) as u64 == 0 {
-            eprintln!("{:4} P {:.7} D {:.7} gap {:.1e} eta {:.2e} q {:.2e} kappa {:.2e} ratio {:.2e} beta {:.2} act {active} rows {} t {:.2}", self.passes, primal, dual, progress.gap(), eta, mean_q, kappa, ratio, beta, m.rows, progress.limits.started.elapsed().as_secs_f64());
-        }
-        let (eta, eta_b) = (self.eta, self.eta_b);
-        self.pulls.update_windows(|start, pulls| {
-            for (j, pull) in (start as usize..).zip(pulls) {
-                let (level, w) = self.subproblem.get(j);
-                let mu = *pull - level;
-                let g = grip(j, eta, eta_b);
-                *pull = g * (w + beta * (w - self.latest[j]));
-                self.latest[j] = w;
-                self.subproblem.set(j, *pull - mu, g);
+        let momentum = if smooth { self.momentum.next(primal) } else { 0.0 };
+        let gap_balance = if smooth { None } else { Some(self.gap_balance(primal, &survey)?) };
+        self.steps.adapt(&Observed {
+            movement: self.subproblem.take_movement(),
+            distance: survey.distance,
+            gap_balance,
+        });
+        self.nonzero_weights = survey.nonzero_weights;
+        self.move_centre(momentum)
+    }
+
+    /// A pass that sums `mu` from the dual variables, and changes none of them.
+    fn rebuild(&mut self, progress: &mut Progress) -> Result<()> {
+        let (task, latest) = (self.task, &self.latest[..]);
+        self.pulls.for_each_window(|start, pulls| {
+            for (feature, &pull) in (start as usize..).zip(&*pulls) {
+                self.subproblem.set(feature, pull, self.steps.grip(task, feature));
             }
             Ok(())
         })?;
-        progress.end_pass(Phase::DaBcd)
+        let loss = self.stream.sweep(
+            &self.order,
+            Duals::Read(&task.columns.duals),
+            |rows| task.objective.loss_of(latest, rows),
+            |block| {
+                block.iter().for_each(|segment| self.subproblem.subtract_duals(segment));
+                Ok(())
+            },
+        )?;
+        progress.offer_model(latest, loss + task.objective.penalty_of(latest))?;
+        progress.offer_bound(self.survey()?.bound);
+        Ok(())
+    }
+
+    fn survey(&self) -> Result<Survey> {
+        let (task, mut survey) = (self.task, Survey::default());
+        let mut certificate = task.certificate()?;
+        self.pulls.for_each_window(|start, pulls| {
+            for (feature, &pull) in (start as usize..).zip(&*pulls) {
+                let ((level, weight), grip) = (self.subproblem.get(feature), self.steps.grip(task, feature));
+                let mu = pull - level;
+                survey.distance += (grip * weight - pull) * (weight - pull / grip);
+                survey.coupling += mu * weight;
+                if let Some(&norm) = task.norms.get(feature) {
+                    certificate.add_feature(mu, norm);
+                    survey.coupling += task.objective.penalty.value(&[weight]);
+                    survey.nonzero_weights += usize::from(weight != 0.0);
+                }
+            }
+            Ok(())
+        })?;
+        Ok(Survey { bound: certificate.finish(&task.columns.targets)?, ..survey })
+    }
+
+    /// The Lagrangian lies between the bound and the objective, and splits the gap into the
+    /// penalty's part and the rows'. `primal` belongs to the pass before, so that pass's gap is split.
+    fn gap_balance(&mut self, primal: f64, survey: &Survey) -> Result<f64> {
+        let columns = self.task.columns;
+        let lagrangian =
+            survey.coupling - self.task.objective.conjugates(&columns.duals, &columns.targets, [1.0; 2])?;
+        let before = self.last_values.replace((lagrangian, survey.bound));
+        Ok(before.map_or(10.0, |(lagrangian, bound)| ((lagrangian - bound) / (primal - lagrangian)).abs()))
+    }
+
+    /// Moves the centre to the weights, and on by `momentum` times their last move.
+    fn move_centre(&mut self, momentum: f64) -> Result<()> {
+        self.pulls.update_windows(|start, pulls| {
+            for ((feature, pull), latest) in
+                (start as usize..).zip(pulls).zip(&mut self.latest[start as usize..])
+            {
+                let ((level, weight), grip) =
+                    (self.subproblem.get(feature), self.steps.grip(self.task, feature));
+                let mu = *pull - level;
+                *pull = grip * (weight + momentum * (weight - *latest));
+                *latest = weight;
+                self.subproblem.set(feature, *pull - mu, grip);
+            }
+            Ok(())
+        })
+    }
+
+    /// Gives up its memory, but for the latest model.
+    pub fn hand_over(self) -> Result<Handover> {
+        self.pulls.update_windows(|start, pulls| {
+            (start as usize..).zip(pulls).for_each(|(feature, pull)| *pull -= self.subproblem.get(feature).0);
+            Ok(())
+        })?;
+        Ok(Handover { model: self.latest, mu: self.pulls, steps: self.steps })
     }
 }

@@ -1,0 +1,136 @@
+//! Chooses DA-BCD's proximal steps from the data, and adapts them after every pass.
+//!
+//! Feature `j` takes the step `eta / mean_square_j`, so its scale does not matter. With too large
+//! an `eta`, one pass leaves the proximal problem far from solved; with too small a one, the centre
+//! crawls. The two are told apart by how far the weights moved, against how far the rows' steps
+//! would have taken them had no two lined up.
+
+use crate::objective::RowLoss;
+use crate::solver::subproblem::Movement;
+use crate::solver::task::Task;
+
+/// The ratio of those two distances, squared, at which passes gained most in our measurements.
+const SMOOTH_RATIO: f64 = 0.4;
+
+/// The same for losses with a kink, where it is multiplied by [`Observed::gap_balance`].
+const KINKED_RATIO: f64 = 3.0;
+
+/// The intercept's share of a row's stiffness. A large one settles the sum of the dual variables early.
+const INTERCEPT_SHARE: f64 = 0.2;
+
+/// Up to this stiffness times curvature, an l2 penalty alone makes the dual well conditioned.
+const NEEDS_NO_CENTRE: f64 = 4.0;
+
+/// Features sampled for the first step.
+const SAMPLE: usize = 4096;
+
+/// What a pass showed.
+pub(super) struct Observed {
+    pub movement: Movement,
+    /// `sum (w_j - centre_j)^2 / eta_j`
+    pub distance: f64,
+    /// For a loss with a kink: the part of the gap owed to the penalty, over the part owed to the rows.
+    pub gap_balance: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(in crate::solver) struct Steps {
+    /// A feature's grip, `1 / eta_j`, is `per_square * norm_j^2 + fixed`.
+    per_square: f64,
+    fixed: f64,
+    intercept_grip: f64,
+    rows: f64,
+    /// `per_square` stays within twelve orders of magnitude of where it began.
+    first_per_square: f64,
+    adaptations: f64,
+}
+
+impl Steps {
+    pub fn initial(task: &Task) -> Self {
+        let rows = task.store.rows() as f64;
+        let (per_square, fixed, intercept_grip) = match task.settings.eta {
+            Some(eta) => (0.0, 1.0 / eta, 1.0 / eta),
+            None => {
+                let stiffness = 1.0 / task.objective.loss.smoothness().min(2.0);
+                (
+                    1.0 / (rows * first_eta(task, stiffness)),
+                    f64::MIN_POSITIVE,
+                    1.0 / (INTERCEPT_SHARE * stiffness),
+                )
+            }
+        };
+        Self { per_square, fixed, intercept_grip, rows, first_per_square: per_square, adaptations: 0.0 }
+    }
+
+    /// One over the step of a feature, or of the intercept after the last one.
+    #[inline(always)]
+    pub fn grip(&self, task: &Task, feature: usize) -> f64 {
+        task.norms
+            .get(feature)
+            .map_or(self.intercept_grip, |norm| self.per_square * norm.get() * norm.get() + self.fixed)
+    }
+
+    pub(super) fn adapt(&mut self, observed: &Observed) {
+        let Movement { rows, energy, stiffness, .. } = observed.movement;
+        let ratio = observed.distance / energy;
+        let excess = observed
+            .gap_balance
+            .map_or(ratio / SMOOTH_RATIO, |balance| (ratio * balance / KINKED_RATIO).sqrt());
+        if self.per_square == 0.0 || excess.is_nan() {
+            return;
+        }
+        // Ever smaller corrections, so that the steps settle and the method's guarantee returns.
+        self.adaptations += 1.0;
+        let factor = excess.clamp(1e-2, 1e2).powf(0.5 / self.adaptations.sqrt());
+        let before = self.per_square;
+        self.per_square =
+            (before / factor).clamp(self.first_per_square * 1e-12, self.first_per_square * 1e12);
+        let factor = before / self.per_square;
+        // The intercept is a feature of mean square one, unless its share calls for more or less.
+        let as_a_feature = 1.0 / (self.rows * self.per_square);
+        let row_stiffness = factor
+            * if rows > 0.0 { stiffness / rows } else { 1.0 / (INTERCEPT_SHARE * self.intercept_grip) };
+        self.intercept_grip = 1.0
+            / as_a_feature.min(row_stiffness / 2.0).max(INTERCEPT_SHARE * row_stiffness).clamp(1e-200, 1e200);
+    }
+}
+
+/// The `eta` at which an average row has the `wanted` stiffness.
+fn first_eta(task: &Task, wanted: f64) -> f64 {
+    let (penalty, rows) = (task.objective.penalty, task.store.rows() as f64);
+    let stride = task.features() / SAMPLE + 1;
+    // A column shorter than the l1 threshold seldom gets a weight, and then adds no stiffness.
+    let norms = task.norms.iter().step_by(stride).map(|norm| norm.get()).filter(|&norm| norm > penalty.l1);
+    let mean_squares: Vec<f64> = norms.map(|norm| norm * norm / rows).collect();
+    let total = |term: &dyn Fn(f64) -> f64| {
+        stride as f64 * mean_squares.iter().map(|&square| term(square)).sum::<f64>()
+    };
+    if !mean_squares.is_empty() && total(&|square| square / penalty.l2) <= NEEDS_NO_CENTRE * wanted {
+        let largest = task.norms.iter().fold(0.0f64, |largest, norm| largest.max(norm.get()));
+        return (1e5 * largest * largest / rows / penalty.l2).max(wanted);
+    }
+    let mut eta = wanted / total(&|_| 1.0).max(1.0);
+    while eta < wanted && total(&|square| square / (square / eta + penalty.l2)) < 0.8 * wanted {
+        eta *= 1.5;
+    }
+    eta
+}
+
+/// Nesterov's extrapolation of the centre, begun afresh whenever the objective rises.
+pub(super) struct Momentum {
+    streak: f64,
+    last_primal: f64,
+}
+
+impl Momentum {
+    pub fn new() -> Self {
+        Self { streak: 0.0, last_primal: f64::INFINITY }
+    }
+
+    /// The share of the last move to add to the new centre.
+    pub fn next(&mut self, primal: f64) -> f64 {
+        self.streak = if primal <= self.last_primal { self.streak + 1.0 } else { 0.0 };
+        self.last_primal = primal;
+        ((self.streak - 1.0) / (self.streak + 2.0)).max(0.0)
+    }
+}

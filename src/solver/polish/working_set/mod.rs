@@ -1,0 +1,180 @@
+//! A working set, for l1 problems in which few features get a weight.
+//!
+//! A round copies the features that have a weight, and those closest to getting one, to a small
+//! store, which stays in memory as far as it fits. It solves that, with the other weights held at
+//! zero, and then one pass sums `mu` over all features: that gives the bound for the whole problem,
+//! and shows which features the next round must add.
+
+mod gather;
+
+use gather::gather;
+
+use super::cost::pass_cost;
+use crate::error::Result;
+use crate::matrix::{Row, vectorized, with_values};
+use crate::memory::{Buffer, MIB};
+use crate::solver::da_bcd::{Handover, Steps};
+use crate::solver::knob;
+use crate::solver::least_memory;
+use crate::solver::progress::{Phase, Progress};
+use crate::solver::task::Task;
+use crate::store::{BlockStream, Column, Duals, Store};
+
+/// With fewer features, Newton's method on all of them is cheap.
+const LEAST_FEATURES: usize = 256;
+
+/// A round and its check cost about this many passes, so DA-BCD must be further than that from done.
+const ROUND_PASSES: f64 = 6.0;
+
+/// A working set that costs more than this share of a full pass is not worth its upkeep.
+const LARGEST_SHARE: f64 = 0.7;
+
+/// The most work, in full passes, between two checks.
+const ROUND_BUDGET: f64 = 40.0;
+
+/// Rounds in which the gap may fail to narrow by a tenth.
+const PATIENCE: u32 = 4;
+
+const PURPOSE: &str = "the working set";
+
+/// Features that have a weight, and as many again that are close to it.
+fn set_size(nonzero_weights: usize) -> usize {
+    (nonzero_weights as f64 * knob("WS", 2.0)) as usize + 64
+}
+
+pub(super) fn suits(task: &Task, passes: u64, passes_to_go: f64, nonzero_weights: usize) -> bool {
+    let wide = task.features() >= LEAST_FEATURES.max(2 * set_size(nonzero_weights));
+    wide && task.objective.penalty.l1 > 0.0
+        && !task.is_working_set
+        && passes >= knob("WP", 2.0) as u64
+        && passes_to_go > ROUND_PASSES
+}
+
+/// Runs until `progress` says to stop, or until the rounds stop paying.
+pub(super) fn polish(task: &Task, progress: &mut Progress, handover: Handover) -> Result<()> {
+    let Handover { mut model, mu, mut steps } = handover;
+    let (mut idle_rounds, mut mark) = (0, progress.gap());
+    while progress.status().is_none() && progress.passes_left() >= 2 && idle_rounds < PATIENCE {
+        let chosen = choose(task, &model, &mu)?;
+        let mut start = Buffer::zeroed(task.budget(), chosen.len() + 1, PURPOSE)?;
+        start.iter_mut().zip(places(task, &chosen)).for_each(|(weight, place)| *weight = model[place]);
+        drop(model);
+        let store_room = gather::lane_cost(task, chosen.len())
+            + BlockStream::least_cost(task.store)
+            + task.features() / 2
+            + MIB;
+        if task.budget().available() < store_room.max(least_memory(task.store, chosen.len()) + MIB) {
+            return Ok(());
+        }
+        let store = gather(task, &chosen)?;
+        progress.end_pass(Phase::WorkingSet)?;
+        if progress.status().is_some() {
+            break;
+        }
+
+        let share = pass_cost(&store) / pass_cost(task.store);
+        let (solution, primal) = solve_part(task, &store, share, start, &mut steps, progress)?;
+        drop(store);
+        model = task.zero_model()?;
+        let mut all_places = places(task, &chosen);
+        solution.for_each_window(|_, weights| {
+            weights.iter().zip(all_places.by_ref()).for_each(|(&weight, place)| model[place] = weight);
+            Ok(())
+        })?;
+        drop((solution, all_places));
+        drop(chosen);
+        progress.offer_model(&model, primal)?;
+        progress.offer_bound(check(task, &mu)?);
+        progress.end_pass(Phase::WorkingSet)?;
+
+        (idle_rounds, mark) =
+            if progress.gap() < 0.9 * mark { (0, progress.gap()) } else { (idle_rounds + 1, mark) };
+        if share > LARGEST_SHARE {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Where the working set's weights, and then its intercept, stand in a whole model.
+fn places(task: &Task, chosen: &[u32]) -> impl Iterator<Item = usize> {
+    chosen.iter().map(|&id| id as usize).chain([task.features()])
+}
+
+/// The working set, ascending. A feature's distance from getting a weight is how far the dual
+/// variables would have to move for `|mu_j|` to reach the threshold.
+fn choose(task: &Task, model: &[f64], mu: &Column) -> Result<Buffer<u32>> {
+    let (weights, l1) = (&model[..task.features()], task.objective.penalty.l1);
+    let mut ranked = Buffer::<u64>::zeroed(task.budget(), weights.len(), PURPOSE)?;
+    let mut violators = 0;
+    mu.for_each_window(|start, mu| {
+        for (feature, mu) in (start as usize..weights.len()).zip(mu) {
+            let distance = if weights[feature] == 0.0 {
+                (l1 - mu.abs()) / task.norms[feature].get().powf(knob("NP", 1.0))
+            } else {
+                f64::NEG_INFINITY
+            };
+            violators += usize::from(weights[feature] == 0.0 && distance < 0.0);
+            ranked[feature] = crate::store::sort_key(distance) >> 32 << 32 | feature as u64;
+        }
+        Ok(())
+    })?;
+    let nonzero = weights.iter().filter(|&&weight| weight != 0.0).count();
+    let size = set_size(nonzero).min(weights.len());
+    if knob("LOG", 0.0) > 0.0 {
+        eprintln!("nonzero {nonzero} violators {violators} size {size}");
+    }
+    ranked.select_nth_unstable(size - 1);
+    let mut chosen = Buffer::with_capacity(task.budget(), size, PURPOSE)?;
+    ranked[..size].iter().try_for_each(|&rank| chosen.push(rank as u32))?;
+    chosen.sort_unstable();
+    Ok(chosen)
+}
+
+/// Solves on the working set's `store`. Returns the best model, and its objective.
+fn solve_part(
+    task: &Task,
+    store: &Store,
+    share: f64,
+    start: Buffer<f64>,
+    steps: &mut Steps,
+    progress: &mut Progress,
+) -> Result<(Column, f64)> {
+    // A wrong set should be found out early, and a right one not checked too often.
+    let tol = (progress.gap() * knob("WT", 0.02)).max(0.8 * progress.limits.tol);
+    let tol = if tol < 4.0 * progress.limits.tol { 0.8 * progress.limits.tol } else { tol };
+    let part = task.on_working_set(store)?;
+    let mut ignore = |_: &_| Ok(());
+    let mut inner =
+        progress.for_working_set(store, tol, (ROUND_BUDGET / share).max(100.0) as u64, &mut ignore)?;
+    *steps = super::solve(&part, &mut inner, start, *steps)?.1;
+    if knob("LOG", 0.0) > 0.0 {
+        eprintln!("share {share:.3} tol {tol:.1e} passes {} gap {:.1e}", inner.passes, inner.gap());
+    }
+    progress.working_set_passes += inner.passes;
+    Ok((inner.best, inner.primal))
+}
+
+/// One pass that sums `mu` over all features. Returns the bound.
+fn check(task: &Task, mu: &Column) -> Result<f64> {
+    let (lane_cost, least_stream) =
+        (Buffer::<f64>::cost(task.features() + 1), BlockStream::least_cost(task.store));
+    let width = task.store.workspace.lanes(task.budget().available(), lane_cost + 2 * least_stream);
+    let mut stream = task.scanning_stream(width * lane_cost)?;
+    let mut sums = (0..width.min(stream.lanes())).map(|_| task.zero_model()).collect::<Result<Vec<_>>>()?;
+    stream.scan(&mut sums, Duals::Read(&task.columns.duals), |sum, segment| {
+        with_values!(&segment.rows.values, |values| vectorized(
+            #[inline(always)]
+            || {
+                for (index, &dual) in segment.duals.iter().enumerate().filter(|(_, dual)| **dual != 0.0) {
+                    segment.rows.row(values, index).add_to(dual, sum);
+                }
+            }
+        ));
+        Ok(())
+    })?;
+    let (total, others) = sums.split_at_mut(1);
+    others.iter().for_each(|other| Row::Dense(&other[..]).add_to(1.0, &mut total[0]));
+    mu.timed(|| mu.write(0, &total[0]))?;
+    task.bound(&total[0])
+}
