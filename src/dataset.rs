@@ -8,6 +8,7 @@ use sprs::{CsMatViewI, SpIndex};
 
 use crate::error::{Error, Result};
 use crate::runtime::{OutputFile, Resources, Workspace};
+use crate::solver::FEATURE_BYTES;
 use crate::store::{self, Conversion, Store};
 
 /// Shuffled rows in a store on disk, with the resources that work on them may use.
@@ -32,7 +33,7 @@ impl Dataset {
     }
 
     pub(crate) fn open_in(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
-        Ok(Self::ready(store::open_or_convert(paths, conversion, workspace)?))
+        Ok(Self::ready(store::open_or_convert(paths, conversion, FEATURE_BYTES, workspace)?))
     }
 
     /// Copies a matrix, stored by rows, to a temporary store. Column `j` becomes the feature with index `j`.

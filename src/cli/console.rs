@@ -82,7 +82,6 @@ impl Console {
         };
         if let Some(bar) = &self.bar {
             bar.set_message(line());
-            bar.set_position(0);
         } else if record.pass <= LISTED_PASSES || lock(&self.last_line).elapsed() >= LINE_INTERVAL {
             *lock(&self.last_line) = Instant::now();
             self.say(&line());
@@ -108,7 +107,14 @@ impl Monitor for Console {
     }
 
     fn advance(&self, work: u64) {
-        self.bar.iter().for_each(|bar| bar.inc(work));
+        // Training makes an unknown number of passes, so its bar starts over whenever it is full.
+        if let Some(bar) = &self.bar {
+            bar.update(|state| {
+                state.set_pos(
+                    state.len().filter(|&len| len > 0).map_or(state.pos(), |len| state.pos() % len) + work,
+                )
+            });
+        }
     }
 
     fn note(&self, message: &str) {

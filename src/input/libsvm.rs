@@ -3,7 +3,7 @@
 use super::{MISSING_LABEL, ParsedRow, Piece, RowBuilder, RowRules, label_code, quoted};
 use crate::error::{Error, Result};
 use crate::matrix::vectorized;
-use crate::memory::Budget;
+use crate::memory::{Budget, format_size};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
@@ -108,7 +108,7 @@ impl LibsvmParser {
             }
             let Some(word) = next_word(text, place) else { return Ok(count) };
             if let Some((index, value)) = parse_pair(word, self.rules)? {
-                self.row.make_room(count + 1).map_err(|error| error.to_string())?;
+                self.row.make_room(count + 1).map_err(|_| self.too_long(count))?;
                 (self.row.indices[count], self.row.values[count]) = (index, value);
                 count += usize::from(value != 0.0);
             }
@@ -116,8 +116,16 @@ impl LibsvmParser {
     }
 
     #[cold]
+    fn too_long(&self, count: usize) -> Fault {
+        format!(
+            "the row has {count} entries or more, too many for --mem-limit {}",
+            format_size(self.budget.limit() as u64)
+        )
+    }
+
+    #[cold]
     fn sort_and_sum(&mut self, count: usize) -> Result<usize, Fault> {
-        let count = self.row.sort_and_sum(count, &self.budget).map_err(|error| error.to_string())?;
+        let count = self.row.sort_and_sum(count, &self.budget).map_err(|_| self.too_long(count))?;
         for (index, &sum) in self.row.indices[..count].iter().zip(self.row.values.iter()) {
             if let Some(fault) = self.rules.value_fault(sum) {
                 return Err(format!("the sum of the values of index {index} {fault}"));

@@ -58,21 +58,27 @@ pub(super) fn parse_pairs(
     count
 }
 
+/// A bit for each of `bytes` that equals `byte`.
+#[inline(always)]
+fn matches(simd: V3, bytes: __m256i, byte: u8) -> u32 {
+    simd.avx2._mm256_movemask_epi8(simd.avx2._mm256_cmpeq_epi8(bytes, simd.avx._mm256_set1_epi8(byte as i8)))
+        as u32
+}
+
+#[inline(always)]
+fn halves(simd: V3, low: [u8; 16], high: [u8; 16]) -> __m256i {
+    simd.avx._mm256_set_m128i(bytemuck::cast::<_, __m128i>(high), bytemuck::cast(low))
+}
+
 /// The index, the value, and the bytes that they take.
 #[inline(always)]
 fn parse_pair(simd: V3, window: &[u8; PADDING - 1]) -> Option<(u32, f64, usize)> {
     let (avx, avx2) = (simd.avx, simd.avx2);
-    let splat = |byte: u8| avx._mm256_set1_epi8(byte as i8);
     let bytes: __m256i = bytemuck::cast(*window.first_chunk::<32>()?);
-    let mask = |lanes| avx2._mm256_movemask_epi8(lanes) as u32;
 
-    let as_digits = avx2._mm256_sub_epi8(bytes, splat(b'0'));
-    let not_digits = !mask(avx2._mm256_cmpeq_epi8(avx2._mm256_min_epu8(as_digits, splat(9)), as_digits));
-    let ends = avx2._mm256_or_si256(
-        avx2._mm256_cmpeq_epi8(bytes, splat(b' ')),
-        avx2._mm256_cmpeq_epi8(bytes, splat(b'\n')),
-    );
-    let end = mask(ends).trailing_zeros() as usize;
+    let as_digits = avx2._mm256_sub_epi8(bytes, avx._mm256_set1_epi8(b'0' as i8));
+    let not_digits = !matches(simd, avx2._mm256_max_epu8(as_digits, avx._mm256_set1_epi8(9)), 9);
+    let end = (matches(simd, bytes, b' ') | matches(simd, bytes, b'\n')).trailing_zeros() as usize;
     let colon = not_digits.trailing_zeros() as usize;
     if !(1..=10).contains(&colon) || window[colon] != b':' {
         return None;
@@ -85,7 +91,7 @@ fn parse_pair(simd: V3, window: &[u8; PADDING - 1]) -> Option<(u32, f64, usize)>
         return None;
     }
     let within = |bits: u32| (bits >> start) & ((1 << length) - 1);
-    let points = within(mask(avx2._mm256_cmpeq_epi8(bytes, splat(b'.'))));
+    let points = within(matches(simd, bytes, b'.'));
     if (within(not_digits) != points)
         | (points & points.wrapping_sub(1) != 0)
         | ((length == 1) & (points == 1))
@@ -94,13 +100,12 @@ fn parse_pair(simd: V3, window: &[u8; PADDING - 1]) -> Option<(u32, f64, usize)>
     }
     let point = (points | 1 << NO_POINT).trailing_zeros() as usize;
 
-    let halves = |low: [u8; 16], high: [u8; 16]| {
-        avx._mm256_set_m128i(bytemuck::cast::<_, __m128i>(high), bytemuck::cast(low))
-    };
-    let both =
-        avx2._mm256_sub_epi8(halves(*window.first_chunk()?, *window[start..].first_chunk()?), splat(b'0'));
-    let digits =
-        avx2._mm256_shuffle_epi8(both, halves(ALIGN_DIGITS[colon][NO_POINT], ALIGN_DIGITS[length][point]));
+    let both = avx2._mm256_sub_epi8(
+        halves(simd, *window.first_chunk()?, *window[start..].first_chunk()?),
+        avx._mm256_set1_epi8(b'0' as i8),
+    );
+    let digits = avx2
+        ._mm256_shuffle_epi8(both, halves(simd, ALIGN_DIGITS[colon][NO_POINT], ALIGN_DIGITS[length][point]));
     // Neighbours combine into numbers of two, four and then eight digits.
     let twos = avx2._mm256_maddubs_epi16(digits, avx._mm256_set1_epi16(1 << 8 | 10));
     let fours = avx2._mm256_madd_epi16(twos, avx._mm256_set1_epi32(1 << 16 | 100));

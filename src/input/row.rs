@@ -76,10 +76,11 @@ impl RowBuilder {
     pub fn ascends(&self, count: usize) -> bool {
         let indices = &self.indices[..count];
         // Without an early exit, this loop is vectorised.
-        indices
-            .iter()
-            .zip(indices.iter().skip(1))
-            .fold(true, |ascends, (before, after)| ascends & (before < after))
+        let mut ascends = true;
+        for place in 1..indices.len() {
+            ascends &= indices[place - 1] < indices[place];
+        }
+        ascends
     }
 
     /// Sorts the first `count` entries and adds up repeated indices. Returns how many are left.

@@ -4,16 +4,34 @@
 /// Entries of a row between the one being fetched and the one being used.
 const DISTANCE: usize = 128;
 
+/// A vector up to this size stays in the processor's own cache, and fetching ahead only costs time.
+const CACHED_BYTES: usize = 512 << 10;
+
 const CACHE_LINE: usize = 64;
 
 /// Enough of a slice for the processor to pick up the rest by itself.
 const START_BYTES: usize = 32 * CACHE_LINE;
 
-/// Fetches the item that `ids` will name some way after `place`.
-#[inline(always)]
-pub(super) fn prefetch_ahead<T>(items: &[T], ids: &[u32], place: usize) {
-    if let Some(&id) = ids.get(place + DISTANCE) {
-        prefetch(items.as_ptr().wrapping_add(id as usize));
+/// Walks ahead of a kernel that takes a row's ids in groups of `N`.
+pub(super) struct Lookahead<'a, T, const N: usize> {
+    items: *const T,
+    groups: std::slice::Iter<'a, [u32; N]>,
+}
+
+impl<'a, T, const N: usize> Lookahead<'a, T, N> {
+    #[inline(always)]
+    pub fn new(items: &[T], ids: &'a [u32]) -> Self {
+        let ahead = ids.get(DISTANCE..).filter(|_| size_of_val(items) > CACHED_BYTES).unwrap_or(&[]);
+        Self { items: items.as_ptr(), groups: ahead.as_chunks().0.iter() }
+    }
+
+    #[inline(always)]
+    pub fn advance(&mut self) {
+        if let Some(ids) = self.groups.next() {
+            for &id in ids {
+                prefetch(self.items.wrapping_add(id as usize));
+            }
+        }
     }
 }
 

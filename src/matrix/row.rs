@@ -5,7 +5,7 @@
 
 use bytemuck::Pod;
 
-use super::prefetch::{prefetch_ahead, prefetch_start};
+use super::prefetch::{Lookahead, prefetch_start};
 
 /// Independent partial sums: two AVX-512 registers, to hide the latency of an add.
 pub(super) const LANES: usize = 16;
@@ -96,10 +96,8 @@ impl<'a, V: Value> Row<'a, V> {
     fn add_terms(self, sums: &mut [f64], term: impl Fn(f64) -> f64) {
         match self {
             Row::Sparse { ids, values } => {
-                for (place, (&id, &value)) in ids.iter().zip(values).enumerate() {
-                    prefetch_ahead(sums, ids, place);
-                    sums[id as usize] += term(value.into());
-                }
+                let ahead = Lookahead::new(sums, ids);
+                scatter(ids, values, term, ahead, |id, term| sums[id] += term);
             }
             Row::Dense(values) => {
                 for (sum, &value) in sums.iter_mut().zip(values) {
@@ -121,27 +119,49 @@ impl<'a, V: Value> Row<'a, V> {
     }
 }
 
+/// Calls `add(id, term(value))` for each entry. Terms are worked out a group at a time, in SIMD.
 #[inline(always)]
-fn sparse_dot<V: Value>(ids: &[u32], values: &[V], weights: &[f64]) -> f64 {
-    if ids.len() < LANES {
-        return ids
-            .iter()
-            .zip(values)
-            .fold(0.0, |sum, (&id, &value)| sum + weights[id as usize] * value.into());
-    }
-    let mut sums = [0.0; 4];
-    let (id_groups, last_ids) = ids.as_chunks::<4>();
-    let (value_groups, last_values) = values.as_chunks::<4>();
-    for (group, (group_ids, values)) in id_groups.iter().zip(value_groups).enumerate() {
-        for lane in 0..4 {
-            prefetch_ahead(weights, ids, 4 * group + lane);
-            sums[lane] += weights[group_ids[lane] as usize] * values[lane].into();
+pub(super) fn scatter<V: Value, T>(
+    ids: &[u32],
+    values: &[V],
+    term: impl Fn(f64) -> f64,
+    mut ahead: Lookahead<T, 8>,
+    mut add: impl FnMut(usize, f64),
+) {
+    let (id_groups, last_ids) = ids.as_chunks::<8>();
+    let (value_groups, last_values) = values.as_chunks::<8>();
+    for (ids, values) in id_groups.iter().zip(value_groups) {
+        ahead.advance();
+        let (ids, mut terms) = (*ids, [0.0; 8]);
+        for lane in 0..8 {
+            terms[lane] = term(values[lane].into());
+        }
+        for lane in 0..8 {
+            add(ids[lane] as usize, terms[lane]);
         }
     }
-    last_ids
+    last_ids.iter().zip(last_values).for_each(|(&id, &value)| add(id as usize, term(value.into())));
+}
+
+#[inline(always)]
+fn sparse_dot<V: Value>(ids: &[u32], values: &[V], weights: &[f64]) -> f64 {
+    let (id_groups, last_ids) = ids.as_chunks::<8>();
+    let (value_groups, last_values) = values.as_chunks::<8>();
+    let rest = last_ids
         .iter()
         .zip(last_values)
-        .fold(add_lanes(sums), |sum, (&id, &value)| sum + weights[id as usize] * value.into())
+        .fold(0.0, |sum, (&id, &value)| sum + weights[id as usize] * value.into());
+    if id_groups.is_empty() {
+        return rest;
+    }
+    let (mut sums, mut ahead) = ([0.0; 8], Lookahead::<_, 8>::new(weights, ids));
+    for (ids, values) in id_groups.iter().zip(value_groups) {
+        ahead.advance();
+        for lane in 0..8 {
+            sums[lane] += weights[ids[lane] as usize] * values[lane].into();
+        }
+    }
+    add_lanes(sums) + rest
 }
 
 #[inline(always)]

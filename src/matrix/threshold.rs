@@ -1,8 +1,8 @@
 //! Weights kept implicit as `gain * soft_threshold(level)`, so that a row's update touches only its
 //! own features and never applies a proximal map to the whole vector.
 
-use super::prefetch::prefetch_ahead;
-use super::row::{LANES, add_lanes};
+use super::prefetch::Lookahead;
+use super::row::{LANES, add_lanes, scatter};
 use super::{Layout, Row, Value};
 use crate::error::Result;
 use crate::memory::{Budget, Buffer};
@@ -71,10 +71,11 @@ impl ThresholdWeights {
                 let pairs = self.cells.as_chunks::<2>().0;
                 let (id_groups, last_ids) = ids.as_chunks::<LANES>();
                 let (value_groups, last_values) = values.as_chunks::<LANES>();
-                for (group, (group_ids, values)) in id_groups.iter().zip(value_groups).enumerate() {
+                let mut ahead = Lookahead::<_, LANES>::new(pairs, ids);
+                for (group_ids, values) in id_groups.iter().zip(value_groups) {
+                    ahead.advance();
                     let (mut levels, mut gains) = ([0.0; LANES], [0.0; LANES]);
                     for lane in 0..LANES {
-                        prefetch_ahead(pairs, ids, LANES * group + lane);
                         [levels[lane], gains[lane]] = pairs[group_ids[lane] as usize];
                     }
                     sums.add(values, &levels, &gains, terms);
@@ -107,9 +108,14 @@ impl ThresholdWeights {
         match row {
             Row::Sparse { ids, values } => {
                 let pairs = self.cells.as_chunks_mut::<2>().0;
-                for (&id, &value) in ids.iter().zip(values) {
-                    pairs[id as usize][0] += factor * value.into();
-                }
+                // The probe before this has just brought the row's features into the cache.
+                scatter(
+                    ids,
+                    values,
+                    |value| factor * value,
+                    Lookahead::new(pairs, &[]),
+                    |id, term| pairs[id][0] += term,
+                );
             }
             Row::Dense(_) => row.add_to(factor, &mut self.cells),
         }

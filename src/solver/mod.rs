@@ -21,16 +21,6 @@ use crate::memory::{Buffer, MIB};
 use crate::objective::Objective;
 use crate::store::{BlockStream, Column, NormBound, Store};
 
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    static K: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
-    let all = K.get_or_init(|| {
-        std::env::vars()
-            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
-            .collect()
-    });
-    all.iter().find(|k| k.0 == name).map_or(default, |k| k.1)
-}
-
 /// How a run ended.
 pub(crate) struct Outcome {
     pub status: Status,
@@ -42,6 +32,9 @@ pub(crate) struct Outcome {
     pub working_set_passes: u64,
     pub blocks: usize,
 }
+
+/// What solving takes for each feature: DA-BCD's vectors, a norm, and a share for the columns.
+pub(crate) const FEATURE_BYTES: usize = 32;
 
 /// The least memory in which this many of the store's features can be solved for.
 fn least_memory(store: &Store, features: usize) -> usize {

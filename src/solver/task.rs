@@ -80,7 +80,7 @@ impl<'a> Task<'a> {
 
     /// A stream of blocks that leaves `kept` bytes of the budget for the solver.
     pub fn stream(&self, kept: usize) -> Result<BlockStream<'a>> {
-        let wish = self.wish(super::knob("SEG", SEGMENTS_PER_BLOCK as f64) as usize, self.settings.blocks);
+        let wish = self.wish(SEGMENTS_PER_BLOCK, self.settings.blocks);
         BlockStream::new(self.store, self.budget().available().saturating_sub(kept + MIB / 8), wish)
     }
 

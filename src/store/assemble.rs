@@ -189,6 +189,10 @@ impl Lane {
 fn add_squares(rows: &Rows, squares: &mut [f64]) {
     with_values!(&rows.values, |values| vectorized(
         #[inline(always)]
-        || (0..rows.len()).for_each(|row| rows.row(values, row).add_squares_to(squares))
+        || {
+            for row in 0..rows.len() {
+                rows.row(values, row).add_squares_to(squares);
+            }
+        }
     ));
 }

@@ -46,19 +46,21 @@ pub(crate) fn convert(
     workspace: &Workspace,
 ) -> Result<Written> {
     let first = open_first(paths, workspace)?;
-    assemble(spool(first, paths, conversion, workspace)?, conversion.precision, out, out_name, workspace)
+    assemble(spool(first, paths, conversion, 0, workspace)?, conversion.precision, out, out_name, workspace)
 }
 
-/// Opens a lone store as it is, and converts anything else to a temporary one.
+/// Opens a lone store as it is, and converts anything else to a temporary one. That stops half
+/// way if the budget will not have `feature_bytes` for each feature afterwards.
 pub(crate) fn open_or_convert(
     paths: &[PathBuf],
     conversion: &Conversion,
+    feature_bytes: usize,
     workspace: &Workspace,
 ) -> Result<Store> {
     match open_first(paths, workspace)? {
         Input::Store(store) if paths.len() == 1 => Ok(store),
         first => temporary_store(
-            spool(first, paths, conversion, workspace)?,
+            spool(first, paths, conversion, feature_bytes, workspace)?,
             joined_name(paths),
             conversion,
             workspace,
@@ -78,7 +80,7 @@ where
     const NAME: &str = "the matrix";
     let mut spool = Spool::new(conversion, workspace)?;
     spool.add_matrix(NAME, rows)?;
-    temporary_store(with_rows(spool.finish()?, NAME)?, NAME.into(), conversion, workspace)
+    temporary_store(with_rows(spool.finish(0)?, NAME)?, NAME.into(), conversion, workspace)
 }
 
 fn open_first(paths: &[PathBuf], workspace: &Workspace) -> Result<Input> {
@@ -86,7 +88,13 @@ fn open_first(paths: &[PathBuf], workspace: &Workspace) -> Result<Input> {
     Input::open(paths.first().ok_or_else(|| Error::usage("no data was given"))?, workspace)
 }
 
-fn spool(first: Input, paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Spooled> {
+fn spool(
+    first: Input,
+    paths: &[PathBuf],
+    conversion: &Conversion,
+    feature_bytes: usize,
+    workspace: &Workspace,
+) -> Result<Spooled> {
     let mut spool = Spool::new(conversion, workspace)?;
     for input in std::iter::once(Ok(first)).chain(paths[1..].iter().map(|path| Input::open(path, workspace)))
     {
@@ -95,7 +103,7 @@ fn spool(first: Input, paths: &[PathBuf], conversion: &Conversion, workspace: &W
             Input::Store(store) => spool.add_store(&store)?,
         }
     }
-    with_rows(spool.finish()?, &joined_name(paths))
+    with_rows(spool.finish(feature_bytes)?, &joined_name(paths))
 }
 
 fn with_rows(spooled: Spooled, name: &str) -> Result<Spooled> {

@@ -3,6 +3,7 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::spool::scramble;
 use crate::error::Result;
 use crate::memory::{Budget, Buffer, KIB, MIB, Reservation};
 use crate::runtime::lock;
@@ -23,21 +24,37 @@ impl FeatureSet {
         Ok(Self {
             reservation: budget.reserve(bytes, PURPOSE)?,
             small: (0..bytes / 8).map(|_| AtomicU64::new(0)).collect(),
-            large: Mutex::new(IndexSet { slots: Buffer::zeroed(budget, 0, PURPOSE)?, len: 0 }),
+            large: Mutex::new(IndexSet { slots: Buffer::zeroed(budget, 0, PURPOSE)?, len: 0, thinning: 0 }),
         })
     }
 
     /// Adds ascending indices.
     #[inline(always)]
     pub fn add(&self, indices: &[u32]) -> Result<()> {
+        // A dense row is one unbroken range, and that is checked a word at a time.
+        if let [first, .., last] = *indices
+            && (last - first) as usize + 1 == indices.len()
+            && let Some(words) = self.small.get(first as usize / 64..=last as usize / 64)
+        {
+            for (place, word) in words.iter().enumerate() {
+                let from_first = if place == 0 { u64::MAX << (first % 64) } else { u64::MAX };
+                set_bits(
+                    word,
+                    if place + 1 == words.len() {
+                        from_first & u64::MAX >> (63 - last % 64)
+                    } else {
+                        from_first
+                    },
+                );
+            }
+            return Ok(());
+        }
+        let small = &self.small[..];
         for (place, &index) in indices.iter().enumerate() {
-            let Some(word) = self.small.get(index as usize / 64) else {
+            let Some(word) = small.get(index as usize / 64) else {
                 return self.add_large(&indices[place..]);
             };
-            // Nearly all are there already, and a read leaves the cache line shared.
-            if word.load(Relaxed) >> (index % 64) & 1 == 0 {
-                word.fetch_or(1 << (index % 64), Relaxed);
-            }
+            set_bits(word, 1 << (index % 64));
         }
         Ok(())
     }
@@ -49,10 +66,27 @@ impl FeatureSet {
         Ok(())
     }
 
+    /// How many features there are: exactly, or if they did not fit, an estimate on the high side.
+    pub fn count(&self) -> usize {
+        let (large, small) =
+            (lock(&self.large), self.small.iter().map(|word| word.load(Relaxed).count_ones() as usize));
+        small.sum::<usize>()
+            + if large.thinning == 0 { large.len } else { (large.len << large.thinning) * 21 / 20 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.reservation.bytes() + size_of_val(&lock(&self.large).slots[..])
+    }
+
+    /// Whether every index was kept.
+    pub fn is_whole(&self) -> bool {
+        lock(&self.large).thinning == 0
+    }
+
     pub fn into_sorted(self) -> Result<Buffer<u32>> {
+        let count = self.count();
         let large = lock(&self.large);
-        let small_count: usize = self.small.iter().map(|word| word.load(Relaxed).count_ones() as usize).sum();
-        let mut sorted = Buffer::with_capacity(self.reservation.budget(), small_count + large.len, PURPOSE)?;
+        let mut sorted = Buffer::with_capacity(self.reservation.budget(), count, PURPOSE)?;
         for (place, word) in (0..).zip(&self.small) {
             let mut bits = word.load(Relaxed);
             while bits != 0 {
@@ -63,8 +97,16 @@ impl FeatureSet {
         for &index in large.slots.iter().filter(|&&index| index != 0) {
             sorted.push(index)?;
         }
-        sorted[small_count..].sort_unstable();
+        sorted[count - large.len..].sort_unstable();
         Ok(sorted)
+    }
+}
+
+/// Nearly always they are set already, and a read leaves the cache line shared between threads.
+#[inline(always)]
+fn set_bits(word: &AtomicU64, bits: u64) {
+    if word.load(Relaxed) & bits != bits {
+        word.fetch_or(bits, Relaxed);
     }
 }
 
@@ -72,14 +114,20 @@ impl FeatureSet {
 struct IndexSet {
     slots: Buffer<u32>,
     len: usize,
+    /// Once the set has outgrown the budget it keeps one index in `2^thinning`, only to count them.
+    thinning: u32,
 }
 
 impl IndexSet {
     fn reserve(&mut self, more: usize, budget: &Budget) -> Result<()> {
         let most = self.len + more;
         if 4 * most > 3 * self.slots.len() {
-            let larger = Self { slots: Buffer::zeroed(budget, 2 * most + 1024, PURPOSE)?, len: 0 };
-            let old = std::mem::replace(self, larger);
+            let mut thinning = self.thinning;
+            let slots = Buffer::zeroed(budget, 2 * most + 1024, PURPOSE).or_else(|_| {
+                thinning += 5;
+                Buffer::zeroed(budget, self.len / 16 + 2 * more + 1024, PURPOSE)
+            })?;
+            let old = std::mem::replace(self, Self { slots, len: 0, thinning });
             old.slots.iter().filter(|&&index| index != 0).for_each(|&index| self.insert(index));
         }
         Ok(())
@@ -87,7 +135,10 @@ impl IndexSet {
 
     fn insert(&mut self, index: u32) {
         let slots = &mut self.slots[..];
-        let hash = u64::from(index).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let hash = scramble(index.into());
+        if hash.trailing_zeros() < self.thinning {
+            return;
+        }
         let mut slot = ((u128::from(hash) * slots.len() as u128) >> 64) as usize;
         while slots[slot] != 0 && slots[slot] != index {
             slot = if slot + 1 == slots.len() { 0 } else { slot + 1 };

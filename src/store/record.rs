@@ -38,8 +38,11 @@ impl RecordHead {
 
 #[inline(always)]
 pub(super) fn write_record<V: Value>(row: &ParsedRow, key: u64, runs: &mut RunWriter) -> Result<()> {
-    let steps = || row.indices.iter().zip(row.indices.iter().skip(1)).map(|(before, after)| after - before);
-    let step_bytes = match steps().fold(0, |bits, step| bits | step) {
+    let mut step_bits = 0;
+    for place in 1..row.indices.len() {
+        step_bits |= row.indices[place] - row.indices[place - 1];
+    }
+    let step_bytes = match step_bits {
         0..=1 => 0,
         2..=0xff => 1,
         0x100..=0xffff => 2,
@@ -57,18 +60,27 @@ pub(super) fn write_record<V: Value>(row: &ParsedRow, key: u64, runs: &mut RunWr
     head_bytes.copy_from_slice(bytemuck::bytes_of(&head));
     let (packed_steps, values) = rest.split_at_mut(head.steps_len());
     match step_bytes {
-        1 => write_unaligned(packed_steps, steps().map(|step| step as u8)),
-        2 => write_unaligned(packed_steps, steps().map(|step| step as u16)),
-        _ => write_unaligned(packed_steps, steps()),
+        0 => {}
+        1 => write_steps::<1>(row.indices, packed_steps),
+        2 => write_steps::<2>(row.indices, packed_steps),
+        _ => write_steps::<4>(row.indices, packed_steps),
     }
-    write_unaligned(values, row.values.iter().map(|&value| V::from_f64(value)));
+    if size_of::<V>() == 8 {
+        values.copy_from_slice(bytemuck::cast_slice(row.values));
+    } else {
+        for (place, &value) in values.as_chunks_mut().0.iter_mut().zip(row.values) {
+            *place = (value as f32).to_le_bytes();
+        }
+    }
     Ok(())
 }
 
 #[inline(always)]
-fn write_unaligned<T: Pod>(bytes: &mut [u8], items: impl Iterator<Item = T>) {
-    for (place, item) in bytes.chunks_exact_mut(size_of::<T>()).zip(items) {
-        place.copy_from_slice(bytemuck::bytes_of(&item));
+fn write_steps<const BYTES: usize>(indices: &[u32], bytes: &mut [u8]) {
+    let steps = bytes.as_chunks_mut::<BYTES>().0;
+    let (before, after) = (&indices[..steps.len()], &indices[1..=steps.len()]);
+    for place in 0..steps.len() {
+        steps[place].copy_from_slice(&(after[place] - before[place]).to_le_bytes()[..BYTES]);
     }
 }
 
@@ -80,18 +92,24 @@ pub(super) fn read_record<V: Value>(record: &[u8], indices: &mut [u32], values: 
         record[size_of::<RecordHead>()..head.record_len::<V>()].split_at(head.steps_len());
     bytemuck::cast_slice_mut(values).copy_from_slice(value_bytes);
     match head.step_bytes {
-        0 => (0..).zip(indices).for_each(|(place, index)| *index = head.first_index + place),
-        1 => add_up_steps::<u8>(head.first_index, steps, indices),
-        2 => add_up_steps::<u16>(head.first_index, steps, indices),
-        _ => add_up_steps::<u32>(head.first_index, steps, indices),
+        0 => {
+            for (place, index) in indices.iter_mut().enumerate() {
+                *index = head.first_index + place as u32;
+            }
+        }
+        1 => add_up_steps::<1>(head.first_index, steps, indices),
+        2 => add_up_steps::<2>(head.first_index, steps, indices),
+        _ => add_up_steps::<4>(head.first_index, steps, indices),
     }
 }
 
 #[inline(always)]
-fn add_up_steps<T: Pod + Into<u32>>(mut running: u32, steps: &[u8], indices: &mut [u32]) {
+fn add_up_steps<const BYTES: usize>(mut running: u32, steps: &[u8], indices: &mut [u32]) {
     indices[0] = running;
-    for (index, step) in indices[1..].iter_mut().zip(steps.chunks_exact(size_of::<T>())) {
-        running += pod_read_unaligned::<T>(step).into();
+    for (index, step) in indices[1..].iter_mut().zip(steps.as_chunks::<BYTES>().0) {
+        let mut widened = [0; 4];
+        widened[..BYTES].copy_from_slice(step);
+        running += u32::from_le_bytes(widened);
         *index = running;
     }
 }

@@ -14,6 +14,11 @@ use crate::matrix::{Precision, with_values};
 use crate::memory::{Buffer, MIB, Reservation};
 use crate::runtime::{Workspace, in_lanes, lock};
 
+/// The memory limit that a feature calls for while its index is collected in the hash set, which
+/// has half of the budget; and in the second half of conversion.
+const HASHED_FEATURE_BYTES: usize = 32;
+const CONVERTED_FEATURE_BYTES: usize = 14;
+
 /// Everything that the second half of conversion needs.
 pub(super) struct Spooled {
     pub runs: Runs,
@@ -72,7 +77,7 @@ impl RowSink {
 
 /// The finaliser of SplitMix64. It is one-to-one, so no two rows share a key.
 #[inline(always)]
-fn scramble(mut bits: u64) -> u64 {
+pub(super) fn scramble(mut bits: u64) -> u64 {
     bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     bits ^ bits >> 31
@@ -208,7 +213,8 @@ impl Spool {
         Ok(())
     }
 
-    pub fn finish(self) -> Result<Spooled> {
+    /// `feature_bytes` is the memory that the caller's later work will need for each feature.
+    pub fn finish(self, feature_bytes: usize) -> Result<Spooled> {
         let (mut labels, mut counts) = (LabelTally::default(), Counts::default());
         let mut writers = Vec::new();
         for Lane { sink, .. } in self.lanes {
@@ -224,6 +230,19 @@ impl Spool {
         let mut runs = Runs::default();
         for writer in writers {
             runs.join(writer.finish()?);
+        }
+        // One error with a limit that will do, not a larger one at each step.
+        let (budget, features) = (&self.workspace.budget, self.features.count());
+        let purpose = format!(
+            "the weights of {}{features} features",
+            if self.features.is_whole() { "" } else { "about " }
+        );
+        if !self.features.is_whole() {
+            return Err(budget.shortfall(features * feature_bytes.max(HASHED_FEATURE_BYTES), &purpose));
+        }
+        let later = features * feature_bytes.max(CONVERTED_FEATURE_BYTES);
+        if later > budget.available() + self.features.bytes() {
+            return Err(budget.shortfall(later + 2 * MIB, &purpose));
         }
         Ok(Spooled {
             runs,

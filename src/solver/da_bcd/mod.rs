@@ -6,8 +6,10 @@
 //! same block would settle among themselves, and the blocks would agree only very slowly.
 //! Memory: two blocks, and [`DaBcd::cost`] for the features.
 
+mod drift;
 mod steps;
 
+use drift::Drift;
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
@@ -34,6 +36,7 @@ pub(super) struct DaBcd<'a> {
     /// `centre_j / eta_j`. It is needed only between passes, so it can live on disk.
     pulls: Column,
     steps: Steps,
+    drift: Drift,
     momentum: Momentum,
     /// The Lagrangian and the bound at the end of the last pass.
     last_values: Option<(f64, f64)>,
@@ -69,12 +72,13 @@ struct Survey {
 
 impl<'a> DaBcd<'a> {
     pub fn cost(features: usize) -> usize {
-        Subproblem::cost(features) + Buffer::<f64>::cost(features + 1)
+        Subproblem::cost(features) + Buffer::<f64>::cost(features + 1) + Buffer::<i8>::cost(features + 1)
     }
 
     /// Starts with its centre at `model`, and with whatever dual variables the task holds.
     pub fn new(task: &'a Task<'a>, model: Buffer<f64>, steps: Steps, seed: u64) -> Result<Self> {
         let pulls = Column::zeroed(model.len() as u64, &task.store.workspace)?;
+        let drift = Drift::new(task.budget(), model.len())?;
         let stream = task.stream(Subproblem::cost(task.features()))?;
         let mut order = Buffer::zeroed(task.budget(), stream.segments(), "the order of the blocks")?;
         (0..).zip(order.iter_mut()).for_each(|(segment, place)| *place = segment);
@@ -90,6 +94,7 @@ impl<'a> DaBcd<'a> {
             stream,
             pulls,
             steps,
+            drift,
             order,
         };
         solver.stream.keep_resident()?;
@@ -146,13 +151,14 @@ impl<'a> DaBcd<'a> {
         let smooth = task.objective.loss.smoothness().is_finite();
         let momentum = if smooth { self.momentum.next(primal) } else { 0.0 };
         let gap_balance = if smooth { None } else { Some(self.gap_balance(primal, &survey)?) };
+        let steps_taken = self.steps;
         self.steps.adapt(&Observed {
             movement: self.subproblem.take_movement(),
             distance: survey.distance,
             gap_balance,
         });
         self.nonzero_weights = survey.nonzero_weights;
-        self.move_centre(momentum)
+        self.move_centre(momentum, (smooth && task.settings.eta.is_none()).then_some(steps_taken))
     }
 
     /// A pass that sums `mu` from the dual variables, and changes none of them.
@@ -160,7 +166,11 @@ impl<'a> DaBcd<'a> {
         let (task, latest) = (self.task, &self.latest[..]);
         self.pulls.for_each_window(|start, pulls| {
             for (feature, &pull) in (start as usize..).zip(&*pulls) {
-                self.subproblem.set(feature, pull, self.steps.grip(task, feature));
+                self.subproblem.set(
+                    feature,
+                    pull,
+                    self.steps.grip(task, feature) * self.drift.loosening(feature),
+                );
             }
             Ok(())
         })?;
@@ -183,7 +193,10 @@ impl<'a> DaBcd<'a> {
         let mut certificate = task.certificate()?;
         self.pulls.for_each_window(|start, pulls| {
             for (feature, &pull) in (start as usize..).zip(&*pulls) {
-                let ((level, weight), grip) = (self.subproblem.get(feature), self.steps.grip(task, feature));
+                let ((level, weight), grip) = (
+                    self.subproblem.get(feature),
+                    self.steps.grip(task, feature) * self.drift.loosening(feature),
+                );
                 let mu = pull - level;
                 survey.distance += (grip * weight - pull) * (weight - pull / grip);
                 survey.coupling += mu * weight;
@@ -208,15 +221,20 @@ impl<'a> DaBcd<'a> {
         Ok(before.map_or(10.0, |(lagrangian, bound)| ((lagrangian - bound) / (primal - lagrangian)).abs()))
     }
 
-    /// Moves the centre to the weights, and on by `momentum` times their last move.
-    fn move_centre(&mut self, momentum: f64) -> Result<()> {
+    /// Moves the centre to the weights, and on by `momentum` times their last move. Given the steps
+    /// that the pass took, it also watches for drift.
+    fn move_centre(&mut self, momentum: f64, steps_taken: Option<Steps>) -> Result<()> {
         self.pulls.update_windows(|start, pulls| {
             for ((feature, pull), latest) in
                 (start as usize..).zip(pulls).zip(&mut self.latest[start as usize..])
             {
-                let ((level, weight), grip) =
-                    (self.subproblem.get(feature), self.steps.grip(self.task, feature));
-                let mu = *pull - level;
+                let (level, weight) = self.subproblem.get(feature);
+                if let Some(steps) = steps_taken {
+                    let grip = steps.grip(self.task, feature) * self.drift.loosening(feature);
+                    self.drift.observe(feature, if weight == 0.0 { 0.0 } else { grip * weight - *pull });
+                }
+                let (mu, grip) =
+                    (*pull - level, self.steps.grip(self.task, feature) * self.drift.loosening(feature));
                 *pull = grip * (weight + momentum * (weight - *latest));
                 *latest = weight;
                 self.subproblem.set(feature, *pull - mu, grip);

@@ -17,7 +17,12 @@ struct Lane {
     packed: PackedChunk,
 }
 
-pub(super) fn lane_cost(task: &Task, chosen: usize) -> usize {
+/// What gathering needs beyond a stream of the data.
+pub(super) fn least_memory(task: &Task, chosen: usize) -> usize {
+    lane_cost(task, chosen) + task.features() / 2 + MIB
+}
+
+fn lane_cost(task: &Task, chosen: usize) -> usize {
     let (rows, entries) = task.largest_segment();
     let (shape, entries) = (task.store.shape(), entries.min(rows * chosen));
     Rows::cost(shape, rows, entries)

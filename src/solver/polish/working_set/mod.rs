@@ -12,13 +12,12 @@ use gather::gather;
 use super::cost::pass_cost;
 use crate::error::Result;
 use crate::matrix::{Row, vectorized, with_values};
-use crate::memory::{Buffer, MIB};
+use crate::memory::Buffer;
 use crate::solver::da_bcd::{Handover, Steps};
-use crate::solver::knob;
 use crate::solver::least_memory;
 use crate::solver::progress::{Phase, Progress};
 use crate::solver::task::Task;
-use crate::store::{BlockStream, Column, Duals, Store};
+use crate::store::{BlockStream, Column, Duals, Store, sort_key};
 
 /// With fewer features, Newton's method on all of them is cheap.
 const LEAST_FEATURES: usize = 256;
@@ -37,33 +36,35 @@ const PATIENCE: u32 = 4;
 
 const PURPOSE: &str = "the working set";
 
-/// Features that have a weight, and as many again that are close to it.
-fn set_size(nonzero_weights: usize) -> usize {
-    (nonzero_weights as f64 * knob("WS", 2.0)) as usize + 64
+/// A round solves until its gap is this share of the last one. A wrong set is then found out
+/// early, and a right one is not checked too often.
+const ROUND_GAIN: f64 = 0.03;
+
+/// The most features that a set may hold.
+fn largest_size(nonzero_weights: usize) -> usize {
+    nonzero_weights * 7 / 4 + 64
 }
 
 pub(super) fn suits(task: &Task, passes: u64, passes_to_go: f64, nonzero_weights: usize) -> bool {
-    let wide = task.features() >= LEAST_FEATURES.max(2 * set_size(nonzero_weights));
+    let wide = task.features() >= LEAST_FEATURES.max(2 * largest_size(nonzero_weights));
     wide && task.objective.penalty.l1 > 0.0
         && !task.is_working_set
-        && passes >= knob("WP", 2.0) as u64
+        && passes >= 2
         && passes_to_go > ROUND_PASSES
 }
 
 /// Runs until `progress` says to stop, or until the rounds stop paying.
 pub(super) fn polish(task: &Task, progress: &mut Progress, handover: Handover) -> Result<()> {
     let Handover { mut model, mu, mut steps } = handover;
-    let (mut idle_rounds, mut mark) = (0, progress.gap());
+    let (mut checked, mut idle_rounds, mut mark) = (false, 0, progress.gap());
     while progress.status().is_none() && progress.passes_left() >= 2 && idle_rounds < PATIENCE {
-        let chosen = choose(task, &model, &mu)?;
+        let chosen = choose(task, &model, &mu, checked)?;
         let mut start = Buffer::zeroed(task.budget(), chosen.len() + 1, PURPOSE)?;
         start.iter_mut().zip(places(task, &chosen)).for_each(|(weight, place)| *weight = model[place]);
         drop(model);
-        let store_room = gather::lane_cost(task, chosen.len())
-            + BlockStream::least_cost(task.store)
-            + task.features() / 2
-            + MIB;
-        if task.budget().available() < store_room.max(least_memory(task.store, chosen.len()) + MIB) {
+        if task.budget().available()
+            < least_memory(task.store, chosen.len()) + gather::least_memory(task, chosen.len())
+        {
             return Ok(());
         }
         let store = gather(task, &chosen)?;
@@ -87,6 +88,7 @@ pub(super) fn polish(task: &Task, progress: &mut Progress, handover: Handover) -
         progress.offer_bound(check(task, &mu)?);
         progress.end_pass(Phase::WorkingSet)?;
 
+        checked = true;
         (idle_rounds, mark) =
             if progress.gap() < 0.9 * mark { (0, progress.gap()) } else { (idle_rounds + 1, mark) };
         if share > LARGEST_SHARE {
@@ -101,29 +103,24 @@ fn places(task: &Task, chosen: &[u32]) -> impl Iterator<Item = usize> {
     chosen.iter().map(|&id| id as usize).chain([task.features()])
 }
 
-/// The working set, ascending. A feature's distance from getting a weight is how far the dual
-/// variables would have to move for `|mu_j|` to reach the threshold.
-fn choose(task: &Task, model: &[f64], mu: &Column) -> Result<Buffer<u32>> {
+/// The working set, ascending. After a check, few features past the threshold call for few spares.
+fn choose(task: &Task, model: &[f64], mu: &Column, checked: bool) -> Result<Buffer<u32>> {
     let (weights, l1) = (&model[..task.features()], task.objective.penalty.l1);
     let mut ranked = Buffer::<u64>::zeroed(task.budget(), weights.len(), PURPOSE)?;
-    let mut violators = 0;
+    let (mut nonzero, mut violators) = (0, 0);
     mu.for_each_window(|start, mu| {
         for (feature, mu) in (start as usize..weights.len()).zip(mu) {
-            let distance = if weights[feature] == 0.0 {
-                (l1 - mu.abs()) / task.norms[feature].get().powf(knob("NP", 1.0))
-            } else {
-                f64::NEG_INFINITY
-            };
-            violators += usize::from(weights[feature] == 0.0 && distance < 0.0);
-            ranked[feature] = crate::store::sort_key(distance) >> 32 << 32 | feature as u64;
+            // A longer column's `mu` moves further, but the column also costs more to hold.
+            let slack = (l1 - mu.abs()) / task.norms[feature].get().sqrt();
+            let distance = if weights[feature] == 0.0 { slack } else { f64::NEG_INFINITY };
+            nonzero += usize::from(weights[feature] != 0.0);
+            violators += usize::from(weights[feature] == 0.0 && slack < 0.0);
+            ranked[feature] = sort_key(distance) >> 32 << 32 | feature as u64;
         }
         Ok(())
     })?;
-    let nonzero = weights.iter().filter(|&&weight| weight != 0.0).count();
-    let size = set_size(nonzero).min(weights.len());
-    if knob("LOG", 0.0) > 0.0 {
-        eprintln!("nonzero {nonzero} violators {violators} size {size}");
-    }
+    let enough = if checked { nonzero + nonzero / 8 + 2 * violators + 64 } else { usize::MAX };
+    let size = enough.min(largest_size(nonzero)).min(weights.len());
     ranked.select_nth_unstable(size - 1);
     let mut chosen = Buffer::with_capacity(task.budget(), size, PURPOSE)?;
     ranked[..size].iter().try_for_each(|&rank| chosen.push(rank as u32))?;
@@ -140,17 +137,14 @@ fn solve_part(
     steps: &mut Steps,
     progress: &mut Progress,
 ) -> Result<(Column, f64)> {
-    // A wrong set should be found out early, and a right one not checked too often.
-    let tol = (progress.gap() * knob("WT", 0.02)).max(0.8 * progress.limits.tol);
-    let tol = if tol < 4.0 * progress.limits.tol { 0.8 * progress.limits.tol } else { tol };
+    // Stopping just short of the final tolerance would cost a whole round more.
+    let (near, last) = (ROUND_GAIN * progress.gap(), 0.8 * progress.limits.tol);
+    let tol = if near < 5.0 * last { last } else { near };
     let part = task.on_working_set(store)?;
     let mut ignore = |_: &_| Ok(());
     let mut inner =
         progress.for_working_set(store, tol, (ROUND_BUDGET / share).max(100.0) as u64, &mut ignore)?;
     *steps = super::solve(&part, &mut inner, start, *steps)?.1;
-    if knob("LOG", 0.0) > 0.0 {
-        eprintln!("share {share:.3} tol {tol:.1e} passes {} gap {:.1e}", inner.passes, inner.gap());
-    }
     progress.working_set_passes += inner.passes;
     Ok((inner.best, inner.primal))
 }

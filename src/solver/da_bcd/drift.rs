@@ -1,0 +1,44 @@
+//! Lengthens the step of a feature whose weight keeps moving the same way.
+//!
+//! Between two nearly equal columns the objective is almost flat, and weight seeps from one to the
+//! other for hundreds of passes. The objective hardly notices, but under l1 the bound does.
+
+use crate::error::Result;
+use crate::memory::{Budget, Buffer};
+
+/// Moves in one direction before the step starts to grow, and after which it grows no more.
+const STREAKS: std::ops::Range<i8> = 3..20;
+const GROWTH: f64 = 1.4;
+
+/// What a turn takes off the streak.
+const SETBACK: i8 = 6;
+
+pub(super) struct Drift {
+    /// For each feature, the length of its streak, signed by its direction.
+    streaks: Buffer<i8>,
+    loosening: [f64; STREAKS.end as usize + 1],
+}
+
+impl Drift {
+    pub fn new(budget: &Budget, features: usize) -> Result<Self> {
+        let loosening =
+            std::array::from_fn(|streak| GROWTH.powi(-(streak as i32 - i32::from(STREAKS.start)).max(0)));
+        Ok(Self { streaks: Buffer::zeroed(budget, features, "the weights")?, loosening })
+    }
+
+    /// The factor on a feature's grip.
+    #[inline(always)]
+    pub fn loosening(&self, feature: usize) -> f64 {
+        self.loosening[usize::from(self.streaks[feature].unsigned_abs())]
+    }
+
+    /// Notes the direction in which a pass moved a weight from its centre.
+    #[inline(always)]
+    pub fn observe(&mut self, feature: usize, movement: f64) {
+        let streak = &mut self.streaks[feature];
+        let onward = movement * f64::from(*streak) > 0.0;
+        let length =
+            if onward { (streak.abs() + 1).min(STREAKS.end) } else { (streak.abs() - SETBACK).max(1) };
+        *streak = if movement > 0.0 { length } else { -length };
+    }
+}

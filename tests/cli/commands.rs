@@ -1,0 +1,168 @@
+//! What each command prints and writes.
+
+use serde_json::json;
+
+use crate::support::{Folder, fixture, number, scores};
+use crate::synthetic::Synthetic;
+
+#[test]
+fn a_plain_fit_names_its_model_and_its_choices() {
+    let folder = Folder::with_fixture("breast-cancer.svm");
+    let ran = folder.run("fit data --mem-limit 16M");
+    ran.fails(
+        0,
+        &[
+            "using --loss squared-hinge",
+            "pass 1 ",
+            "converged",
+            "objective",
+            "gap",
+            "non-zero",
+            "peak memory",
+            "I/O",
+            "compute",
+        ],
+    );
+    assert!(ran.stdout.is_empty() && !ran.stderr.contains(['\x1b', '\r']));
+    assert_eq!(folder.names(), ["data", "data.model"]);
+    Folder::with_fixture("wine-alcohol.svm").run("fit data").fails(0, &["using --loss squared,"]);
+    Folder::with_data((0..30).map(|label| format!("{label} 1:1\n")).collect::<String>())
+        .run("fit data")
+        .fails(2, &["give --loss"]);
+}
+
+#[test]
+fn the_report_has_every_promised_field() {
+    let report = Folder::with_fixture("breast-cancer.svm").fit("data --max-passes 3 --test data");
+    assert_eq!([&report["status"], &report["solver"]], ["max-passes", "da-bcd"]);
+    assert_eq!(
+        [&report["passes"], &report["rows"], &report["features"], &report["test"]["rows"]],
+        [3, 569, 30, 569]
+    );
+    assert!(
+        ["primal", "dual", "gap", "blocks", "nonzero_weights"].iter().all(|field| report[field].is_number())
+    );
+    let [total, convert, io, io_wait, compute] =
+        ["total", "convert", "io", "io_wait", "compute"].map(|field| number(&report["seconds"][field]));
+    assert!((total - convert - io_wait - compute).abs() < 1e-9 && io_wait <= io);
+}
+
+#[test]
+fn every_way_of_giving_the_rows_gives_the_same_model() {
+    let text = Synthetic::new(20_000, 3000, 30).text();
+    let (first, second) = text.split_at(text[..text.len() / 3].rfind('\n').unwrap() + 1);
+    let folder = Folder::with_data(&text);
+    folder.write("first", first);
+    folder.write("second", second);
+    folder.run("convert data --mem-limit 16M").text();
+    folder.run("convert first -o first.bm").text();
+    assert!(
+        folder.run("convert first second -o - --threads 1").stdout
+            == folder.run("convert first second -o - --mem-limit 20M").stdout
+    );
+
+    let model = |inputs: &str, piped: &[u8]| {
+        let ran = folder.run_with_input(&format!("fit {inputs} -o - --mem-limit 32M --threads 2"), piped);
+        ran.fails(0, &["converged"]);
+        ran.stdout
+    };
+    let expected = model("data", b"");
+    for (inputs, piped) in [
+        ("data", &[][..]),
+        ("data.bm", b""),
+        ("first second", b""),
+        ("first.bm second", b""),
+        ("first -", second.as_bytes()),
+        ("-", &folder.read("data.bm")),
+    ] {
+        assert!(model(inputs, piped) == expected, "{inputs}");
+    }
+    assert!(model("data --seed 1", b"") != expected);
+}
+
+#[test]
+fn predictions_keep_the_order_and_the_spelling_of_the_input() {
+    let folder = Folder::with_fixture("breast-cancer.svm");
+    folder.fit("data --loss logistic");
+    folder.run("convert data -o store --precision f64").text();
+    let text = folder.text("data");
+    let expected = scores(&text, &folder.weights("model"));
+    for input in ["data", "store"] {
+        let [labels, found, chances] = ["label", "score", "probability"]
+            .map(|output| folder.run(&format!("predict model {input} --output {output}")).text());
+        assert!(labels.lines().eq(expected.iter().map(|row| if row.1 > 0.0 {
+            "malignant"
+        } else {
+            "benign"
+        })));
+        for ((score, chance), (_, expected)) in found.lines().zip(chances.lines()).zip(&expected) {
+            assert!((score.parse::<f64>().unwrap() - expected).abs() < 1e-9);
+            assert!((chance.parse::<f64>().unwrap() - 1.0 / (1.0 + (-expected).exp())).abs() < 1e-9);
+        }
+    }
+    let signed = Folder::with_data("+1 4294967295:5\n-1.0 0:5\n");
+    signed.fit("data --no-intercept");
+    assert_eq!(signed.run_with_input("predict model -", b"0:1 7:9\n\nx 4294967295:1\n").text(), "-1.0\n+1\n");
+    assert!(signed.weights("model").into_keys().eq(["0", "4294967295"]));
+    signed.run("predict model data --output probability").fails(2, &["--loss logistic"]);
+}
+
+#[test]
+fn eval_matches_measures_worked_out_by_hand() {
+    let folder = Folder::with_data("1 1:1\n-1 1:-1\n");
+    folder.fit("data --loss logistic --penalty l2 --no-intercept");
+    let weight = folder.weights("model")["1"];
+    // Of the six pairs of a positive and a negative row, four are in order and one is a tie.
+    let measured =
+        folder.run_with_input("eval model - --json", b"1 1:2\n1 1:1\n-1 1:1\n1 1:-1\n-1 1:-2\n").json();
+    let log_loss: f64 =
+        [2.0, 1.0, -1.0, -1.0, 2.0].iter().map(|margin: &f64| (-margin * weight).exp().ln_1p() / 5.0).sum();
+    assert_eq!([&measured["accuracy"], &measured["auc"]], [0.6, 0.75]);
+    assert!((number(&measured["log_loss"]) - log_loss).abs() < 1e-12);
+    folder
+        .run_with_input("eval model -", b"1 1:1\n0 1:1\n")
+        .fails(1, &["standard input, line 2", "'-1' or '1'"]);
+
+    // The lasso gives w = (x . y - lambda) / |x|^2 = 2.
+    folder.write("data", "3 1:1\n");
+    folder.fit("data --loss squared --no-intercept --tol 1e-14");
+    let measured = folder.run_with_input("eval model - --json", b"1 1:1\n7 1:2\n").json();
+    for (name, expected) in [("rmse", 5f64.sqrt()), ("mae", 2.0), ("r2", 1.0 - 10.0 / 18.0)] {
+        assert!((number(&measured[name]) - expected).abs() < 1e-6, "{name}");
+    }
+}
+
+#[test]
+fn info_describes_stores_and_models() {
+    let folder = Folder::with_data("say\"hi\\ 3:1 9:2\nbye 3:1\nbye\n");
+    folder.run("convert data").text();
+    let store = folder.run("info data.bm --json --verify").json();
+    assert_eq!([&store["rows"], &store["features"], &store["nonzeros"]], [3, 2, 3]);
+    assert_eq!(store["labels"], json!([{"label": "bye", "rows": 2}, {"label": "say\"hi\\", "rows": 1}]));
+    let report = folder.fit("data.bm --loss hinge -C 4");
+    let model = folder.run("info model --json").json();
+    assert_eq!(
+        [&model["loss"], &model["lambda"], &model["primal"]],
+        [&json!("hinge"), &json!(0.25), &report["primal"]]
+    );
+    assert!(folder.run("info model").text().contains("bye (2 rows)"));
+}
+
+#[test]
+fn completions_know_the_flags() {
+    assert!(Folder::new().run("completions bash").text().contains("--mem-limit"));
+}
+
+#[test]
+fn files_of_every_format_version_still_open() {
+    let folder = Folder::with_fixture("digits-3-8.svm");
+    for name in ["digits-v1.bm", "digits-v1.model"] {
+        folder.write(name, std::fs::read(fixture(name)).unwrap());
+    }
+    assert_eq!(
+        folder.fit("digits-v1.bm --mem-limit 64M")["primal"],
+        folder.fit("data --mem-limit 64M")["primal"]
+    );
+    let labels: String = folder.text("data").lines().map(|line| format!("{}\n", &line[..1])).collect();
+    assert_eq!(folder.run("predict digits-v1.model digits-v1.bm").text(), labels);
+}
