@@ -13,9 +13,13 @@ const GROWTH: f64 = 1.4;
 /// What a turn takes off the streak.
 const SETBACK: i8 = 6;
 
+/// What an overshoot takes off the longest streak.
+const RESTRAINT: i8 = 4;
+
 pub(super) struct Drift {
     /// For each feature, the length of its streak, signed by its direction.
     streaks: Buffer<i8>,
+    longest: i8,
     loosening: [f64; STREAKS.end as usize + 1],
 }
 
@@ -23,7 +27,11 @@ impl Drift {
     pub fn new(budget: &Budget, features: usize) -> Result<Self> {
         let loosening =
             std::array::from_fn(|streak| GROWTH.powi(-(streak as i32 - i32::from(STREAKS.start)).max(0)));
-        Ok(Self { streaks: Buffer::zeroed(budget, features, "the weights")?, loosening })
+        Ok(Self {
+            streaks: Buffer::zeroed(budget, features, "the weights")?,
+            longest: STREAKS.end,
+            loosening,
+        })
     }
 
     /// The factor on a feature's grip.
@@ -32,13 +40,18 @@ impl Drift {
         self.loosening[usize::from(self.streaks[feature].unsigned_abs())]
     }
 
+    /// Where most features drift at once, longer steps overshoot. Each overshoot lowers the cap
+    /// for good, so they can cause only a few.
+    pub fn restrain(&mut self) {
+        self.longest = (self.longest - RESTRAINT).max(STREAKS.start);
+    }
+
     /// Notes the direction in which a pass moved a weight from its centre.
     #[inline(always)]
     pub fn observe(&mut self, feature: usize, movement: f64) {
         let streak = &mut self.streaks[feature];
         let onward = movement * f64::from(*streak) > 0.0;
-        let length =
-            if onward { (streak.abs() + 1).min(STREAKS.end) } else { (streak.abs() - SETBACK).max(1) };
+        let length = if onward { streak.abs() + 1 } else { streak.abs() - SETBACK }.clamp(1, self.longest);
         *streak = if movement > 0.0 { length } else { -length };
     }
 }

@@ -149,12 +149,17 @@ impl<'a> DaBcd<'a> {
 
         // At a kink the iterates circle the optimum, and momentum would widen the circle.
         let smooth = task.objective.loss.smoothness().is_finite();
+        let overshot = smooth && self.momentum.overshot(primal, progress.gap() * progress.primal);
+        if overshot {
+            self.drift.restrain();
+        }
         let momentum = if smooth { self.momentum.next(primal) } else { 0.0 };
         let gap_balance = if smooth { None } else { Some(self.gap_balance(primal, &survey)?) };
         let steps_taken = self.steps;
         self.steps.adapt(&Observed {
             movement: self.subproblem.take_movement(),
             distance: survey.distance,
+            overshot,
             gap_balance,
         });
         self.nonzero_weights = survey.nonzero_weights;

@@ -21,6 +21,9 @@ const INTERCEPT_SHARE: f64 = 0.2;
 /// Up to this stiffness times curvature, an l2 penalty alone makes the dual well conditioned.
 const NEEDS_NO_CENTRE: f64 = 4.0;
 
+/// A rise of the objective by this share of the gap means that the steps are too long.
+const OVERSHOOT: f64 = 0.003;
+
 /// Features sampled for the first step.
 const SAMPLE: usize = 4096;
 
@@ -29,6 +32,7 @@ pub(super) struct Observed {
     pub movement: Movement,
     /// `sum (w_j - centre_j)^2 / eta_j`
     pub distance: f64,
+    pub overshot: bool,
     /// For a loss with a kink: the part of the gap owed to the penalty, over the part owed to the rows.
     pub gap_balance: Option<f64>,
 }
@@ -81,7 +85,12 @@ impl Steps {
         }
         // Ever smaller corrections, so that the steps settle and the method's guarantee returns.
         self.adaptations += 1.0;
-        let factor = excess.clamp(1e-2, 1e2).powf(0.5 / self.adaptations.sqrt());
+        let ceiling = match observed.gap_balance {
+            Some(_) => 100.0,
+            None if observed.overshot => 0.5,
+            None => 10.0,
+        };
+        let factor = excess.clamp(1e-2, ceiling).powf(0.5 / self.adaptations.sqrt());
         let before = self.per_square;
         self.per_square =
             (before / factor).clamp(self.first_per_square * 1e-12, self.first_per_square * 1e12);
@@ -125,6 +134,11 @@ pub(super) struct Momentum {
 impl Momentum {
     pub fn new() -> Self {
         Self { streak: 0.0, last_primal: f64::INFINITY }
+    }
+
+    /// Whether the objective has just risen by more than noise, given the absolute gap.
+    pub fn overshot(&self, primal: f64, gap: f64) -> bool {
+        primal - self.last_primal > OVERSHOOT * gap
     }
 
     /// The share of the last move to add to the new centre.
