@@ -7,6 +7,7 @@ mod rows;
 mod threshold;
 
 pub(crate) use feature_index::FeatureIndex;
+pub(crate) use prefetch::prefetch_item;
 pub(crate) use row::{Row, Value, vectorized};
 pub use rows::Precision;
 pub(crate) use rows::{Layout, Rows, Shape, ValueBuffer, with_values};

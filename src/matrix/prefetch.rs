@@ -42,6 +42,12 @@ pub(super) fn prefetch_start<T>(items: &[T]) {
     }
 }
 
+/// Does nothing useful, and no harm, if `index` is out of range.
+#[inline(always)]
+pub(crate) fn prefetch_item<T>(items: &[T], index: usize) {
+    prefetch(items.as_ptr().wrapping_add(index));
+}
+
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 #[allow(unsafe_code)]

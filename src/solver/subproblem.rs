@@ -13,13 +13,16 @@ use rand_pcg::Pcg64Mcg;
 
 use super::task::Task;
 use crate::error::Result;
-use crate::matrix::{Row, ThresholdWeights, Value, soft_threshold, vectorized, with_values};
+use crate::matrix::{Row, ThresholdWeights, Value, prefetch_item, soft_threshold, vectorized, with_values};
 use crate::memory::Buffer;
 use crate::objective::{Objective, RowLoss};
 use crate::store::Segment;
 
 /// Steps are expected to stay within this many times their root mean square.
 const REACH: f64 = 3.0;
+
+/// Rows with fewer entries are done before the next one can be fetched.
+const SHORT_ROW: usize = 64;
 
 /// Sums over the rows that sweeps changed.
 #[derive(Clone, Copy, Debug, Default)]
@@ -100,14 +103,12 @@ impl Subproblem {
             (0..).zip(self.order.append(segment.rows.len())?).for_each(|(row, turn)| *turn = [place, row]);
         }
         self.order.shuffle(random);
+        let lead = if block[0].rows.entries() < SHORT_ROW * block[0].rows.len() { 4 } else { 1 };
         vectorized(
             #[inline(always)]
             || {
                 for turn in 0..self.order.len() {
-                    if let Some(&[place, row]) = self.order.get(turn + 1) {
-                        let rows = block[place as usize].rows;
-                        with_values!(&rows.values, |values| rows.row(values, row as usize).prefetch());
-                    }
+                    prefetch_later_rows(block, &self.order[turn..], lead);
                     let [place, row] = self.order[turn].map(|index| index as usize);
                     let Segment { rows, duals, .. } = &mut block[place];
                     let target = self.objective.targets.of(rows.labels[row]);
@@ -164,5 +165,20 @@ impl Subproblem {
                 }
             }
         ));
+    }
+}
+
+/// In a random order every row is a cache miss, and so is finding where it starts.
+#[inline(always)]
+fn prefetch_later_rows(block: &[Segment], order: &[[u32; 2]], lead: usize) {
+    if let Some(&[place, row]) = order.get(2 * lead) {
+        let (segment, row) = (&block[place as usize], row as usize);
+        prefetch_item(&segment.rows.labels, row);
+        prefetch_item(&segment.rows.ends, row.saturating_sub(1));
+        prefetch_item(segment.duals, row);
+    }
+    if let Some(&[place, row]) = order.get(lead) {
+        let rows = block[place as usize].rows;
+        with_values!(&rows.values, |values| rows.row(values, row as usize).prefetch());
     }
 }
