@@ -5,6 +5,7 @@
 Prints the seconds from text to model. Imports and just-in-time compilation are not counted.
 """
 
+import io
 import sys
 import time
 import warnings
@@ -26,16 +27,15 @@ def scikit_learn_or_skglm(tool: str, loss: str, data: str) -> tuple[np.ndarray, 
         lasso = linear_model.Lasso(alpha=1 / len(y), fit_intercept=False, precompute=True)
         return lasso.fit(x, y).coef_
 
-    def load(length: int) -> tuple[object, np.ndarray]:
-        x, y = datasets.load_svmlight_file(data, zero_based=True, length=length)
+    def load(source: object) -> tuple[object, np.ndarray]:
+        x, y = datasets.load_svmlight_file(source, zero_based=True)
         x.indices, x.indptr = x.indices.astype(np.int32), x.indptr.astype(np.int32)
         return x.toarray() if loss == "squared" else x.tocsc() if tool == "skglm" else x, y
 
     if tool == "skglm":
-        x, y = load(1 << 20)
-        train(x, np.resize([1.0, -1.0], len(y)))
+        train(*load(io.BytesIO(b"1 1:9 2:1\n-1 2:9\n1 1:7\n")))
     start = time.perf_counter()
-    weights = train(*load(-1))
+    weights = train(*load(data))
     return weights.ravel(), time.perf_counter() - start
 
 

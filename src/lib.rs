@@ -56,6 +56,7 @@ mod matrix;
 mod memory;
 mod model;
 mod objective;
+mod race;
 mod report;
 mod runtime;
 mod solver;

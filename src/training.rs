@@ -6,10 +6,10 @@ use crate::dataset::Dataset;
 use crate::error::Result;
 use crate::memory::peak_resident_bytes;
 use crate::model::{About, Model};
-use crate::objective::{Loss, Objective, Problem};
+use crate::objective::{Objective, Problem};
 use crate::report::{PhaseTally, Report, Seconds};
-use crate::solver::{OnPass, Outcome, Settings, relative_gap, solve};
-use crate::store::Store;
+use crate::solver::{OnPass, Settings, relative_gap, solve};
+use crate::store::{Column, Store};
 
 /// A trained model, and how the training went.
 #[derive(Clone, Debug)]
@@ -23,7 +23,7 @@ pub struct Fit {
 
 /// Trains a model on `data`, within the resources that `data` was opened with.
 pub fn fit(data: &Dataset, problem: &Problem, settings: &Settings) -> Result<Fit> {
-    fit_traced(data, problem, settings, &mut |_| Ok(()))
+    fit_traced(data, problem, settings, &mut |_, _| Ok(()))
 }
 
 pub(crate) fn fit_traced(
@@ -34,6 +34,7 @@ pub(crate) fn fit_traced(
 ) -> Result<Fit> {
     problem.validate()?;
     settings.validate()?;
+    settings.solver.accept(problem.penalty)?;
     let (store, clocks) = (&data.store, &data.store.workspace.clocks);
     let started = Instant::now().checked_sub(data.converting).unwrap_or_else(Instant::now);
     let (convert, io_before, wait_before) =
@@ -41,11 +42,24 @@ pub(crate) fn fit_traced(
 
     let loss = problem.loss_for(store)?;
     let mut phases = PhaseTally::starting_at(convert);
-    let outcome = solve(store, Objective::new(problem, loss, store)?, settings, started, &mut |record| {
-        phases.add(record);
-        on_pass(record)
-    })?;
-    let model = sparse_model(store, problem, loss, &outcome)?;
+    let outcome =
+        solve(store, Objective::new(problem, loss, store)?, settings, started, &mut |record, best| {
+            phases.add(record);
+            on_pass(record, best)
+        })?;
+    let about = About {
+        loss,
+        penalty: problem.penalty,
+        lambda: problem.lambda,
+        classes: if loss.classifies() { store.header.labels.classes.clone() } else { Vec::new() },
+        intercept: problem.intercept.then_some(0.0),
+        fourier: store.header.fourier,
+        rows: store.rows(),
+        features: store.features() as u64,
+        primal: outcome.primal,
+        dual: outcome.dual,
+    };
+    let model = sparse_model(store, about, &outcome.model)?;
 
     let (total, io_wait) = (started.elapsed().as_secs_f64(), clocks.io_wait.seconds() - wait_before);
     let io = clocks.io.seconds() - io_before;
@@ -71,18 +85,17 @@ pub(crate) fn fit_traced(
 }
 
 /// The solver has given its memory back by now, and it took more for each feature than this does.
-fn sparse_model(store: &Store, problem: &Problem, loss: Loss, outcome: &Outcome) -> Result<Model> {
+pub(crate) fn sparse_model(store: &Store, mut about: About, dense: &Column) -> Result<Model> {
     let (all_indices, mut count) = (store.feature_indices()?, 0);
-    outcome.model.for_each_window(|_, weights| {
+    dense.for_each_window(|_, weights| {
         count += weights.iter().filter(|&&weight| weight != 0.0).count();
         Ok(())
     })?;
-    let (mut indices, mut weights, mut intercept) =
-        (Vec::with_capacity(count), Vec::with_capacity(count), None);
-    outcome.model.for_each_window(|start, window| {
+    let (mut indices, mut weights) = (Vec::with_capacity(count), Vec::with_capacity(count));
+    dense.for_each_window(|start, window| {
         for (id, &weight) in (start as usize..).zip(&*window) {
             match all_indices.get(id) {
-                None => intercept = problem.intercept.then_some(weight),
+                None => about.intercept = about.intercept.and(Some(weight)),
                 Some(_) if weight == 0.0 => {}
                 Some(&index) => {
                     indices.push(index);
@@ -92,16 +105,5 @@ fn sparse_model(store: &Store, problem: &Problem, loss: Loss, outcome: &Outcome)
         }
         Ok(())
     })?;
-    let about = About {
-        loss,
-        penalty: problem.penalty,
-        lambda: problem.lambda,
-        classes: if loss.classifies() { store.header.labels.classes.clone() } else { Vec::new() },
-        intercept,
-        rows: store.rows(),
-        features: store.features() as u64,
-        primal: outcome.primal,
-        dual: outcome.dual,
-    };
     Ok(Model { about, indices, weights })
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use clap::Args;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
-use super::summary::counted;
+use super::summary::size_of_data;
 use super::{Console, Output};
 use crate::error::Result;
 use crate::memory::format_size;
@@ -45,13 +45,10 @@ impl Convert {
         let written = convert(&self.data, &self.conversion.conversion(), output.writer(), &name, &workspace)?;
         output.commit()?;
         console.clear();
+        let (size, seconds) = (format_size(written.bytes), workspace.started.elapsed().as_secs_f64());
         console.say(&format!(
-            "wrote {name}: {}, {}, {} non-zeros; {} in {:.2}s",
-            counted(written.rows, "row", "rows"),
-            counted(written.features as u64, "feature", "features"),
-            written.nonzeros,
-            format_size(written.bytes),
-            workspace.started.elapsed().as_secs_f64()
+            "wrote {name}: {}; {size} in {seconds:.2}s",
+            size_of_data(written.rows, written.features, written.nonzeros)
         ));
         Ok(())
     }

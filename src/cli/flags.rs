@@ -7,6 +7,8 @@ use std::time::Duration;
 use clap::Args;
 
 use super::Console;
+use super::summary::size_of_data;
+use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::matrix::Precision;
 use crate::memory::parse_size;
@@ -45,16 +47,43 @@ impl ResourceFlags {
 pub(super) struct ConversionFlags {
     /// How feature values are stored [default: f32]
     #[arg(long, value_name = "f32|f64", hide_possible_values = true)]
-    pub precision: Option<Precision>,
+    precision: Option<Precision>,
 
-    /// Seed for the order of the rows
+    /// Replace the features by D random Fourier features of a Gaussian kernel
+    #[arg(long, value_name = "D", requires = "rff_gamma")]
+    rff: Option<u32>,
+
+    /// That kernel is exp(-G |x - y|^2)
+    #[arg(long, value_name = "G", requires = "rff", allow_negative_numbers = true)]
+    rff_gamma: Option<f64>,
+
+    /// Seed for the order of the rows and for random features
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub seed: u64,
 }
 
 impl ConversionFlags {
     pub fn conversion(&self) -> Conversion {
-        Conversion { precision: self.precision.unwrap_or_default(), seed: self.seed }
+        Conversion {
+            precision: self.precision.unwrap_or_default(),
+            seed: self.seed,
+            rff: self.rff.zip(self.rff_gamma),
+        }
+    }
+
+    pub fn open(&self, paths: &[PathBuf], workspace: &Workspace) -> Result<Dataset> {
+        let data = Dataset::open_in(paths, &self.conversion(), workspace)?;
+        let (store, name) = (&data.store, data.store.name());
+        if self.precision == Some(Precision::F64) && store.shape().precision == Precision::F32 {
+            return Err(Error::usage(format!(
+                "{name} holds f32 values; for --precision f64, convert the text again with it"
+            )));
+        }
+        workspace.monitor.note(&format!(
+            "{name}: {}",
+            size_of_data(store.rows(), store.features(), store.header.nonzeros)
+        ));
+        Ok(data)
     }
 }
 
@@ -72,6 +101,12 @@ pub(super) fn check_paths(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
     }
     crate::input::total_size(inputs)?;
     refuse_overlap(inputs, outputs)
+}
+
+/// Refuses test data that can be read only once, where it is wanted for many models.
+pub(super) fn check_rereadable(test: &[PathBuf]) -> Result<()> {
+    let refusal = || Error::usage("--test must name a file here, not a pipe, as it is read for many models");
+    crate::input::total_size(test)?.map(drop).ok_or_else(refusal)
 }
 
 /// The output that was given, or else the one input's name with `extension` added.

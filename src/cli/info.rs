@@ -92,6 +92,7 @@ fn store_facts(store: &Store) -> Vec<(&'static str, Value)> {
         ("layout", json!(store.shape().layout)),
         ("precision", json!(store.shape().precision)),
         ("chunks", json!(store.chunk_count())),
+        ("rff", json!(store.header.fourier)),
     ]
 }
 
@@ -107,6 +108,7 @@ fn model_facts(model: &Model) -> Vec<(&'static str, Value)> {
         ("lambda", json!(about.lambda)),
         ("labels", labels(&about.classes)),
         ("intercept", json!(about.intercept)),
+        ("rff", json!(about.fourier)),
         ("nonzero_weights", json!(model.weights.len())),
         ("rows", json!(about.rows)),
         ("features", json!(about.features)),

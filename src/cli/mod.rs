@@ -1,5 +1,6 @@
 //! The command line: the only code that prints or picks an exit status.
 
+mod compare;
 mod console;
 mod convert;
 mod eval;
@@ -9,6 +10,8 @@ mod flags;
 mod info;
 mod output;
 mod predict;
+mod problem_flags;
+mod solver_flags;
 mod summary;
 
 use std::io::Write;
@@ -54,6 +57,7 @@ enum Command {
     Eval(eval::Eval),
     Export(export::Export),
     Info(info::Info),
+    Compare(Box<compare::Compare>),
     /// Print a completion script for a shell
     #[command(
         after_help = "Example:\n  bmtrain completions bash > ~/.local/share/bash-completion/completions/bmtrain"
@@ -96,6 +100,7 @@ fn run(command: Command, console: &Arc<Console>) -> Result<Exit> {
         Command::Eval(command) => command.run(console),
         Command::Export(command) => command.run(console),
         Command::Info(command) => command.run(console),
+        Command::Compare(command) => command.run(console),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "bmtrain", &mut script);

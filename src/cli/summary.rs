@@ -3,8 +3,9 @@
 use super::output::table;
 use crate::memory::format_size;
 use crate::model::Metrics;
+use crate::objective::{Loss, Problem};
 use crate::report::Report;
-use crate::solver::Status;
+use crate::solver::{Solver, Status};
 
 /// A number with at most this many significant digits.
 pub(super) fn significant(number: f64, digits: usize) -> String {
@@ -16,8 +17,34 @@ pub(super) fn significant(number: f64, digits: usize) -> String {
     }
 }
 
-pub(super) fn counted(count: u64, one: &str, many: &str) -> String {
+fn counted(count: u64, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
+}
+
+pub(super) fn size_of_data(rows: u64, features: usize, nonzeros: u64) -> String {
+    [
+        counted(rows, "row", "rows"),
+        counted(features as u64, "feature", "features"),
+        counted(nonzeros, "non-zero", "non-zeros"),
+    ]
+    .join(", ")
+}
+
+pub(super) fn plot_title(data: &str, loss: Loss, problem: &Problem) -> String {
+    format!(
+        "{}: {loss}, {}, lambda {}",
+        data.rsplit('/').next().unwrap_or(data),
+        problem.penalty,
+        problem.lambda
+    )
+}
+
+fn why_stalled(solver: Solver, tol: f64) -> String {
+    match solver {
+        Solver::OnlineMd => "the objective stopped falling, and online-md has no certificate; da-bcd has".into(),
+        Solver::DBcd => "without a proximal term, block descent can stop short under l1 or with an intercept; da-bcd does not".into(),
+        _ => format!("the gap stopped narrowing before it reached --tol {tol:e}"),
+    }
 }
 
 pub(super) fn headline(report: &Report, tol: f64) -> String {
@@ -28,9 +55,9 @@ pub(super) fn headline(report: &Report, tol: f64) -> String {
             let flag = if report.status == Status::MaxPasses { "--max-passes" } else { "--max-time" };
             format!("stopped by {flag} after {passes}, before the gap reached --tol {tol:e}")
         }
-        Status::Stalled => format!(
-            "stalled after {passes}: the gap stopped narrowing before it reached --tol {tol:e}; the best model was kept"
-        ),
+        Status::Stalled => {
+            format!("stalled after {passes}, and kept the best model: {}", why_stalled(report.solver, tol))
+        }
         Status::Interrupted => format!("interrupted after {passes}; the best model so far was kept"),
     }
 }

@@ -1,5 +1,6 @@
 //! Bytes to rows: opening inputs, cutting text into pieces, and parsing them.
 
+mod fourier;
 mod label;
 mod libsvm;
 #[cfg(target_arch = "x86_64")]
@@ -8,6 +9,7 @@ mod pieces;
 mod row;
 mod source;
 
+pub(crate) use fourier::{FourierMap, FourierMapper};
 pub(crate) use label::{Class, LabelTally, Labels, MISSING_LABEL, label_code};
 pub(crate) use libsvm::LibsvmParser;
 pub(crate) use pieces::{Piece, PieceReader};

@@ -20,6 +20,11 @@ pub(crate) fn peak_resident_bytes() -> Option<u64> {
     kilobyte_field("/proc/self/status", "VmHWM:")
 }
 
+/// The memory that is resident now.
+pub(crate) fn resident_bytes() -> Option<u64> {
+    kilobyte_field("/proc/self/status", "VmRSS:")
+}
+
 fn kilobyte_field(file: &str, name: &str) -> Option<u64> {
     let text = fs::read_to_string(file).ok()?;
     let value = text.lines().find_map(|line| line.strip_prefix(name))?;

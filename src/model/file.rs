@@ -44,7 +44,10 @@ impl Model {
         let (container, header) = Container::open::<ModelHeader>(file, FileKind::Model)?;
         let count = container.items::<u32>(header.indices)?;
         let classes = if header.about.loss.classifies() { 2 } else { 0 };
-        if count != container.items::<f64>(header.weights)? || header.about.classes.len() != classes {
+        if count != container.items::<f64>(header.weights)?
+            || header.about.classes.len() != classes
+            || header.about.fourier.is_some_and(|map| map.validate().is_err())
+        {
             return Err(container.damaged("its header contradicts itself"));
         }
         let reservation = budget.reserve(Self::cost(count), "the model's weights")?;

@@ -26,6 +26,18 @@ impl Metrics {
         *rows
     }
 
+    /// The one measure to minimise: the share of wrong labels, or the RMSE.
+    pub fn error(&self) -> f64 {
+        match *self {
+            Self::Classification { accuracy, .. } => 1.0 - accuracy,
+            Self::Regression { rmse, .. } => rmse,
+        }
+    }
+
+    pub fn error_name(loss: Loss) -> &'static str {
+        if loss.classifies() { "error" } else { "RMSE" }
+    }
+
     /// The measures that are defined, under the names that people use.
     pub fn named(&self) -> Vec<(&'static str, f64)> {
         let all = match *self {

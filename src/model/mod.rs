@@ -12,7 +12,7 @@ pub(crate) use export::write_tsv;
 pub(crate) use metrics::{Metrics, evaluate};
 pub(crate) use scoring::{Order, score_inputs};
 
-use crate::input::Class;
+use crate::input::{Class, FourierMap};
 use crate::objective::{Loss, Penalty, sigmoid};
 
 /// A linear model. It holds only its non-zero weights.
@@ -33,6 +33,8 @@ pub(crate) struct About {
     /// The negative and the positive class; none for regression.
     pub classes: Vec<Class>,
     pub intercept: Option<f64>,
+    /// The map that rows go through first. The weights are then those of its features.
+    pub fourier: Option<FourierMap>,
     pub rows: u64,
     pub features: u64,
     pub primal: f64,
@@ -57,6 +59,11 @@ impl Model {
 
     /// `x . w + b` for one row, given as indices with their values. Unknown features add nothing.
     pub fn score(&self, row: impl IntoIterator<Item = (u32, f64)>) -> f64 {
+        if let Some(map) = self.about.fourier {
+            let row: Vec<_> = row.into_iter().collect();
+            let terms = self.weights().map(|(index, weight)| weight * map.feature(index, &row));
+            return terms.sum::<f64>() + self.intercept().unwrap_or(0.0);
+        }
         let term =
             |(index, value): (u32, f64)| Some(value * self.weights[self.indices.binary_search(&index).ok()?]);
         row.into_iter().filter_map(term).sum::<f64>() + self.intercept().unwrap_or(0.0)
@@ -67,15 +74,17 @@ impl Model {
         &self,
         matrix: CsMatViewI<N, I, P>,
     ) -> Vec<f64> {
-        let mut scores = vec![self.intercept().unwrap_or(0.0); matrix.rows()];
-        for (&value, (row, column)) in matrix.iter() {
-            if let Ok(Ok(place)) =
-                u32::try_from(column.index()).map(|index| self.indices.binary_search(&index))
-            {
-                scores[row.index()] += value.into() * self.weights[place];
-            }
+        let by_rows = matrix.is_csc().then(|| matrix.map(|&value| value.into()).to_csr());
+        let entry = |(column, value): (usize, f64)| Some((u32::try_from(column).ok()?, value));
+        match by_rows {
+            Some(matrix) => self.scores::<f64, I, P>(matrix.view()),
+            None => matrix
+                .outer_iterator()
+                .map(|row| {
+                    self.score(row.iter().filter_map(|(column, &value)| entry((column, value.into()))))
+                })
+                .collect(),
         }
-        scores
     }
 
     /// The label that a score predicts, spelled as in the training data. `None` for regression.

@@ -6,7 +6,9 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Model;
 use crate::error::{Error, Result};
-use crate::input::{LibsvmParser, Piece, PieceReader, RowBuilder, RowRules, total_size};
+use crate::input::{
+    FourierMapper, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, total_size,
+};
 use crate::matrix::{FeatureIndex, Precision, vectorized, with_values};
 use crate::memory::{Buffer, MIB};
 use crate::runtime::{Workspace, relay};
@@ -63,6 +65,30 @@ struct Scorer<'a> {
 }
 
 impl Scorer<'_> {
+    fn mapper(&self, lanes: usize) -> Result<Option<FourierMapper>> {
+        let budget = &self.workspace.budget;
+        self.model
+            .about
+            .fourier
+            .map(|map| FourierMapper::new(map, budget, budget.available() / 4 / lanes))
+            .transpose()
+    }
+
+    #[inline(always)]
+    fn score_row(&self, row: ParsedRow, mapper: &mut Option<FourierMapper>) -> Scored {
+        let row = match mapper {
+            Some(mapper) => mapper.apply(row),
+            None => row,
+        };
+        let mut score = 0.0;
+        self.index.locate(row.indices, |place, position, present| {
+            if present {
+                score += row.values[place] * self.model.weights[position as usize];
+            }
+        });
+        Scored { line: row.line, label: row.label, score: score + self.model.intercept().unwrap_or(0.0) }
+    }
+
     fn score_text(
         &self,
         mut reader: PieceReader,
@@ -76,34 +102,29 @@ impl Scorer<'_> {
             Ok((
                 Piece::new(budget)?,
                 LibsvmParser::new(budget, rules)?,
+                self.mapper(lanes)?,
                 Buffer::with_capacity(budget, 0, PURPOSE)?,
             ))
         };
         relay(
             &mut (0..lanes).map(lane).collect::<Result<Vec<_>>>()?,
             |(piece, ..)| reader.next(piece),
-            |(piece, parser, scored)| {
+            |(piece, parser, mapper, scored)| {
                 scored.clear();
                 parser.parse(
                     &name,
                     piece,
                     #[inline(always)]
                     |row| {
-                        let mut score = 0.0;
-                        self.index.locate(row.indices, |place, position, present| {
-                            if present {
-                                score += row.values[place] * self.model.weights[position as usize];
-                            }
-                        });
-                        score += self.model.intercept().unwrap_or(0.0);
-                        if !score.is_finite() {
+                        let row = self.score_row(row, mapper);
+                        if !row.score.is_finite() {
                             return Err(Error::at_line(
                                 &name,
                                 row.line,
                                 "the score is too large for a number",
                             ));
                         }
-                        scored.push(Scored { line: row.line, label: row.label, score })
+                        scored.push(row)
                     },
                 )
             },
@@ -112,6 +133,21 @@ impl Scorer<'_> {
     }
 
     fn score_store(&self, store: &Store, mut take: impl FnMut(&[Scored]) -> Result<()>) -> Result<()> {
+        match (store.header.fourier, self.model.about.fourier) {
+            (held, wanted) if held == wanted => {}
+            (Some(held), _) => {
+                let cause = format!(
+                    "{} holds the random Fourier features of {}, and the model takes others",
+                    store.name(),
+                    held.flags()
+                );
+                return Err(Error::input(cause));
+            }
+            (None, _) => {
+                let mut mapper = self.mapper(1)?;
+                return store.for_each_row(|row| take(&[self.score_row(row, &mut mapper)]));
+            }
+        }
         let budget = &self.workspace.budget;
         let mut weights = Buffer::zeroed(budget, store.features(), "the weights")?;
         self.index.locate(&store.feature_indices()?, |id, position, present| {

@@ -1,6 +1,8 @@
 //! Solvers, and the driver that they share.
 
+mod admm;
 mod da_bcd;
+mod online_md;
 mod polish;
 mod progress;
 mod settings;
@@ -17,9 +19,9 @@ pub use settings::{Polish, Settings, Solver};
 use task::{RowColumns, Task};
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::memory::{Buffer, MIB};
+use crate::memory::MIB;
 use crate::objective::Objective;
-use crate::store::{BlockStream, Column, NormBound, Store};
+use crate::store::{BlockStream, Column, Store};
 
 /// How a run ended.
 pub(crate) struct Outcome {
@@ -36,11 +38,15 @@ pub(crate) struct Outcome {
 /// What solving takes for each feature: DA-BCD's vectors, a norm, and a share for the columns.
 pub(crate) const FEATURE_BYTES: usize = 32;
 
-/// The least memory in which this many of the store's features can be solved for.
-fn least_memory(store: &Store, features: usize) -> usize {
-    let least = DaBcd::cost(features) + Buffer::<NormBound>::cost(features) + BlockStream::least_cost(store);
-    // The columns take a small share of whatever is free.
+/// The least memory in which a solver whose vectors take `vector_bytes` can work on the store.
+fn least_memory(store: &Store, vector_bytes: usize) -> usize {
+    let least = vector_bytes + vector_bytes / 12 + BlockStream::least_cost(store);
+    // The norms are a twelfth of the leanest solver's vectors; the columns take a small share of whatever is free.
     least + least / 7 + MIB / 4
+}
+
+fn block_minimization(task: &Task, progress: &mut Progress) -> Result<Status> {
+    Ok(polish::solve(task, progress, task.zero_model()?, Steps::initial(task))?.0)
 }
 
 /// Minimises `objective` on `store`. `started` is when the time limit began to count.
@@ -52,18 +58,23 @@ pub(crate) fn solve(
     on_pass: OnPass,
 ) -> Result<Outcome> {
     let features = store.features();
+    let (vector_bytes, run): (_, fn(&Task, &mut Progress) -> Result<Status>) = match settings.solver {
+        Solver::DaBcd | Solver::DaBcdPublished | Solver::DBcd => (DaBcd::cost(features), block_minimization),
+        Solver::Admm | Solver::BcAdmm => (admm::cost(features), admm::solve),
+        Solver::OnlineMd => (online_md::cost(features), online_md::solve),
+    };
     store
         .workspace
         .budget
-        .require(least_memory(store, features), &format!("the weights of {features} features"))?;
+        .require(least_memory(store, vector_bytes), &format!("the weights of {features} features"))?;
     let columns = RowColumns::new(store)?;
     let task = Task::new(store, objective, settings, &columns)?;
     let mut progress = Progress::new(store, Limits::new(settings, started), on_pass)?;
-    let status = match polish::solve(&task, &mut progress, task.zero_model()?, Steps::initial(&task)) {
+    let status = match run(&task, &mut progress) {
         Err(error) if error.kind() == ErrorKind::Interrupted && progress.primal.is_finite() => {
             Status::Interrupted
         }
-        solved => solved?.0,
+        status => status?,
     };
     if !progress.primal.is_finite() {
         return Err(Error::input(format!(

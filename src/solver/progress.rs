@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::Settings;
+use super::{Settings, Solver};
 use crate::error::Result;
 use crate::store::{Column, Store};
 
@@ -33,7 +33,7 @@ pub enum Status {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(into = "&'static str")]
 pub(crate) enum Phase {
-    DaBcd,
+    Main(Solver),
     Newton,
     WorkingSet,
 }
@@ -41,11 +41,25 @@ pub(crate) enum Phase {
 impl From<Phase> for &'static str {
     fn from(phase: Phase) -> Self {
         match phase {
-            Phase::DaBcd => "da-bcd",
+            Phase::Main(solver) => solver.name(),
             Phase::Newton => "newton",
             Phase::WorkingSet => "working-set",
         }
     }
+}
+
+impl From<Solver> for Phase {
+    fn from(solver: Solver) -> Self {
+        Self::Main(solver)
+    }
+}
+
+/// How far ADMM's blocks are from agreeing, and how far their consensus last moved, times rho.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Residuals {
+    pub primal_residual: f64,
+    pub dual_residual: f64,
+    pub rho: f64,
 }
 
 /// The best model and bound after a pass: one line of the trace.
@@ -57,9 +71,12 @@ pub(crate) struct PassRecord {
     pub gap: Option<f64>,
     pub seconds: f64,
     pub phase: Phase,
+    #[serde(flatten)]
+    pub residuals: Option<Residuals>,
 }
 
-pub(crate) type OnPass<'a> = &'a mut dyn FnMut(&PassRecord) -> Result<()>;
+/// Is given each pass's record, and the best model so far.
+pub(crate) type OnPass<'a> = &'a mut dyn FnMut(&PassRecord, &Column) -> Result<()>;
 
 /// `(primal - dual) / primal`, and 0 when both are 0.
 pub(crate) fn relative_gap(primal: f64, dual: f64) -> f64 {
@@ -74,11 +91,20 @@ pub(super) struct Limits {
     pub max_time: Option<Duration>,
     /// When the run began, conversion included.
     pub started: Instant,
+    pub can_stall: bool,
 }
 
 impl Limits {
     pub fn new(settings: &Settings, started: Instant) -> Self {
-        Self { tol: settings.tol, max_passes: settings.max_passes, max_time: settings.max_time, started }
+        let can_stall =
+            settings.stalls_within_limits || (settings.max_passes.is_none() && settings.max_time.is_none());
+        Self {
+            can_stall,
+            tol: settings.tol,
+            max_passes: settings.max_passes,
+            max_time: settings.max_time,
+            started,
+        }
     }
 }
 
@@ -93,6 +119,7 @@ pub(super) struct Progress<'a> {
     pub working_set_passes: u64,
     /// The most blocks that a pass has had.
     pub blocks: usize,
+    pub residuals: Option<Residuals>,
     /// A working set's bound must be that of its last dual variables, as those are what get checked.
     keeps_best_bound: bool,
     status: Option<Status>,
@@ -112,6 +139,7 @@ impl<'a> Progress<'a> {
             dual: None,
             working_set_passes: 0,
             blocks: 0,
+            residuals: None,
             keeps_best_bound: true,
             status: None,
             history,
@@ -127,7 +155,7 @@ impl<'a> Progress<'a> {
         max_passes: u64,
         on_pass: OnPass<'b>,
     ) -> Result<Progress<'b>> {
-        let limits = Limits { tol, max_passes: Some(max_passes), ..self.limits };
+        let limits = Limits { tol, max_passes: Some(max_passes), can_stall: false, ..self.limits };
         Ok(Progress { keeps_best_bound: false, ..Progress::new(store, limits, on_pass)? })
     }
 
@@ -171,24 +199,27 @@ impl<'a> Progress<'a> {
         let gap = dual.map(|_| self.gap());
         // A bound of 0 says nothing, so the objective is watched instead.
         let stalled = self.history.stalls(self.passes, self.primal - dual.unwrap_or(0.0));
-        let unlimited = self.limits.max_passes.is_none() && self.limits.max_time.is_none();
         // The first pass measures only the starting model, so time never ends a run there.
         let out_of_time = self.passes > 1 && self.limits.max_time.is_some_and(|most| elapsed >= most);
         let endings = [
             (gap.is_some_and(|gap| gap <= self.limits.tol), Status::Converged),
             (self.passes_left() == 0, Status::MaxPasses),
             (out_of_time, Status::MaxTime),
-            (unlimited && stalled, Status::Stalled),
+            (self.limits.can_stall && stalled, Status::Stalled),
         ];
         self.status = endings.into_iter().find_map(|(reached, status)| reached.then_some(status));
-        (self.on_pass)(&PassRecord {
-            pass: self.passes,
-            primal: self.primal,
-            dual,
-            gap,
-            seconds: elapsed.as_secs_f64(),
-            phase,
-        })
+        (self.on_pass)(
+            &PassRecord {
+                pass: self.passes,
+                primal: self.primal,
+                dual,
+                gap,
+                seconds: elapsed.as_secs_f64(),
+                phase,
+                residuals: self.residuals,
+            },
+            &self.best,
+        )
     }
 }
 

@@ -3,15 +3,50 @@
 use std::time::Duration;
 
 use crate::error::{Error, Result};
+use crate::objective::Penalty;
 
-/// The method.
+/// The method. The default is the one to use; the others are there to be compared with it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Solver {
-    /// Dual-Augmented Block Minimization
+    /// Dual-Augmented Block Minimization, with adaptive steps and polish
     #[default]
     DaBcd,
+    /// The same as its paper has it: a fixed step, fixed blocks, no extrapolation and no polish
+    DaBcdPublished,
+    /// Dual block minimization without the proximal term; it may stall under l1
+    DBcd,
+    /// Consensus ADMM, with each block's weights and multiplier swapped to disk
+    Admm,
+    /// ADMM that updates the consensus after every block
+    BcAdmm,
+    /// Stochastic mirror descent (SMIDAS), for l1 only and without a certificate
+    OnlineMd,
+}
+
+impl Solver {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::DaBcd => "da-bcd",
+            Self::DaBcdPublished => "da-bcd-published",
+            Self::DBcd => "d-bcd",
+            Self::Admm => "admm",
+            Self::BcAdmm => "bc-admm",
+            Self::OnlineMd => "online-md",
+        }
+    }
+
+    /// Refuses a problem that this method cannot solve.
+    pub(crate) fn accept(self, penalty: Penalty) -> Result<()> {
+        if self == Self::OnlineMd && penalty.l1_ratio() < 1.0 {
+            return Err(Error::usage(format!(
+                "online-md takes only --penalty l1; da-bcd takes {}",
+                penalty.name()
+            )));
+        }
+        Ok(())
+    }
 }
 
 /// Whether DA-BCD may hand over to an exact method once what is left fits in memory.
@@ -26,7 +61,7 @@ pub enum Polish {
 }
 
 /// How to solve, and when to stop. The same data, settings and resources give the same model, bit
-/// for bit, unless `max_time` ends the run.
+/// for bit, unless `max_time` ends the run. A solver ignores the settings of other solvers.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
@@ -38,14 +73,24 @@ pub struct Settings {
     pub max_time: Option<Duration>,
     /// The method.
     pub solver: Solver,
-    /// Whether to finish with an exact method.
+    /// Whether to finish with an exact method. Only [`Solver::DaBcd`] is ever polished.
     pub polish: Polish,
-    /// One fixed proximal step for all features. `None` adapts a step for each to the data.
+    /// DA-BCD's one fixed step for all features. `None` adapts a step for each; as published it is 1.
     pub eta: Option<f64>,
+    /// ADMM's fixed penalty. `None` starts from the data and balances the residuals.
+    pub rho: Option<f64>,
+    /// The step of ADMM's multipliers, in units of rho.
+    pub multiplier_step: Option<f64>,
+    /// Mirror descent's first step. `None` picks one from `1e-2` to `1e2` on a sample.
+    pub step: Option<f64>,
+    /// The most sweeps over a block's rows in one visit.
+    pub sweeps: Option<usize>,
     /// Use at least this many blocks, even where fewer would fit.
     pub blocks: usize,
     /// Decides the order in which rows are visited.
     pub seed: u64,
+    /// Whether a run can stall even though it has a limit on passes or time.
+    pub(crate) stalls_within_limits: bool,
 }
 
 impl Default for Settings {
@@ -57,8 +102,13 @@ impl Default for Settings {
             solver: Solver::DaBcd,
             polish: Polish::Auto,
             eta: None,
+            rho: None,
+            multiplier_step: None,
+            step: None,
+            sweeps: None,
             blocks: 1,
             seed: 0,
+            stalls_within_limits: false,
         }
     }
 }
@@ -68,7 +118,31 @@ impl Settings {
         let require = |holds: bool, message: &str| if holds { Ok(()) } else { Err(Error::usage(message)) };
         require((0.0..1.0).contains(&self.tol), "--tol must be at least 0 and below 1")?;
         require(self.max_passes != Some(0), "--max-passes must be at least 1")?;
-        require(self.eta.is_none_or(|eta| eta.is_normal() && eta > 0.0), "--eta must be above 0")?;
-        require(self.blocks > 0, "--blocks must be at least 1")
+        require(self.sweeps != Some(0), "--sweeps must be at least 1")?;
+        require(self.blocks > 0, "--blocks must be at least 1")?;
+        let steps = [
+            ("eta", self.eta),
+            ("rho", self.rho),
+            ("multiplier-step", self.multiplier_step),
+            ("step", self.step),
+        ];
+        steps.iter().try_for_each(|(flag, step)| {
+            require(
+                step.is_none_or(|step| step.is_normal() && step > 0.0),
+                &format!("--{flag} must be above 0"),
+            )
+        })
+    }
+
+    pub(super) fn sweeps(&self) -> usize {
+        self.sweeps.unwrap_or(match self.solver {
+            Solver::DaBcd => 1,
+            Solver::DBcd => 20,
+            _ => 5,
+        })
+    }
+
+    pub(super) fn multiplier_step(&self) -> f64 {
+        self.multiplier_step.unwrap_or(1.0)
     }
 }

@@ -15,11 +15,14 @@ use super::task::Task;
 use crate::error::Result;
 use crate::matrix::{Row, ThresholdWeights, Value, prefetch_item, soft_threshold, vectorized, with_values};
 use crate::memory::Buffer;
-use crate::objective::{Objective, RowLoss};
+use crate::objective::{ElasticNet, Objective, RowLoss};
 use crate::store::Segment;
 
 /// Steps are expected to stay within this many times their root mean square.
 const REACH: f64 = 3.0;
+
+/// A sweep with this share of the first one's energy ends a visit.
+const SOLVED: f64 = 1e-4;
 
 /// Rows with fewer entries are done before the next one can be fetched.
 const SHORT_ROW: usize = 64;
@@ -52,8 +55,10 @@ impl Subproblem {
         ThresholdWeights::cost(features)
     }
 
-    pub fn new(task: &Task, block_rows: usize) -> Result<Self> {
-        let (budget, objective, features) = (task.budget(), task.objective, task.features());
+    /// `penalty` is the share of the problem's penalty that a block carries.
+    pub fn new(task: &Task, penalty: ElasticNet, block_rows: usize) -> Result<Self> {
+        let (budget, objective, features) =
+            (task.budget(), Objective { penalty, ..task.objective }, task.features());
         Ok(Self {
             weights: ThresholdWeights::zeroed(
                 budget,
@@ -95,13 +100,32 @@ impl Subproblem {
         std::mem::take(&mut self.movement)
     }
 
-    /// Steps the dual variable of every row once, in a random order.
-    pub fn sweep(&mut self, block: &mut [Segment], random: &mut Pcg64Mcg) -> Result<()> {
-        let before = self.movement;
-        self.order.clear();
-        for (place, segment) in (0..).zip(block.iter()) {
-            (0..).zip(self.order.append(segment.rows.len())?).for_each(|(row, turn)| *turn = [place, row]);
+    /// Sweeps up to `sweeps` times, or until one moves the weights far less than the first did.
+    /// `after_sweep` may change the sub-problem.
+    pub fn solve(
+        &mut self,
+        block: &mut [Segment],
+        sweeps: usize,
+        random: &mut Pcg64Mcg,
+        mut after_sweep: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let mut first = None;
+        for _ in 0..sweeps {
+            let before = self.movement.energy;
+            self.sweep(block, random)?;
+            after_sweep(self)?;
+            let energy = self.movement.energy - before;
+            if energy <= SOLVED * *first.get_or_insert(energy) {
+                break;
+            }
         }
+        Ok(())
+    }
+
+    /// Steps the dual variable of every row once, in a random order.
+    fn sweep(&mut self, block: &mut [Segment], random: &mut Pcg64Mcg) -> Result<()> {
+        let before = self.movement;
+        Segment::list_rows(block, &mut self.order)?;
         self.order.shuffle(random);
         let lead = if block[0].rows.entries() < SHORT_ROW * block[0].rows.len() { 4 } else { 1 };
         vectorized(

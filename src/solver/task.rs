@@ -71,22 +71,29 @@ impl<'a> Task<'a> {
     }
 
     fn wish(&self, segments_per_block: usize, least_blocks: usize) -> BlockWish {
-        BlockWish {
-            segment_bytes: (self.budget().limit() / 512).min(MAX_SEGMENT_BYTES),
-            segments_per_block,
-            least_blocks,
-        }
+        let segment_bytes = (self.budget().limit() / 512).min(MAX_SEGMENT_BYTES);
+        let least_segments =
+            if least_blocks > 1 { least_blocks.saturating_mul(SEGMENTS_PER_BLOCK) } else { 1 };
+        BlockWish { segment_bytes, segments_per_block, least_blocks, least_segments }
     }
 
-    /// A stream of blocks that leaves `kept` bytes of the budget for the solver.
-    pub fn stream(&self, kept: usize) -> Result<BlockStream<'a>> {
-        let wish = self.wish(SEGMENTS_PER_BLOCK, self.settings.blocks);
+    fn open_stream(&self, kept: usize, wish: BlockWish) -> Result<BlockStream<'a>> {
         BlockStream::new(self.store, self.budget().available().saturating_sub(kept + MIB / 8), wish)
     }
 
-    /// The same, for passes that take the segments one by one.
+    /// A stream of small blocks that leaves `kept` bytes of the budget for the solver.
+    pub fn stream(&self, kept: usize) -> Result<BlockStream<'a>> {
+        self.open_stream(kept, self.wish(SEGMENTS_PER_BLOCK, self.settings.blocks))
+    }
+
+    /// The same with blocks as large as fit, for methods that converge faster with fewer of them.
+    pub fn stream_of_large_blocks(&self, kept: usize) -> Result<BlockStream<'a>> {
+        self.open_stream(kept + self.budget().available() / 16, self.wish(usize::MAX, self.settings.blocks))
+    }
+
+    /// The same for passes that take the segments one by one.
     pub fn scanning_stream(&self, kept: usize) -> Result<BlockStream<'a>> {
-        BlockStream::new(self.store, self.budget().available().saturating_sub(kept), self.wish(1, 1))
+        self.open_stream(kept, self.wish(1, 1))
     }
 
     /// The most rows, and the most entries, in a segment of a scanning stream.

@@ -26,7 +26,7 @@ pub(super) fn assemble(
     name: &str,
     workspace: &Workspace,
 ) -> Result<Written> {
-    let Spooled { runs, counts, labels, origins, indices } = spooled;
+    let Spooled { runs, counts, provenance, indices } = spooled;
     let (budget, features) = (&workspace.budget, indices.len());
     let shape = Shape::choose(counts.rows, features, counts.nonzeros, precision);
     let limits = ChunkLimits::new(shape, counts);
@@ -42,7 +42,11 @@ pub(super) fn assemble(
     let mut lanes = (0..lanes).map(|_| Lane::new(&limits, workspace)).collect::<Result<Vec<_>>>()?;
     let mut writer = StoreWriter::new(out, name, shape, budget)?;
     let text_per_item = counts.text_bytes as f64 / (counts.rows + counts.nonzeros) as f64;
-    let zstd_above = if counts.text_bytes > 0 { SMALL_ENOUGH * text_per_item } else { f64::INFINITY };
+    let zstd_above = if counts.text_bytes > 0 && provenance.fourier.is_none() {
+        SMALL_ENOUGH * text_per_item
+    } else {
+        f64::INFINITY
+    };
 
     workspace.monitor.begin("shuffling", Some(counts.rows + counts.nonzeros));
     relay(
@@ -66,7 +70,7 @@ pub(super) fn assemble(
     let mut norms = Buffer::with_capacity(budget, features, PURPOSE)?;
     squares.iter().try_for_each(|square| norms.push(NormBound::above(square.sqrt())))?;
     drop(squares);
-    writer.finish(counts.nonzeros, labels, origins, &indices, &norms)
+    writer.finish(counts.nonzeros, provenance, &indices, &norms)
 }
 
 /// Bounds on any chunk of one store.

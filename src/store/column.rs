@@ -25,14 +25,22 @@ enum Place {
 
 impl Column {
     pub fn zeroed(len: u64, workspace: &Workspace) -> Result<Self> {
-        let place = if len <= (workspace.budget.available() / RESIDENT_SHARE / 8) as u64 {
-            Place::Memory(Mutex::new(Buffer::zeroed(&workspace.budget, len as usize, "a column")?))
-        } else {
-            let file = workspace.scratch_file()?;
-            file.resize(8 * len)?;
-            Place::Disk(file)
-        };
-        Ok(Self { place, len, workspace: workspace.clone() })
+        if len > (workspace.budget.available() / RESIDENT_SHARE / 8) as u64 {
+            return Self::on_disk(len, workspace);
+        }
+        let items = Buffer::zeroed(&workspace.budget, len as usize, "a column")?;
+        Ok(Self { place: Place::Memory(Mutex::new(items)), len, workspace: workspace.clone() })
+    }
+
+    fn on_disk(len: u64, workspace: &Workspace) -> Result<Self> {
+        let file = workspace.scratch_file()?;
+        file.resize(8 * len)?;
+        Ok(Self { place: Place::Disk(file), len, workspace: workspace.clone() })
+    }
+
+    pub fn copy_to_disk(&self) -> Result<Self> {
+        let copy = Self::on_disk(self.len, &self.workspace)?;
+        self.for_each_window(|start, items| copy.write(start, items)).map(|()| copy)
     }
 
     pub fn read(&self, start: u64, items: &mut [f64]) -> Result<()> {

@@ -7,7 +7,7 @@ use super::assemble::assemble;
 use super::spool::{Spool, Spooled};
 use super::{FileKind, Store, Written};
 use crate::error::{Error, Result};
-use crate::input::{PieceReader, Source, display_name, total_size};
+use crate::input::{FourierMap, PieceReader, Source, display_name, total_size};
 use crate::matrix::Precision;
 use crate::runtime::Workspace;
 
@@ -17,14 +17,24 @@ use crate::runtime::Workspace;
 pub struct Conversion {
     /// How feature values are stored.
     pub precision: Precision,
-    /// Decides the shuffle of the rows.
+    /// Decides the shuffle of the rows, and the random Fourier features.
     pub seed: u64,
+    /// Replaces the features by this many random Fourier features of the Gaussian kernel
+    /// `exp(-gamma |x - y|^2)` with this `gamma`. Models carry the map, and take the raw features.
+    pub rff: Option<(u32, f64)>,
+}
+
+impl Conversion {
+    pub(crate) fn fourier_map(&self) -> Result<Option<FourierMap>> {
+        let map = self.rff.map(|(features, gamma)| FourierMap { features, gamma, seed: self.seed });
+        map.map_or(Ok(()), FourierMap::validate).map(|()| map)
+    }
 }
 
 /// An input, once its content has shown what it is.
 pub(crate) enum Input {
     Text(PieceReader),
-    Store(Store),
+    Store(Box<Store>),
 }
 
 impl Input {
@@ -32,7 +42,7 @@ impl Input {
         let source = Source::open(path, workspace)?;
         match FileKind::of(source.head()) {
             None => Ok(Self::Text(PieceReader::open(source, workspace)?)),
-            Some(_) => Ok(Self::Store(Store::open(source.into_file(workspace)?, workspace)?)),
+            Some(_) => Ok(Self::Store(Store::open(source.into_file(workspace)?, workspace)?.into())),
         }
     }
 }
@@ -57,8 +67,11 @@ pub(crate) fn open_or_convert(
     feature_bytes: usize,
     workspace: &Workspace,
 ) -> Result<Store> {
+    let map = conversion.fourier_map()?;
     match open_first(paths, workspace)? {
-        Input::Store(store) if paths.len() == 1 => Ok(store),
+        Input::Store(store) if paths.len() == 1 && (map.is_none() || map == store.header.fourier) => {
+            Ok(*store)
+        }
         first => temporary_store(
             spool(first, paths, conversion, feature_bytes, workspace)?,
             joined_name(paths),

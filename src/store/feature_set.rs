@@ -3,8 +3,8 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::spool::scramble;
 use crate::error::Result;
+use crate::matrix::scramble;
 use crate::memory::{Budget, Buffer, KIB, MIB, Reservation};
 use crate::runtime::lock;
 

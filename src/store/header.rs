@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
 use super::Section;
-use crate::input::Labels;
+use crate::input::{FourierMap, Labels};
 use crate::matrix::Shape;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -14,6 +14,8 @@ pub(crate) struct StoreHeader {
     pub shape: Shape,
     pub labels: Labels,
     pub origins: Origins,
+    /// The map that the input went through.
+    pub fourier: Option<FourierMap>,
     /// A [`ChunkEntry`] for each chunk.
     pub chunks: Section,
     /// The index that the input gave each feature: ascending, as packed gaps.

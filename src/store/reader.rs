@@ -7,7 +7,8 @@ use super::header::{ChunkEntry, StoreHeader};
 use super::packing::{Unpacker, from_gaps};
 use super::{Container, FileKind, NormBound};
 use crate::error::{IoContext, Result};
-use crate::matrix::{Layout, Rows, Shape};
+use crate::input::{ParsedRow, RowBuilder};
+use crate::matrix::{Layout, Rows, Shape, with_values};
 use crate::memory::{Budget, Buffer, KIB, Reservation};
 use crate::runtime::{DiskFile, PageCache, Workspace};
 
@@ -142,6 +143,25 @@ impl Store {
             self.workspace.monitor.advance(self.chunks[chunk].section.len);
         }
         Ok(())
+    }
+
+    /// Calls `visit` with every row as the input gave it, in the store's order.
+    pub fn for_each_row(&self, mut visit: impl FnMut(ParsedRow) -> Result<()>) -> Result<()> {
+        let (feature_indices, mut entries) =
+            (self.feature_indices()?, RowBuilder::new(&self.workspace.budget)?);
+        self.for_each_chunk(|rows, lines| {
+            for (index, &line) in lines.iter().enumerate() {
+                entries.make_room(rows.span(index..index + 1).len())?;
+                let mut count = 0;
+                with_values!(&rows.values, |values| rows.row(values, index).for_each(|id, value| {
+                    (entries.indices[count], entries.values[count]) = (feature_indices[id], value);
+                    count += usize::from(value != 0.0);
+                }));
+                let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
+                visit(ParsedRow { line, label: rows.labels[index], spelling: b"", indices, values })?;
+            }
+            Ok(())
+        })
     }
 
     /// Reads every byte against its checksum, and decodes it.

@@ -7,10 +7,12 @@ use std::sync::Mutex;
 
 use super::feature_set::FeatureSet;
 use super::record::write_record;
-use super::{Conversion, Origins, RunWriter, Runs, Store};
+use super::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 use crate::error::{Error, Result};
-use crate::input::{LabelTally, Labels, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules};
-use crate::matrix::{Precision, with_values};
+use crate::input::{
+    FourierMap, FourierMapper, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules,
+};
+use crate::matrix::{Precision, scramble};
 use crate::memory::{Buffer, MIB, Reservation};
 use crate::runtime::{Workspace, in_lanes, lock};
 
@@ -23,8 +25,7 @@ const CONVERTED_FEATURE_BYTES: usize = 14;
 pub(super) struct Spooled {
     pub runs: Runs,
     pub counts: Counts,
-    pub labels: Labels,
-    pub origins: Origins,
+    pub provenance: Provenance,
     /// The distinct feature indices, ascending.
     pub indices: Buffer<u32>,
 }
@@ -42,6 +43,7 @@ pub(super) struct Spool {
     features: FeatureSet,
     origins: Origins,
     rules: RowRules,
+    fourier: Option<FourierMap>,
     workspace: Workspace,
 }
 
@@ -53,14 +55,30 @@ struct Lane {
 }
 
 struct RowSink {
-    runs: RunWriter,
     labels: LabelTally,
+    mapper: Option<FourierMapper>,
+    rows: RowWriter,
+}
+
+impl RowSink {
+    #[inline(always)]
+    fn add(&mut self, row: ParsedRow, features: &FeatureSet) -> Result<()> {
+        let row = match &mut self.mapper {
+            Some(mapper) => mapper.apply(row),
+            None => row,
+        };
+        self.rows.add(&row, features)
+    }
+}
+
+struct RowWriter {
+    runs: RunWriter,
     counts: Counts,
     precision: Precision,
     seed: u64,
 }
 
-impl RowSink {
+impl RowWriter {
     #[inline(always)]
     fn add(&mut self, row: &ParsedRow, features: &FeatureSet) -> Result<()> {
         self.counts.rows += 1;
@@ -75,36 +93,36 @@ impl RowSink {
     }
 }
 
-/// The finaliser of SplitMix64. It is one-to-one, so no two rows share a key.
-#[inline(always)]
-pub(super) fn scramble(mut bits: u64) -> u64 {
-    bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-    bits ^ bits >> 31
-}
-
 impl Spool {
     pub fn new(conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
         let budget = &workspace.budget;
-        let features = FeatureSet::new(budget)?;
+        let (features, fourier) = (FeatureSet::new(budget)?, conversion.fourier_map()?);
         // The other half is for what cannot be known yet: long lines, and features with large indices.
         let room = budget.available() / 2;
         let fixed = Piece::COST + RowBuilder::COST + LabelTally::COST;
         let lanes = workspace.lanes(room, fixed + MIB);
         let rules = RowRules { precision: conversion.precision, labels_required: true };
         let lane = |_| {
-            let sink = RowSink {
+            let mapper = fourier.map(|map| FourierMapper::new(map, budget, room / 2 / lanes)).transpose()?;
+            let rows = RowWriter {
                 runs: RunWriter::new(workspace, (room / lanes).saturating_sub(fixed))?,
-                labels: LabelTally::default(),
                 counts: Counts::default(),
                 precision: conversion.precision,
                 seed: scramble(conversion.seed),
             };
+            let sink = RowSink { labels: LabelTally::default(), mapper, rows };
             let _labels = budget.reserve(LabelTally::COST, "the labels")?;
             Ok(Lane { piece: Piece::new(budget)?, parser: LibsvmParser::new(budget, rules)?, sink, _labels })
         };
         let lanes = (0..lanes).map(lane).collect::<Result<_>>()?;
-        Ok(Self { lanes, features, origins: Origins::default(), rules, workspace: workspace.clone() })
+        Ok(Self {
+            lanes,
+            features,
+            origins: Origins::default(),
+            rules,
+            fourier,
+            workspace: workspace.clone(),
+        })
     }
 
     pub fn add_text(&mut self, reader: PieceReader) -> Result<()> {
@@ -129,7 +147,7 @@ impl Spool {
                     },
                     _ => break,
                 }
-                sink.counts.text_bytes += piece.len() as u64;
+                sink.rows.counts.text_bytes += piece.len() as u64;
                 let parsed = parser.parse(
                     &name,
                     piece,
@@ -137,7 +155,7 @@ impl Spool {
                     |row| {
                         let line = lines_before + row.line;
                         sink.labels.add(row.label, row.spelling, 1, line);
-                        sink.add(&ParsedRow { line, ..row }, features)
+                        sink.add(ParsedRow { line, ..row }, features)
                     },
                 );
                 parsed.unwrap_or_else(|error| fail(&mut lock(&shared).1, piece.first_line, error));
@@ -153,28 +171,14 @@ impl Spool {
     /// Adds the rows of another store, in the order that they had in its input.
     pub fn add_store(&mut self, store: &Store) -> Result<()> {
         let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
-        let (feature_indices, mut entries) =
-            (store.feature_indices()?, RowBuilder::new(&self.workspace.budget)?);
-        store.for_each_chunk(|rows, lines| {
-            for (index, &line) in lines.iter().enumerate() {
-                entries.make_room(rows.span(index..index + 1).len())?;
-                let mut count = 0;
-                with_values!(&rows.values, |values| rows.row(values, index).for_each(|id, value| {
-                    (entries.indices[count], entries.values[count]) = (feature_indices[id], value);
-                    count += usize::from(value != 0.0);
-                }));
-                let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
-                check_values(values, self.rules, || store.header.origins.locate(line))?;
-                let row = ParsedRow {
-                    line: lines_before + line,
-                    label: rows.labels[index],
-                    spelling: b"",
-                    indices,
-                    values,
-                };
-                sink.add(&row, &self.features)?;
-            }
-            Ok(())
+        let mapped_already = match (store.header.fourier, self.fourier) {
+            (Some(own), wanted) if Some(own) != wanted => return Err(mapped_differently(store, own)),
+            (own, _) => own.is_some(),
+        };
+        store.for_each_row(|row| {
+            check_values(row.values, self.rules, || store.header.origins.locate(row.line))?;
+            let row = ParsedRow { line: lines_before + row.line, ..row };
+            if mapped_already { sink.rows.add(&row, &self.features) } else { sink.add(row, &self.features) }
         })?;
         sink.labels.add_labels(&store.header.labels, lines_before);
         self.origins.add(store.name(), store.header.origins.lines);
@@ -207,7 +211,7 @@ impl Spool {
                 .map_err(|fault| Error::input(format!("{}: {fault}", place())))?;
             line += 1;
             sink.labels.add(label, spelling.as_bytes(), 1, line);
-            sink.add(&ParsedRow { line, label, spelling: b"", indices, values }, &self.features)?;
+            sink.add(ParsedRow { line, label, spelling: b"", indices, values }, &self.features)?;
         }
         self.origins.add(name, line);
         Ok(())
@@ -219,11 +223,11 @@ impl Spool {
         let mut writers = Vec::new();
         for Lane { sink, .. } in self.lanes {
             labels.merge(sink.labels);
-            counts.rows += sink.counts.rows;
-            counts.nonzeros += sink.counts.nonzeros;
-            counts.text_bytes += sink.counts.text_bytes;
-            counts.longest_row = counts.longest_row.max(sink.counts.longest_row);
-            writers.push(sink.runs);
+            counts.rows += sink.rows.counts.rows;
+            counts.nonzeros += sink.rows.counts.nonzeros;
+            counts.text_bytes += sink.rows.counts.text_bytes;
+            counts.longest_row = counts.longest_row.max(sink.rows.counts.longest_row);
+            writers.push(sink.rows.runs);
         }
         check_labels(&labels, &self.origins)?;
         in_lanes(&mut writers, |_, writer| writer.spill())?;
@@ -247,11 +251,18 @@ impl Spool {
         Ok(Spooled {
             runs,
             counts,
-            labels: labels.finish(),
-            origins: self.origins,
+            provenance: Provenance { labels: labels.finish(), origins: self.origins, fourier: self.fourier },
             indices: self.features.into_sorted()?,
         })
     }
+}
+
+fn mapped_differently(store: &Store, own: FourierMap) -> Error {
+    Error::usage(format!(
+        "{} holds random Fourier features, and goes only with {}",
+        store.name(),
+        own.flags()
+    ))
 }
 
 fn check_labels(labels: &LabelTally, origins: &Origins) -> Result<()> {

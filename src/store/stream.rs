@@ -4,10 +4,10 @@ use std::sync::mpsc;
 use std::thread;
 
 use super::segments::{Loader, ResidentSegments, SegmentPlan};
-use super::{Column, Store};
+use super::{BlockOrder, Column, Store};
 use crate::error::Result;
 use crate::matrix::Rows;
-use crate::memory::{Buffer, MIB};
+use crate::memory::{Budget, Buffer, MIB};
 use crate::runtime::{PageCache, Workspace, in_lanes, relay};
 
 /// Below this much data, starting threads costs more than they save.
@@ -27,6 +27,17 @@ pub(crate) struct Segment<'a> {
     pub duals: &'a mut [f64],
 }
 
+impl Segment<'_> {
+    /// Fills `list` with every row of a block: the place of its segment, and its place in that.
+    pub fn list_rows(block: &[Self], list: &mut Buffer<[u32; 2]>) -> Result<()> {
+        list.clear();
+        for (place, segment) in (0..).zip(block) {
+            (0..).zip(list.append(segment.rows.len())?).for_each(|(row, item)| *item = [place, row]);
+        }
+        Ok(())
+    }
+}
+
 /// What a pass does with the column of dual variables.
 #[derive(Clone, Copy)]
 pub(crate) enum Duals<'a> {
@@ -41,6 +52,7 @@ pub(crate) struct BlockWish {
     pub segment_bytes: usize,
     pub segments_per_block: usize,
     pub least_blocks: usize,
+    pub least_segments: usize,
 }
 
 impl BlockWish {
@@ -51,9 +63,7 @@ impl BlockWish {
     }
 
     fn plan<'a>(&self, store: &'a Store) -> SegmentPlan<'a> {
-        let least =
-            if self.least_blocks > 1 { self.least_blocks.saturating_mul(self.segments_per_block) } else { 1 };
-        SegmentPlan::new(store, self.segment_bytes, least)
+        SegmentPlan::new(store, self.segment_bytes, self.least_segments)
     }
 }
 
@@ -89,7 +99,7 @@ impl<'a> BlockStream<'a> {
     /// Takes at most `room` from the budget, if that is no less than [`least_cost`](Self::least_cost).
     pub fn new(store: &'a Store, room: usize, wish: BlockWish) -> Result<Self> {
         let mut plan = wish.plan(store);
-        if Loader::cost(&plan) + 2 * wish.segments_per_block * Slot::cost(&plan) > room {
+        if Loader::cost(&plan) + 2 * wish.segments_per_block.min(8) * Slot::cost(&plan) > room {
             plan = BlockWish { segment_bytes: 1, ..wish }.plan(store);
         }
         let (loader_cost, slot_cost) = (Loader::cost(&plan), Slot::cost(&plan));
@@ -101,12 +111,16 @@ impl<'a> BlockStream<'a> {
             wish.segments_per_block.min(affordable).min(plan.count / wish.least_blocks).max(1);
         Ok(Self {
             loaders: (0..lanes).map(|_| Loader::new(&plan)).collect::<Result<_>>()?,
-            slots: (0..lanes.max(blocks_held * segments_per_block))
+            slots: (0..lanes.max(plan.count.min(blocks_held * segments_per_block)))
                 .map(|_| Slot::new(&plan))
                 .collect::<Result<_>>()?,
             shelf: Shelf { plan, resident: ResidentSegments::default() },
             segments_per_block,
         })
+    }
+
+    pub fn budget(&self) -> &Budget {
+        &self.shelf.workspace().budget
     }
 
     pub fn segments(&self) -> usize {
@@ -139,33 +153,32 @@ impl<'a> BlockStream<'a> {
         Ok(())
     }
 
-    /// Hands each block to `solve` on this thread; `order` lists the segments, block after block.
+    /// Hands each block and its number to `solve`, on this thread.
     /// Meanwhile other threads read the next segments and run `measure` on them. Returns its sum.
     pub fn sweep(
         &mut self,
-        order: &[u32],
+        order: &BlockOrder,
         duals: Duals,
         measure: impl Fn(&Rows) -> f64 + Sync,
-        mut solve: impl FnMut(&mut [Segment]) -> Result<()>,
+        mut solve: impl FnMut(usize, &mut [Segment]) -> Result<()>,
     ) -> Result<f64> {
-        let (shelf, width, blocks) = (&self.shelf, self.segments_per_block, self.blocks());
+        let (shelf, turns) = (&self.shelf, order.segments.len());
         let clocks = &shelf.workspace().clocks;
-        let segment_at = |turn: usize| order[turn] as usize;
-        let mut finish = |block: &mut [&mut Slot]| {
-            solve(&mut block.iter_mut().map(|slot| shelf.view(slot)).collect::<Vec<_>>())?;
+        let segment_at = |turn: usize| order.segments[turn] as usize;
+        let mut finish = |number: usize, block: &mut [&mut Slot]| {
+            solve(number, &mut block.iter_mut().map(|slot| shelf.view(slot)).collect::<Vec<_>>())?;
             block.iter().try_for_each(|slot| shelf.save(slot, duals, 1))
         };
-        // Even blocks, so that the last is not left with a lone segment.
-        let turns_of = |block: usize| block * order.len() / blocks..(block + 1) * order.len() / blocks;
         let mut total = 0.0;
         if let [loader] = &mut self.loaders[..] {
-            for turns in (0..blocks).map(turns_of) {
-                let mut block: Vec<_> = self.slots.iter_mut().take(turns.len()).collect();
-                for (turn, slot) in turns.zip(&mut block) {
+            let mut turns = 0..turns;
+            for (number, len) in order.blocks() {
+                let mut block: Vec<_> = self.slots.iter_mut().take(len).collect();
+                for (slot, turn) in block.iter_mut().zip(&mut turns) {
                     clocks.blocking(1, || shelf.fill(loader, slot, turn, segment_at, duals))?;
                     total += measure(shelf.view(slot).rows);
                 }
-                finish(&mut block)?;
+                finish(number, &mut block)?;
             }
             return shelf.end_pass(duals).map(|()| total);
         }
@@ -179,7 +192,7 @@ impl<'a> BlockStream<'a> {
                 empties.push(give);
                 filled.push(receive);
                 scope.spawn(move || {
-                    for (turn, slot) in (first_turn..order.len()).step_by(prefetchers).zip(empty) {
+                    for (turn, slot) in (first_turn..turns).step_by(prefetchers).zip(empty) {
                         let loaded = clocks.io.time(|| shelf.fill(loader, slot, turn, segment_at, duals));
                         let measured = loaded.map(|()| measure(shelf.view(slot).rows));
                         if send.send((slot, measured)).is_err() {
@@ -193,16 +206,16 @@ impl<'a> BlockStream<'a> {
             let (mut empties, mut filled) = (empties.iter().cycle(), filled.iter().cycle());
             let mut give = |slot| empties.next().map(|empty| empty.send(slot).is_ok());
             self.slots.iter_mut().for_each(|slot| _ = give(slot));
-            let mut block = Vec::with_capacity(width);
-            for turns in (0..blocks).map(turns_of) {
-                for receive in filled.by_ref().take(turns.len()) {
+            let mut block = Vec::new();
+            for (number, len) in order.blocks() {
+                for receive in filled.by_ref().take(len) {
                     let Ok((slot, measured)) = clocks.io_wait.time(|| receive.recv()) else {
                         return Ok(f64::NAN);
                     };
                     total += measured?;
                     block.push(slot);
                 }
-                finish(&mut block)?;
+                finish(number, &mut block)?;
                 block.drain(..).for_each(|slot| _ = give(slot));
             }
             shelf.end_pass(duals).map(|()| total)

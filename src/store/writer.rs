@@ -7,7 +7,7 @@ use super::header::{ChunkEntry, StoreHeader};
 use super::packing::{pack_integers, to_gaps};
 use super::{ContainerWriter, FileKind, NormBound, Origins};
 use crate::error::{Error, IoContext, Result};
-use crate::input::Labels;
+use crate::input::{FourierMap, Labels};
 use crate::matrix::{Rows, Shape};
 use crate::memory::{Budget, Buffer, KIB, MIB, Reservation};
 
@@ -90,6 +90,14 @@ impl PackedChunk {
     }
 }
 
+/// What a store says of its input.
+#[derive(Default)]
+pub(crate) struct Provenance {
+    pub labels: Labels,
+    pub origins: Origins,
+    pub fourier: Option<FourierMap>,
+}
+
 /// The size of a finished store.
 pub(crate) struct Written {
     pub rows: u64,
@@ -124,8 +132,7 @@ impl<'a> StoreWriter<'a> {
     pub fn finish(
         mut self,
         nonzeros: u64,
-        labels: Labels,
-        origins: Origins,
+        provenance: Provenance,
         indices: &[u32],
         norms: &[NormBound],
     ) -> Result<Written> {
@@ -137,8 +144,9 @@ impl<'a> StoreWriter<'a> {
             rows: self.chunks.iter().map(|chunk| u64::from(chunk.rows)).sum(),
             nonzeros,
             shape: self.shape,
-            labels,
-            origins,
+            labels: provenance.labels,
+            origins: provenance.origins,
+            fourier: provenance.fourier,
             chunks: self.container.section(&self.chunks)?,
             indices: self.container.section(&packed)?,
             norms: self.container.section(norms)?,

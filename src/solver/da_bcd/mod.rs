@@ -5,24 +5,28 @@
 //! Blocks are drawn afresh from the store's segments in every pass: rows that always met in the
 //! same block would settle among themselves, and the blocks would agree only very slowly.
 //! Memory: two blocks, and [`DaBcd::cost`] for the features.
+//!
+//! Two baselines share this loop, with large blocks that keep their rows and none of the tuning.
+//! `da-bcd-published` is the paper's Algorithm 2. `d-bcd` is its Algorithm 1, whose sub-problem has
+//! no proximal term: moving the centre after every sweep solves that sub-problem within the block.
 
 mod drift;
 mod steps;
 
 use drift::Drift;
 use rand::SeedableRng;
-use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
 pub(super) use steps::Steps;
 use steps::{Momentum, Observed};
 
-use super::progress::{Phase, Progress};
+use super::Solver;
+use super::progress::Progress;
 use super::subproblem::Subproblem;
 use super::task::Task;
 use crate::error::Result;
 use crate::memory::Buffer;
 use crate::objective::RowLoss;
-use crate::store::{BlockStream, Column, Duals};
+use crate::store::{BlockOrder, BlockStream, Column, Duals};
 
 /// `mu` is summed afresh this often, before rounding in its updates could falsify the bound.
 const PASSES_BETWEEN_REBUILDS: u64 = 200;
@@ -41,7 +45,7 @@ pub(super) struct DaBcd<'a> {
     /// The Lagrangian and the bound at the end of the last pass.
     last_values: Option<(f64, f64)>,
     passes_to_rebuild: u64,
-    order: Buffer<u32>,
+    order: BlockOrder,
     random: Pcg64Mcg,
     nonzero_weights: usize,
 }
@@ -79,11 +83,15 @@ impl<'a> DaBcd<'a> {
     pub fn new(task: &'a Task<'a>, model: Buffer<f64>, steps: Steps, seed: u64) -> Result<Self> {
         let pulls = Column::zeroed(model.len() as u64, &task.store.workspace)?;
         let drift = Drift::new(task.budget(), model.len())?;
-        let stream = task.stream(Subproblem::cost(task.features()))?;
-        let mut order = Buffer::zeroed(task.budget(), stream.segments(), "the order of the blocks")?;
-        (0..).zip(order.iter_mut()).for_each(|(segment, place)| *place = segment);
+        let kept = Subproblem::cost(task.features());
+        let stream = if task.settings.solver == Solver::DaBcd {
+            task.stream(kept)
+        } else {
+            task.stream_of_large_blocks(kept)
+        }?;
+        let order = BlockOrder::new(&stream)?;
         let mut solver = Self {
-            subproblem: Subproblem::new(task, stream.block_rows())?,
+            subproblem: Subproblem::new(task, task.objective.penalty, stream.block_rows())?,
             passes_to_rebuild: if task.columns.are_filled() { 0 } else { PASSES_BETWEEN_REBUILDS },
             random: Pcg64Mcg::seed_from_u64(seed),
             momentum: Momentum::new(),
@@ -126,19 +134,28 @@ impl<'a> DaBcd<'a> {
             self.descend(progress)?;
             self.passes_to_rebuild -= 1;
         }
-        progress.end_pass(Phase::DaBcd)
+        progress.end_pass(self.task.settings.solver.into())
     }
 
     fn descend(&mut self, progress: &mut Progress) -> Result<()> {
         let (task, latest) = (self.task, &self.latest[..]);
-        self.order.shuffle(&mut self.random);
+        let solver = task.settings.solver;
+        match solver {
+            Solver::DaBcd => self.order.mix_segments(&mut self.random),
+            _ => self.order.shuffle_blocks(&mut self.random),
+        }
         let loss = self.stream.sweep(
             &self.order,
             Duals::Update(&task.columns.duals),
             |rows| task.objective.loss_of(latest, rows),
-            |block| {
+            |_, block| {
                 task.note_targets(block)?;
-                self.subproblem.sweep(block, &mut self.random)
+                self.subproblem.solve(block, task.settings.sweeps(), &mut self.random, |subproblem| {
+                    match solver {
+                        Solver::DBcd => recentre(task, &self.steps, &self.pulls, subproblem),
+                        _ => Ok(()),
+                    }
+                })
             },
         )?;
         task.columns.mark_filled();
@@ -147,6 +164,10 @@ impl<'a> DaBcd<'a> {
         let survey = self.survey()?;
         progress.offer_bound(survey.bound);
 
+        if solver != Solver::DaBcd {
+            self.subproblem.take_movement();
+            return self.move_centre(0.0, None);
+        }
         // At a kink the iterates circle the optimum, and momentum would widen the circle.
         let smooth = task.objective.loss.smoothness().is_finite();
         let overshot = smooth && self.momentum.overshot(primal, progress.gap() * progress.primal);
@@ -183,7 +204,7 @@ impl<'a> DaBcd<'a> {
             &self.order,
             Duals::Read(&task.columns.duals),
             |rows| task.objective.loss_of(latest, rows),
-            |block| {
+            |_, block| {
                 block.iter().for_each(|segment| self.subproblem.subtract_duals(segment));
                 Ok(())
             },
@@ -256,4 +277,16 @@ impl<'a> DaBcd<'a> {
         })?;
         Ok(Handover { model: self.latest, mu: self.pulls, steps: self.steps })
     }
+}
+
+/// Moves the centre to the weights in the middle of a pass.
+fn recentre(task: &Task, steps: &Steps, pulls: &Column, subproblem: &mut Subproblem) -> Result<()> {
+    pulls.update_windows(|start, pulls| {
+        for (feature, pull) in (start as usize..).zip(pulls) {
+            let ((level, weight), grip) = (subproblem.get(feature), steps.grip(task, feature));
+            subproblem.set(feature, level + grip * weight - *pull, grip);
+            *pull = grip * weight;
+        }
+        Ok(())
+    })
 }

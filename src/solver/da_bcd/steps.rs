@@ -6,6 +6,7 @@
 //! would have taken them had no two lined up.
 
 use crate::objective::RowLoss;
+use crate::solver::Solver;
 use crate::solver::subproblem::Movement;
 use crate::solver::task::Task;
 
@@ -52,15 +53,14 @@ pub(in crate::solver) struct Steps {
 impl Steps {
     pub fn initial(task: &Task) -> Self {
         let rows = task.store.rows() as f64;
-        let (per_square, fixed, intercept_grip) = match task.settings.eta {
+        let (per_square, fixed, intercept_grip) = match given_eta(task) {
             Some(eta) => (0.0, 1.0 / eta, 1.0 / eta),
             None => {
                 let stiffness = 1.0 / task.objective.loss.smoothness().min(2.0);
-                (
-                    1.0 / (rows * first_eta(task, stiffness)),
-                    f64::MIN_POSITIVE,
-                    1.0 / (INTERCEPT_SHARE * stiffness),
-                )
+                // A strongly convex penalty is all that plain block descent needs.
+                let no_centre = task.settings.solver == Solver::DBcd && task.objective.penalty.l2 > 0.0;
+                let per_square = if no_centre { 0.0 } else { 1.0 / (rows * first_eta(task, stiffness)) };
+                (per_square, f64::MIN_POSITIVE, 1.0 / (INTERCEPT_SHARE * stiffness))
             }
         };
         Self { per_square, fixed, intercept_grip, rows, first_per_square: per_square, adaptations: 0.0 }
@@ -101,6 +101,14 @@ impl Steps {
             * if rows > 0.0 { stiffness / rows } else { 1.0 / (INTERCEPT_SHARE * self.intercept_grip) };
         self.intercept_grip = 1.0
             / as_a_feature.min(row_stiffness / 2.0).max(INTERCEPT_SHARE * row_stiffness).clamp(1e-200, 1e200);
+    }
+}
+
+fn given_eta(task: &Task) -> Option<f64> {
+    match task.settings.solver {
+        Solver::DaBcdPublished => task.settings.eta.or(Some(1.0)),
+        Solver::DBcd => None,
+        _ => task.settings.eta,
     }
 }
 

@@ -7,10 +7,10 @@ mod working_set;
 
 use cost::Costs;
 
-use super::Polish;
 use super::da_bcd::{DaBcd, Steps};
 use super::progress::{Progress, Status};
 use super::task::Task;
+use super::{Polish, Solver};
 use crate::error::Result;
 use crate::memory::Buffer;
 
@@ -74,7 +74,11 @@ impl Planner {
         Self {
             costs: Costs::new(task),
             newton_fits: newton::least_memory(task) <= task.budget().available(),
-            earliest: if task.settings.polish == Polish::Auto { 0 } else { u64::MAX },
+            earliest: if (task.settings.polish, task.settings.solver) == (Polish::Auto, Solver::DaBcd) {
+                0
+            } else {
+                u64::MAX
+            },
             marks: [(0, 1.0); 2],
         }
     }

@@ -1,11 +1,10 @@
 //! Copies the columns of a working set into a store of their own.
 
 use crate::error::Result;
-use crate::input::Labels;
 use crate::matrix::{FeatureIndex, Layout, Row, Rows, Shape, Value, vectorized, with_values};
 use crate::memory::{Buffer, MIB};
 use crate::solver::task::Task;
-use crate::store::{BlockStream, Origins, PackedChunk, Store, StoreWriter};
+use crate::store::{BlockStream, PackedChunk, Provenance, Store, StoreWriter};
 
 const PURPOSE: &str = "the working set";
 
@@ -68,7 +67,7 @@ pub(super) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
     drop((lanes, stream));
     let mut norms = Buffer::with_capacity(budget, chosen.len(), PURPOSE)?;
     chosen.iter().try_for_each(|&id| norms.push(task.norms[id as usize]))?;
-    writer.finish(entries, Labels::default(), Origins::default(), chosen, &norms)?;
+    writer.finish(entries, Provenance::default(), chosen, &norms)?;
     Store::open(file, workspace)
 }
 

@@ -13,7 +13,7 @@ use super::cost::pass_cost;
 use crate::error::Result;
 use crate::matrix::{Row, vectorized, with_values};
 use crate::memory::Buffer;
-use crate::solver::da_bcd::{Handover, Steps};
+use crate::solver::da_bcd::{DaBcd, Handover, Steps};
 use crate::solver::least_memory;
 use crate::solver::progress::{Phase, Progress};
 use crate::solver::task::Task;
@@ -63,7 +63,7 @@ pub(super) fn polish(task: &Task, progress: &mut Progress, handover: Handover) -
         start.iter_mut().zip(places(task, &chosen)).for_each(|(weight, place)| *weight = model[place]);
         drop(model);
         if task.budget().available()
-            < least_memory(task.store, chosen.len()) + gather::least_memory(task, chosen.len())
+            < least_memory(task.store, DaBcd::cost(chosen.len())) + gather::least_memory(task, chosen.len())
         {
             return Ok(());
         }
@@ -141,7 +141,7 @@ fn solve_part(
     let (near, last) = (ROUND_GAIN * progress.gap(), 0.8 * progress.limits.tol);
     let tol = if near < 5.0 * last { last } else { near };
     let part = task.on_working_set(store)?;
-    let mut ignore = |_: &_| Ok(());
+    let mut ignore = |_: &_, _: &_| Ok(());
     let mut inner =
         progress.for_working_set(store, tol, (ROUND_BUDGET / share).max(100.0) as u64, &mut ignore)?;
     *steps = super::solve(&part, &mut inner, start, *steps)?.1;

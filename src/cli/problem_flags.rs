@@ -27,7 +27,7 @@ enum PenaltyName {
 
 #[derive(Args)]
 #[command(next_help_heading = "Problem: minimise the sum of the losses + lambda * penalty")]
-pub(in crate::cli) struct ProblemFlags {
+pub(super) struct ProblemFlags {
     /// The loss on each row [default: squared-hinge for classes, squared for amounts]
     #[arg(long)]
     loss: Option<LossName>,

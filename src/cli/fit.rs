@@ -1,29 +1,24 @@
 //! `bmtrain fit`
 
-mod problem_flags;
-mod solver_flags;
-
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::Args;
-use problem_flags::ProblemFlags;
 use serde::Serialize;
-use solver_flags::SolverFlags;
 
-use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path};
 use super::output::write_json;
+use super::problem_flags::ProblemFlags;
+use super::solver_flags::SolverFlags;
 use super::{Console, Exit, Output, summary};
-use crate::dataset::Dataset;
-use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::matrix::Precision;
+use crate::error::{ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
-use crate::model::{Metrics, Model, evaluate};
-use crate::objective::Problem;
+use crate::model::Metrics;
+use crate::race::{draw, fit_recorded};
 use crate::report::Report;
-use crate::runtime::{Monitor, Workspace};
-use crate::solver::{Settings, Status};
+use crate::runtime::Monitor;
+use crate::solver::{PassRecord, Settings, Solver, Status};
 use crate::training;
 
 const EXAMPLES: &str = "\
@@ -57,10 +52,24 @@ pub(super) struct Fit {
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
 
+    /// Draw the run's error, gap and test error against time
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+
+    /// The method; the others are baselines for bmtrain compare
+    #[arg(
+        long,
+        value_name = "NAME",
+        default_value = "da-bcd",
+        help_heading = "Tuning a solver",
+        hide_short_help = true
+    )]
+    solver: Solver,
+
     #[command(flatten)]
     problem: ProblemFlags,
     #[command(flatten)]
-    solver: SolverFlags,
+    solving: SolverFlags,
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
@@ -77,28 +86,31 @@ struct FullReport<'a> {
 
 impl Fit {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
-        let (problem, settings) = (self.problem.problem()?, self.solver.settings(self.conversion.seed)?);
+        let problem = self.problem.problem()?;
+        let settings =
+            self.solving.settings(&[self.solver], &problem, Settings::default().tol, self.conversion.seed)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
-        let outputs: Vec<_> = [Some(&*model_path), self.report.as_deref(), self.trace.as_deref()]
-            .into_iter()
-            .flatten()
-            .collect();
+        let optional = [&self.report, &self.trace, &self.plot].map(Option::as_deref);
+        let outputs: Vec<_> = optional.into_iter().flatten().chain([&*model_path]).collect();
         check_paths(&[&self.data[..], &self.test].concat(), &outputs)?;
+        let plots_test = self.plot.is_some() && !self.test.is_empty();
+        if plots_test {
+            check_rereadable(&self.test)?;
+        }
         let workspace = self.resources.workspace(console)?;
         let model_output = Output::create_binary(&model_path)?;
-        let report_output = self.report.as_deref().map(Output::create).transpose()?;
-        let trace_output = self.trace.as_deref().map(Output::create).transpose()?;
+        let [report_output, trace_output, plot_output] =
+            optional.map(|path| path.map(Output::create).transpose());
+        let (report_output, trace_output, plot_output) = (report_output?, trace_output?, plot_output?);
 
-        let data = Dataset::open_in(&self.data, &self.conversion.conversion(), &workspace)?;
-        if self.conversion.precision == Some(Precision::F64) && data.store.shape().precision == Precision::F32
-        {
-            return Err(Error::usage(format!(
-                "{} holds f32 values; for --precision f64, convert the text again with it",
-                data.store.name()
-            )));
+        let data = self.conversion.open(&self.data, &workspace)?;
+        if settings.max_passes == Some(1) {
+            console.say("a model is measured by the pass after the one that finds it, so --max-passes 1 keeps the model of zeros");
         }
-        let training::Fit { model, mut report } =
-            train(data, &problem, &settings, trace_output.as_ref(), console)?;
+        console.begin("training", Some(data.rows()));
+        let on_pass = tracer(trace_output.as_ref(), console);
+        let (training::Fit { model, mut report }, mut course) =
+            fit_recorded(&data, &problem, &settings, plots_test, on_pass)?;
         let model_name = model_output.name().to_owned();
         model.write(model_output.writer(), &model_name)?;
         model_output.commit()?;
@@ -106,8 +118,18 @@ impl Fit {
 
         // Bad test data is an error, but not one to lose the training's results over.
         let tested = (!self.test.is_empty() && report.status != Status::Interrupted)
-            .then(|| test(&model, &self.test, &workspace));
+            .then(|| course.test(&data, &model, &self.test));
         let metrics = tested.as_ref().and_then(|tested| tested.as_ref().ok());
+        if let Some(output) = plot_output {
+            let (title, measure) = (
+                summary::plot_title(data.store.name(), model.loss(), &problem),
+                Metrics::error_name(model.loss()),
+            );
+            let courses = [(report.solver.name(), &course)];
+            output.finish_with(|out| {
+                out.write_all(draw(&title, &courses, report.primal, measure)?.as_bytes())
+            })?;
+        }
         report.peak_rss_bytes = peak_resident_bytes();
         console.clear();
         let exit = match report.status {
@@ -129,28 +151,10 @@ impl Fit {
     }
 }
 
-fn train(
-    data: Dataset,
-    problem: &Problem,
-    settings: &Settings,
-    trace: Option<&Output>,
-    console: &Console,
-) -> Result<training::Fit> {
-    let (rows, features) = (
-        summary::counted(data.rows(), "row", "rows"),
-        summary::counted(data.features() as u64, "feature", "features"),
-    );
-    console.say(&format!(
-        "{}: {rows}, {features}, {} non-zeros",
-        data.store.name(),
-        data.store.header.nonzeros
-    ));
-    if settings.max_passes == Some(1) {
-        console.say("a model is measured by the pass after the one that finds it, so --max-passes 1 keeps the model of zeros");
-    }
-    console.begin("training", Some(data.rows()));
+/// Shows each pass, and writes it to the trace.
+fn tracer(trace: Option<&Output>, console: &Console) -> impl FnMut(&PassRecord) -> Result<()> {
     let mut trace = trace.map(|output| (output.writer(), output.name()));
-    training::fit_traced(&data, problem, settings, &mut |record| {
+    move |record| {
         console.show_pass(record);
         let Some((out, name)) = &mut trace else { return Ok(()) };
         match write_json(out, record).and_then(|()| out.flush()).cannot("write", name) {
@@ -158,10 +162,5 @@ fn train(
             Err(error) if error.kind() == ErrorKind::ClosedPipe => Ok(()),
             written => written,
         }
-    })
-}
-
-fn test(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Result<Metrics> {
-    let _weights = workspace.budget.reserve(Model::cost(model.weights.len()), "the model's weights")?;
-    evaluate(model, paths, workspace)
+    }
 }

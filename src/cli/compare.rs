@@ -1,0 +1,194 @@
+//! `bmtrain compare`
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable};
+use super::output::{columns, write_json};
+use super::problem_flags::ProblemFlags;
+use super::solver_flags::SolverFlags;
+use super::summary::{plot_title, significant};
+use super::{Console, Output};
+use crate::dataset::Dataset;
+use crate::error::{Error, Result};
+use crate::memory::format_size;
+use crate::model::Metrics;
+use crate::objective::Problem;
+use crate::race::{Course, draw, fit_recorded};
+use crate::report::Report;
+use crate::runtime::Monitor;
+use crate::solver::{Settings, Solver, Status};
+
+const EXAMPLES: &str = "\
+Every solver gets the same memory and the same budget: --max-time or --max-passes, or else 60s.
+
+Examples:
+  bmtrain compare data.bm --solvers da-bcd,d-bcd,admm,bc-admm,online-md --plot race.svg
+  bmtrain compare data.svm --mem-limit 100M --max-time 30 --test test.svm --json";
+
+const DEFAULT_TIME: Duration = Duration::from_secs(60);
+const DEFAULT_TOL: f64 = 1e-5;
+const MILESTONES: [(&str, f64); 3] = [("1e-2", 1e-2), ("1e-3", 1e-3), ("1e-4", 1e-4)];
+
+/// Race solvers on one problem
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Compare {
+    /// LIBSVM text or a store; several files are joined, and - is standard input
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
+
+    /// The solvers to run, with commas between
+    #[arg(
+        long,
+        value_name = "NAMES",
+        value_delimiter = ',',
+        default_value = "da-bcd,da-bcd-published,d-bcd,admm,bc-admm"
+    )]
+    solvers: Vec<Solver>,
+
+    /// Measure the models on these rows, off the clock
+    #[arg(long, value_name = "DATA")]
+    test: Vec<PathBuf>,
+
+    /// Draw the relative error, and the test error, against time
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+
+    /// Print JSON, with every run's trace
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    problem: ProblemFlags,
+    #[command(flatten)]
+    solving: SolverFlags,
+    #[command(flatten)]
+    resources: ResourceFlags,
+    #[command(flatten)]
+    conversion: ConversionFlags,
+}
+
+struct Entrant {
+    report: Report,
+    course: Course,
+    test: Option<Metrics>,
+}
+
+impl Compare {
+    pub fn run(self, console: &Arc<Console>) -> Result<()> {
+        let mut problem = self.problem.problem()?;
+        let mut settings =
+            self.solving.settings(&self.solvers, &problem, DEFAULT_TOL, self.conversion.seed)?;
+        settings.max_time = settings.max_time.or(settings.max_passes.is_none().then_some(DEFAULT_TIME));
+        settings.stalls_within_limits = true;
+        let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([Path::new("-")]).collect();
+        check_paths(&[&self.data[..], &self.test].concat(), &outputs)?;
+        check_rereadable(&self.test)?;
+        let plot = self.plot.as_deref().map(Output::create).transpose()?;
+        let mut data = self.conversion.open(&self.data, &self.resources.workspace(console)?)?;
+        data.converting = Duration::ZERO;
+        let loss = problem.loss_for(&data.store)?;
+        problem.loss = Some(loss);
+
+        let enter = |&solver| race(&data, &problem, &Settings { solver, ..settings }, &self.test, console);
+        let entrants = self.solvers.iter().map(enter).collect::<Result<Vec<_>>>()?;
+        let best = entrants.iter().map(|entrant| entrant.report.primal).fold(f64::INFINITY, f64::min);
+        console.clear();
+        if let Some(plot) = plot {
+            let courses: Vec<_> =
+                entrants.iter().map(|entrant| (entrant.report.solver.name(), &entrant.course)).collect();
+            let title = plot_title(data.store.name(), loss, &problem);
+            plot.finish_with(|out| {
+                out.write_all(draw(&title, &courses, best, Metrics::error_name(loss))?.as_bytes())
+            })?;
+        }
+        Output::standard().finish_with(|out| {
+            if self.json {
+                let runs: Value = entrants.iter().map(|entrant| entrant.to_json(best)).collect();
+                return write_json(out, &json!({"best_primal": best, "runs": runs}));
+            }
+            let test = (!self.test.is_empty()).then(|| format!("test {}", Metrics::error_name(loss)));
+            let names = [
+                "solver", "status", "passes", "error", "gap", "to 1e-2", "to 1e-3", "to 1e-4", "I/O",
+                "compute", "memory",
+            ];
+            let header = names.map(String::from).into_iter().chain(test).collect();
+            let rows: Vec<_> =
+                [header].into_iter().chain(entrants.iter().map(|entrant| entrant.to_row(best))).collect();
+            write!(out, "{}", columns(&rows))?;
+            writeln!(
+                out,
+                "\nErrors are relative to the best objective, {}; passes are in brackets.",
+                significant(best, 9)
+            )
+        })
+    }
+}
+
+fn race(
+    data: &Dataset,
+    problem: &Problem,
+    settings: &Settings,
+    test: &[PathBuf],
+    console: &Console,
+) -> Result<Entrant> {
+    console.begin("training", Some(data.rows()));
+    let (fit, mut course) = fit_recorded(data, problem, settings, !test.is_empty(), |record| {
+        console.show_pass(record);
+        Ok(())
+    })?;
+    if fit.report.status == Status::Interrupted {
+        return Err(Error::interrupted());
+    }
+    let test = (!test.is_empty()).then(|| course.test(data, &fit.model, test)).transpose()?;
+    Ok(Entrant { report: Report { peak_rss_bytes: course.resident_bytes, ..fit.report }, course, test })
+}
+
+impl Entrant {
+    fn error(&self, best: f64) -> f64 {
+        if self.report.primal > best { self.report.primal / best - 1.0 } else { 0.0 }
+    }
+
+    fn to_json(&self, best: f64) -> Value {
+        let reached = |share| {
+            self.course
+                .first_within(share, best)
+                .map(|pass| json!({"seconds": pass.seconds, "passes": pass.pass}))
+        };
+        let mut run = json!(self.report);
+        run["error"] = json!(self.error(best));
+        run["reached"] = MILESTONES.iter().map(|&(name, share)| (name, json!(reached(share)))).collect();
+        run["test"] = json!(self.test);
+        run["test_errors"] = json!(self.course.test_errors);
+        run["trace"] = json!(self.course.trace);
+        run
+    }
+
+    fn to_row(&self, best: f64) -> Vec<String> {
+        let (report, or_dash) = (&self.report, |cell: Option<String>| cell.unwrap_or_else(|| "-".into()));
+        let mut row = vec![
+            report.solver.name().into(),
+            json!(report.status).as_str().unwrap_or_default().into(),
+            report.passes.to_string(),
+            format!("{:.1e}", self.error(best)),
+            or_dash(report.gap.map(|gap| format!("{gap:.1e}"))),
+        ];
+        row.extend(MILESTONES.map(|(_, share)| {
+            or_dash(
+                self.course
+                    .first_within(share, best)
+                    .map(|pass| format!("{:.2}s ({})", pass.seconds, pass.pass)),
+            )
+        }));
+        row.extend([report.seconds.io, report.seconds.compute].map(|seconds| format!("{seconds:.2}s")));
+        row.push(or_dash(report.peak_rss_bytes.map(format_size)));
+        row.extend(self.test.as_ref().map(|metrics| significant(metrics.error(), 4)));
+        row
+    }
+}

@@ -1,0 +1,89 @@
+//! Fits that keep their whole course, so that solvers can be compared and drawn.
+
+mod plot;
+
+use std::path::PathBuf;
+
+pub(crate) use plot::draw;
+
+use crate::dataset::Dataset;
+use crate::error::Result;
+use crate::memory::resident_bytes;
+use crate::model::{Metrics, Model, evaluate};
+use crate::objective::Problem;
+use crate::runtime::Workspace;
+use crate::solver::{PassRecord, Settings};
+use crate::store::Column;
+use crate::training::{Fit, fit_traced, sparse_model};
+
+/// Each point kept, and each model kept for testing, comes this many times later than the last,
+/// so that a million passes need little memory.
+const POINT_SPACING: f64 = 1.01;
+const MODEL_SPACING: f64 = 1.3;
+
+/// How a run went, pass by pass.
+#[derive(Default)]
+pub(crate) struct Course {
+    pub trace: Vec<PassRecord>,
+    /// Seconds, and the test error then: the share of wrong labels, or the RMSE.
+    pub test_errors: Vec<(f64, f64)>,
+    /// The most that was resident at the end of a pass, when a solver holds all its memory.
+    pub resident_bytes: Option<u64>,
+    /// The best models at some of the passes, on disk.
+    models: Vec<(PassRecord, Column)>,
+}
+
+/// Fits, and keeps the course. With `keep_models` it can be tested afterwards, off the clock.
+pub(crate) fn fit_recorded(
+    data: &Dataset,
+    problem: &Problem,
+    settings: &Settings,
+    keep_models: bool,
+    mut on_pass: impl FnMut(&PassRecord) -> Result<()>,
+) -> Result<(Fit, Course)> {
+    let (mut course, mut last) = (Course::default(), None);
+    let fit = fit_traced(data, problem, settings, &mut |record, best| {
+        let due = |kept: Option<&PassRecord>, spacing: f64| {
+            kept.is_none_or(|kept| record.pass as f64 >= spacing * kept.pass as f64)
+        };
+        if due(course.trace.last(), POINT_SPACING) {
+            course.trace.push(*record);
+            course.resident_bytes = course.resident_bytes.max(resident_bytes());
+        }
+        if keep_models && due(course.models.last().map(|model| &model.0), MODEL_SPACING) {
+            course.models.push((*record, best.copy_to_disk()?));
+        }
+        last = Some(*record);
+        on_pass(record)
+    })?;
+    let kept = course.trace.last().map(|record| record.pass);
+    course.trace.extend(last.filter(|last| Some(last.pass) != kept));
+    Ok((fit, course))
+}
+
+impl Course {
+    /// Measures the kept models, and then the run's `last`, on the test data. Returns the last one's measures.
+    pub fn test(&mut self, data: &Dataset, last: &Model, paths: &[PathBuf]) -> Result<Metrics> {
+        let workspace = &data.store.workspace;
+        let _last = workspace.budget.reserve(Model::cost(last.weights.len()), "the model's weights")?;
+        for (record, weights) in std::mem::take(&mut self.models) {
+            let model = sparse_model(&data.store, last.about.clone(), &weights)?;
+            self.test_errors
+                .push((record.seconds, evaluate_within_budget(&model, paths, workspace)?.error()));
+        }
+        let metrics = evaluate(last, paths, workspace)?;
+        self.test_errors.extend(self.trace.last().map(|record| (record.seconds, metrics.error())));
+        Ok(metrics)
+    }
+
+    /// The first pass whose objective was within `share` of `best`.
+    pub fn first_within(&self, share: f64, best: f64) -> Option<&PassRecord> {
+        self.trace.iter().find(|record| record.primal <= best * (1.0 + share))
+    }
+}
+
+/// For a model whose memory nobody has reserved yet.
+fn evaluate_within_budget(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Result<Metrics> {
+    let _weights = workspace.budget.reserve(Model::cost(model.weights.len()), "the model's weights")?;
+    evaluate(model, paths, workspace)
+}
