@@ -18,7 +18,7 @@ pub struct Dataset {
 }
 
 impl Dataset {
-    /// Opens a store, or converts LIBSVM text to a temporary one.
+    /// Opens a store, or converts LIBSVM text or CSV, compressed or not, to a temporary one.
     pub fn open(path: impl AsRef<Path>, resources: &Resources) -> Result<Self> {
         Self::open_with(&[path], &Conversion::default(), resources)
     }

@@ -105,5 +105,5 @@ pub(crate) fn sparse_model(store: &Store, mut about: About, dense: &Column) -> R
         }
         Ok(())
     })?;
-    Ok(Model { about, indices, weights })
+    Ok(Model { about, indices, weights, schema: store.schema.clone() })
 }

@@ -17,7 +17,7 @@ use super::{Console, Output};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::memory::format_size;
-use crate::model::Metrics;
+use crate::model::{Inputs, Metrics};
 use crate::objective::Problem;
 use crate::race::{Course, draw, fit_recorded};
 use crate::report::Report;
@@ -39,7 +39,7 @@ const MILESTONES: [(&str, f64); 3] = [("1e-2", 1e-2), ("1e-3", 1e-3), ("1e-4", 1
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Compare {
-    /// LIBSVM text or a store; several files are joined, and - is standard input
+    /// LIBSVM text, CSV or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -96,7 +96,9 @@ impl Compare {
         let loss = problem.loss_for(&data.store)?;
         problem.loss = Some(loss);
 
-        let enter = |&solver| race(&data, &problem, &Settings { solver, ..settings }, &self.test, console);
+        let options = self.conversion.test_options();
+        let test = Inputs { paths: &self.test, options: &options };
+        let enter = |&solver| race(&data, &problem, &Settings { solver, ..settings.clone() }, test, console);
         let entrants = self.solvers.iter().map(enter).collect::<Result<Vec<_>>>()?;
         let best = entrants.iter().map(|entrant| entrant.report.primal).fold(f64::INFINITY, f64::min);
         console.clear();
@@ -135,18 +137,18 @@ fn race(
     data: &Dataset,
     problem: &Problem,
     settings: &Settings,
-    test: &[PathBuf],
+    test: Inputs,
     console: &Console,
 ) -> Result<Entrant> {
     console.begin("training", Some(data.rows()));
-    let (fit, mut course) = fit_recorded(data, problem, settings, !test.is_empty(), |record| {
+    let (fit, mut course) = fit_recorded(data, problem, settings, !test.paths.is_empty(), |record| {
         console.show_pass(record);
         Ok(())
     })?;
     if fit.report.status == Status::Interrupted {
         return Err(Error::interrupted());
     }
-    let test = (!test.is_empty()).then(|| course.test(data, &fit.model, test)).transpose()?;
+    let test = (!test.paths.is_empty()).then(|| course.test(data, &fit.model, test)).transpose()?;
     Ok(Entrant { report: Report { peak_rss_bytes: course.resident_bytes, ..fit.report }, course, test })
 }
 

@@ -21,7 +21,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Convert {
-    /// LIBSVM text or stores; several files are joined, and - is standard input
+    /// LIBSVM text, CSV or stores; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 

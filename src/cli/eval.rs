@@ -9,9 +9,10 @@ use clap::Args;
 use super::flags::{ResourceFlags, check_paths};
 use super::output::{table, write_json};
 use super::summary::significant;
+use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
 use crate::error::Result;
-use crate::model::evaluate;
+use crate::model::{Inputs, evaluate};
 
 /// Measure a model: accuracy, AUC and log loss, or RMSE, MAE and R2
 #[derive(Args)]
@@ -20,7 +21,7 @@ pub(super) struct Eval {
     /// A model that fit wrote
     model: PathBuf,
 
-    /// Labelled LIBSVM text or a store; - is standard input
+    /// Labelled LIBSVM text, CSV or a store; - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -30,6 +31,8 @@ pub(super) struct Eval {
 
     #[command(flatten)]
     resources: ResourceFlags,
+    #[command(flatten)]
+    text: TextFlags,
 }
 
 impl Eval {
@@ -37,7 +40,8 @@ impl Eval {
         check_paths(&[std::slice::from_ref(&self.model), &self.data].concat(), &[])?;
         let workspace = self.resources.workspace(console)?;
         let (model, _weights) = load_model(&self.model, &workspace)?;
-        let metrics = evaluate(&model, &self.data, &workspace)?;
+        let metrics =
+            evaluate(&model, Inputs { paths: &self.data, options: &self.text.options() }, &workspace)?;
         console.clear();
         let mut rows = vec![("rows", metrics.rows().to_string())];
         rows.extend(metrics.named().into_iter().map(|(name, value)| (name, significant(value, 6))));

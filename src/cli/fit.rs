@@ -14,11 +14,11 @@ use super::solver_flags::SolverFlags;
 use super::{Console, Exit, Output, summary};
 use crate::error::{ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
-use crate::model::Metrics;
+use crate::model::{Inputs, Metrics};
 use crate::race::{draw, fit_recorded};
 use crate::report::Report;
-use crate::runtime::Monitor;
-use crate::solver::{PassRecord, Settings, Solver, Status};
+use crate::runtime::{Monitor, Workspace};
+use crate::solver::{PassRecord, Settings, Solver, Status, prepare_checkpoint};
 use crate::training;
 
 const EXAMPLES: &str = "\
@@ -32,7 +32,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Fit {
-    /// LIBSVM text or a store; several files are joined, and - is standard input
+    /// LIBSVM text, CSV or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -55,6 +55,14 @@ pub(super) struct Fit {
     /// Draw the run's error, gap and test error against time
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
+
+    /// Save the run here between passes; the same command continues from there
+    #[arg(long, value_name = "DIR")]
+    checkpoint: Option<PathBuf>,
+
+    /// Save after this many passes, whatever it costs [default: as often as costs about 3% of the run]
+    #[arg(long, value_name = "N", requires = "checkpoint", hide_short_help = true)]
+    checkpoint_every: Option<u64>,
 
     /// The method; the others are baselines for bmtrain compare
     #[arg(
@@ -87,7 +95,7 @@ struct FullReport<'a> {
 impl Fit {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
         let problem = self.problem.problem()?;
-        let settings =
+        let mut settings =
             self.solving.settings(&[self.solver], &problem, Settings::default().tol, self.conversion.seed)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let optional = [&self.report, &self.trace, &self.plot].map(Option::as_deref);
@@ -97,7 +105,10 @@ impl Fit {
         if plots_test {
             check_rereadable(&self.test)?;
         }
-        let workspace = self.resources.workspace(console)?;
+        let mut resources = self.resources.resources();
+        self.checkpoint.iter().try_for_each(|folder| prepare_checkpoint(folder, &mut resources))?;
+        (settings.checkpoint, settings.checkpoint_every) = (self.checkpoint, self.checkpoint_every);
+        let workspace = Workspace::watched(&resources, console.clone())?;
         let model_output = Output::create_binary(&model_path)?;
         let [report_output, trace_output, plot_output] =
             optional.map(|path| path.map(Output::create).transpose());
@@ -117,8 +128,9 @@ impl Fit {
         trace_output.map_or(Ok(()), Output::commit)?;
 
         // Bad test data is an error, but not one to lose the training's results over.
-        let tested = (!self.test.is_empty() && report.status != Status::Interrupted)
-            .then(|| course.test(&data, &model, &self.test));
+        let tested = (!self.test.is_empty() && report.status != Status::Interrupted).then(|| {
+            course.test(&data, &model, Inputs { paths: &self.test, options: &self.conversion.test_options() })
+        });
         let metrics = tested.as_ref().and_then(|tested| tested.as_ref().ok());
         if let Some(output) = plot_output {
             let (title, measure) = (

@@ -8,8 +8,10 @@ use clap::Args;
 
 use super::Console;
 use super::summary::size_of_data;
+use super::text_flags::TextFlags;
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
+use crate::input::TextOptions;
 use crate::matrix::Precision;
 use crate::memory::parse_size;
 use crate::runtime::{PageCache, Resources, Workspace, refuse_overlap};
@@ -36,9 +38,13 @@ pub(super) struct ResourceFlags {
 }
 
 impl ResourceFlags {
-    pub fn workspace(self, console: &Arc<Console>) -> Result<Workspace> {
+    pub fn resources(self) -> Resources {
         let Self { mem_limit, threads, work_dir, page_cache } = self;
-        Workspace::watched(&Resources { mem_limit, threads, work_dir, page_cache }, console.clone())
+        Resources { mem_limit, threads, work_dir, page_cache }
+    }
+
+    pub fn workspace(self, console: &Arc<Console>) -> Result<Workspace> {
+        Workspace::watched(&self.resources(), console.clone())
     }
 }
 
@@ -60,6 +66,9 @@ pub(super) struct ConversionFlags {
     /// Seed for the order of the rows and for random features
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub seed: u64,
+
+    #[command(flatten)]
+    text: TextFlags,
 }
 
 impl ConversionFlags {
@@ -68,7 +77,13 @@ impl ConversionFlags {
             precision: self.precision.unwrap_or_default(),
             seed: self.seed,
             rff: self.rff.zip(self.rff_gamma),
+            text: self.text.options(),
         }
+    }
+
+    /// For test data, whose columns the model names.
+    pub fn test_options(&self) -> TextOptions {
+        TextOptions { label: None, ignore: Vec::new(), categorical: Vec::new(), ..self.text.options() }
     }
 
     pub fn open(&self, paths: &[PathBuf], workspace: &Workspace) -> Result<Dataset> {

@@ -58,6 +58,12 @@ impl Info {
         ];
         facts.extend(match kind {
             FileKind::Model => model_facts(&Model::read(file, &workspace.budget)?.0),
+            FileKind::Checkpoint => {
+                return Err(Error::input(format!(
+                    "{} is a checkpoint; info describes stores and models",
+                    file.name()
+                )));
+            }
             FileKind::Store => {
                 let store = Store::open(file, &workspace)?;
                 if self.verify {

@@ -13,6 +13,7 @@ mod predict;
 mod problem_flags;
 mod solver_flags;
 mod summary;
+mod text_flags;
 
 use std::io::Write;
 use std::path::Path;
@@ -25,7 +26,7 @@ use output::Output;
 
 use crate::error::{ErrorKind, Result};
 use crate::input::Source;
-use crate::memory::Reservation;
+use crate::memory::{Reservation, return_freed_memory};
 use crate::model::Model;
 use crate::runtime::Workspace;
 
@@ -79,6 +80,7 @@ enum Exit {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    return_freed_memory();
     let cli = Cli::parse();
     let console = Console::start(cli.quiet);
     let outcome = run(cli.command, &console);

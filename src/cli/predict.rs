@@ -7,9 +7,11 @@ use std::sync::Arc;
 use clap::{Args, ValueEnum};
 
 use super::flags::{ResourceFlags, check_paths, is_standard};
+use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
 use crate::error::{Error, IoContext, Result};
-use crate::model::{Order, score_inputs};
+use crate::input::Missing;
+use crate::model::{Inputs, Order, score_inputs};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -23,7 +25,7 @@ pub(super) struct Predict {
     /// A model that fit wrote
     model: PathBuf,
 
-    /// LIBSVM text, with or without labels, or a store; - is standard input
+    /// LIBSVM text or CSV, with or without labels, or a store; - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -37,6 +39,8 @@ pub(super) struct Predict {
 
     #[command(flatten)]
     resources: ResourceFlags,
+    #[command(flatten)]
+    text: TextFlags,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -52,6 +56,11 @@ enum Prediction {
 impl Predict {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         check_paths(&[std::slice::from_ref(&self.model), &self.data].concat(), &[&self.path])?;
+        if self.text.options().missing == Missing::Skip {
+            return Err(Error::usage(
+                "predict prints a line for every row, so it cannot skip one; use --missing zero",
+            ));
+        }
         if is_standard(&self.path) {
             console.give_way_to_output();
         }
@@ -65,16 +74,22 @@ impl Predict {
         }
         let output = Output::create(&self.path)?;
         let mut out = output.writer();
-        score_inputs(&model, &self.data, Order::Input, &workspace, |rows, _| {
-            let written = rows.iter().try_for_each(|row| match (self.output, model.label(row.score)) {
-                (Prediction::Label, Some(label)) => writeln!(out, "{label}"),
-                (Prediction::Probability, _) => {
-                    writeln!(out, "{:?}", model.probability(row.score).unwrap_or(f64::NAN))
-                }
-                _ => writeln!(out, "{:?}", row.score),
-            });
-            written.cannot("write", output.name())
-        })?;
+        score_inputs(
+            &model,
+            Inputs { paths: &self.data, options: &self.text.options() },
+            Order::Input,
+            &workspace,
+            |rows, _| {
+                let written = rows.iter().try_for_each(|row| match (self.output, model.label(row.score)) {
+                    (Prediction::Label, Some(label)) => writeln!(out, "{label}"),
+                    (Prediction::Probability, _) => {
+                        writeln!(out, "{:?}", model.probability(row.score).unwrap_or(f64::NAN))
+                    }
+                    _ => writeln!(out, "{:?}", row.score),
+                });
+                written.cannot("write", output.name())
+            },
+        )?;
         out.flush().cannot("write", output.name())?;
         drop(out);
         output.commit()

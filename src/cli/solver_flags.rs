@@ -93,7 +93,7 @@ impl SolverFlags {
             sweeps,
             blocks,
             seed,
-            stalls_within_limits: false,
+            ..Settings::default()
         };
         settings.validate().map(|()| settings)
     }

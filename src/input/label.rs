@@ -32,7 +32,9 @@ pub(crate) fn label_code(spelling: &[u8]) -> Result<f64, String> {
             let hash = spelling.iter().fold(0xcbf2_9ce4_8422_2325, fnv);
             Ok(f64::from_bits(QUIET_NAN | 1 << 50 | (hash ^ hash >> 50) & ((1 << 50) - 1)))
         }
-        Err(_) => Err(format!("the label {} is neither a number nor UTF-8 text", quoted(spelling))),
+        Err(_) => {
+            Err(format!("the label {} is neither a number nor UTF-8 text; see --encoding", quoted(spelling)))
+        }
     }
 }
 

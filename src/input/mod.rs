@@ -1,20 +1,25 @@
 //! Bytes to rows: opening inputs, cutting text into pieces, and parsing them.
 
+mod decode;
 mod fourier;
 mod label;
 mod libsvm;
+mod options;
 #[cfg(target_arch = "x86_64")]
 mod pair_simd;
 mod pieces;
 mod row;
 mod source;
+mod table;
 
 pub(crate) use fourier::{FourierMap, FourierMapper};
 pub(crate) use label::{Class, LabelTally, Labels, MISSING_LABEL, label_code};
 pub(crate) use libsvm::LibsvmParser;
+pub(crate) use options::{Decimal, Missing, TextFormat, TextOptions};
 pub(crate) use pieces::{Piece, PieceReader};
 pub(crate) use row::{ParsedRow, RowBuilder, RowRules};
 pub(crate) use source::{Source, display_name, total_size};
+pub(crate) use table::{Columns, Schema, looks_like_a_table, read_table};
 
 /// A user's text, made short and printable for a message.
 pub(crate) fn quoted(text: &[u8]) -> String {

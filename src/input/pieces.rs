@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read};
 
 use memchr::{memchr_iter, memrchr, memrchr2};
 
-use super::Source;
+use super::{Source, TextFormat, TextOptions, looks_like_a_table};
 use crate::error::{Error, IoContext, Result};
 use crate::memory::{Budget, Buffer, KIB, format_size};
 use crate::runtime::Workspace;
@@ -37,6 +37,10 @@ impl Piece {
         self.bytes.len() - PADDING
     }
 
+    pub(super) fn text(&self) -> &[u8] {
+        &self.bytes[..self.len()]
+    }
+
     /// The text with its padding, and the length of the text alone.
     pub(super) fn padded(&self) -> (&[u8], usize) {
         (&self.bytes, self.len())
@@ -48,18 +52,47 @@ pub(crate) struct PieceReader {
     reader: Box<dyn Read + Send>,
     /// The start of a line whose end has not been read.
     carried: Vec<u8>,
+    /// A piece that was read only to be looked at.
+    first: Option<Piece>,
     lines: u64,
     ended: bool,
     workspace: Workspace,
 }
 
 impl PieceReader {
-    pub fn open(source: Source, workspace: &Workspace) -> Result<Self> {
-        Ok(Self::new(source.name.clone(), Box::new(source.into_reader()), workspace))
+    pub fn open(source: Source, options: &TextOptions, workspace: &Workspace) -> Result<Self> {
+        Ok(Self::new(source.name.clone(), source.into_text(options.encoding)?, workspace))
+    }
+
+    /// Looks at the first lines, which the next call of [`next`](Self::next) then gives.
+    pub fn is_table(&mut self, options: &TextOptions) -> Result<bool> {
+        let mut piece = Piece::new(&self.workspace.budget)?;
+        let looks_like_one = self.next(&mut piece)?.then(|| looks_like_a_table(piece.text()));
+        self.first = looks_like_one.map(|_| piece);
+        let is_table = options
+            .format
+            .map(|format| format == TextFormat::Csv)
+            .or(options.delimiter.map(|_| true))
+            .or(looks_like_one);
+        if is_table == Some(false) && options.names_columns() {
+            return Err(Error::usage(format!(
+                "{} is LIBSVM text, which has no columns for --label, --ignore or --categorical",
+                self.name
+            )));
+        }
+        Ok(is_table == Some(true))
     }
 
     pub fn new(name: String, reader: Box<dyn Read + Send>, workspace: &Workspace) -> Self {
-        Self { name, reader, carried: Vec::new(), lines: 0, ended: false, workspace: workspace.clone() }
+        Self {
+            name,
+            reader,
+            carried: Vec::new(),
+            first: None,
+            lines: 0,
+            ended: false,
+            workspace: workspace.clone(),
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -73,6 +106,10 @@ impl PieceReader {
 
     /// Refills `piece`. Returns false at the end of the input.
     pub fn next(&mut self, piece: &mut Piece) -> Result<bool> {
+        if let Some(first) = self.first.take() {
+            *piece = first;
+            return Ok(true);
+        }
         let bytes = &mut piece.bytes;
         bytes.clear();
         bytes.extend_from_slice(&self.carried)?;
@@ -116,7 +153,14 @@ impl PieceReader {
             match read {
                 Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
                 read => {
-                    let count = read.cannot("read", &self.name)?;
+                    let count = read.cannot(
+                        "read",
+                        format_args!(
+                            "{} beyond line {}",
+                            self.name,
+                            self.lines + memchr_iter(b'\n', &bytes[..filled]).count() as u64
+                        ),
+                    )?;
                     self.ended = count == 0;
                     filled += count;
                 }

@@ -6,18 +6,23 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use encoding_rs::Encoding;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::decode::{Compression, Stream, to_utf8};
 use crate::error::{IoContext, Result};
 use crate::runtime::{DiskFile, Monitor, Workspace};
 
 const HEAD_BYTES: u64 = 8;
 
-/// An open input that has not been read past its first bytes.
+/// An open input, decompressed, that has not been read past its first bytes.
 pub(crate) struct Source {
     pub name: String,
     head: Vec<u8>,
-    rest: WatchedFile,
+    /// All the bytes, from the start.
+    stream: Stream,
+    /// The same bytes, if they can be read by position.
+    file: Option<File>,
 }
 
 pub(crate) fn display_name(path: &Path) -> String {
@@ -50,15 +55,22 @@ impl Source {
             // A wider pipe lets its writer run ahead of us. Other kinds of file refuse, harmlessly.
             #[cfg(target_os = "linux")]
             let _ = rustix::pipe::fcntl_setpipe_size(&file, 1 << 20);
-            let mut rest = WatchedFile { file, seekable, monitor: workspace.monitor.clone() };
-            let mut head = Vec::new();
-            (&mut rest).take(HEAD_BYTES).read_to_end(&mut head)?;
-            io::Result::Ok((head, rest))
+            let positioned = seekable.then(|| file.try_clone()).transpose()?;
+            io::Result::Ok((WatchedFile { file, seekable, monitor: workspace.monitor.clone() }, positioned))
         };
-        let opened = open();
+        let (watched, file) = open().cannot("read", &name)?;
+        let source = Self::peek(name, Box::new(watched), file, workspace)?;
+        let Some(compression) = Compression::of(&source.head) else { return Ok(source) };
+        let stream = compression.decoder(source.stream, &source.name, &workspace.budget)?;
+        Self::peek(source.name, stream, None, workspace)
+    }
+
+    fn peek(name: String, mut stream: Stream, file: Option<File>, workspace: &Workspace) -> Result<Self> {
+        let mut head = Vec::new();
+        let read = (&mut stream).take(HEAD_BYTES).read_to_end(&mut head);
         workspace.check_interrupt()?;
-        let (head, rest) = opened.cannot("read", &name)?;
-        Ok(Self { name, head, rest })
+        read.cannot("read", &name)?;
+        Ok(Self { stream: Box::new(io::Cursor::new(head.clone()).chain(stream)), name, head, file })
     }
 
     /// Up to eight bytes from the start.
@@ -66,19 +78,19 @@ impl Source {
         &self.head
     }
 
-    /// All the bytes, from the start.
-    pub fn into_reader(self) -> impl Read + Send + use<> {
-        io::Cursor::new(self.head).chain(self.rest)
+    /// All the bytes, in UTF-8 if they are known or said to be in another encoding.
+    pub fn into_text(self, encoding: Option<&'static Encoding>) -> Result<Stream> {
+        to_utf8(self.stream, &self.head, encoding, &self.name)
     }
 
     /// The input as a file that can be read by position. A stream is copied to a temporary one.
     pub fn into_file(self, workspace: &Workspace) -> Result<DiskFile> {
         let name = self.name.clone();
-        if self.rest.seekable {
-            return Ok(DiskFile::new(self.rest.file, name));
+        if let Some(file) = self.file {
+            return Ok(DiskFile::new(file, name));
         }
         let copy = workspace.scratch_file()?;
-        let (mut reader, mut bytes) = (self.into_reader(), vec![0; 1 << 16]);
+        let (mut reader, mut bytes) = (self.stream, vec![0; 1 << 16]);
         loop {
             let read = reader.read(&mut bytes);
             workspace.check_interrupt()?;

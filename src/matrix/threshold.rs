@@ -40,6 +40,11 @@ impl ThresholdWeights {
         }
     }
 
+    /// Every level and gain, for saving and loading.
+    pub fn cells_mut(&mut self) -> &mut [f64] {
+        &mut self.cells
+    }
+
     /// The level and the gain.
     #[inline(always)]
     pub fn get(&self, feature: usize) -> (f64, f64) {

@@ -81,6 +81,11 @@ impl Reservation {
     pub fn bytes(&self) -> usize {
         self.bytes
     }
+
+    pub fn grow(&mut self, bytes: usize) -> Result<()> {
+        self.bytes += std::mem::take(&mut self.budget.reserve(bytes, "the names of the features")?.bytes);
+        Ok(())
+    }
 }
 
 impl Drop for Reservation {

@@ -25,6 +25,18 @@ pub(crate) fn resident_bytes() -> Option<u64> {
     kilobyte_field("/proc/self/status", "VmRSS:")
 }
 
+/// Makes the allocator give large blocks back to the kernel when they are freed. By default glibc
+/// starts to keep them after the first, and a decompressor's window would stay resident for good.
+/// It affects the whole process, so only the program calls it.
+#[allow(unsafe_code)]
+pub(crate) fn return_freed_memory() {
+    // SAFETY: this only sets a number in the allocator, and is called before there is a second thread.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
+    }
+}
+
 fn kilobyte_field(file: &str, name: &str) -> Option<u64> {
     let text = fs::read_to_string(file).ok()?;
     let value = text.lines().find_map(|line| line.strip_prefix(name))?;

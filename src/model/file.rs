@@ -16,6 +16,7 @@ struct ModelHeader {
     about: About,
     indices: Section,
     weights: Section,
+    schema: Option<Section>,
 }
 
 impl Model {
@@ -36,7 +37,8 @@ impl Model {
     pub(crate) fn write(&self, out: impl Write + Send, name: &str) -> Result<()> {
         let mut container = ContainerWriter::new(FileKind::Model, out, name)?;
         let (indices, weights) = (container.section(&self.indices)?, container.section(&self.weights)?);
-        container.finish(&ModelHeader { about: self.about.clone(), indices, weights }).map(drop)
+        let schema = container.schema(self.schema.as_deref())?;
+        container.finish(&ModelHeader { about: self.about.clone(), indices, weights, schema }).map(drop)
     }
 
     /// The model, and the part of the budget that it takes.
@@ -50,8 +52,10 @@ impl Model {
         {
             return Err(container.damaged("its header contradicts itself"));
         }
-        let reservation = budget.reserve(Self::cost(count), "the model's weights")?;
-        let mut model = Self { about: header.about, indices: vec![0; count], weights: vec![0.0; count] };
+        let mut reservation = budget.reserve(Self::cost(count), "the model's weights")?;
+        let schema = container.schema(header.schema, &mut reservation)?;
+        let mut model =
+            Self { schema, about: header.about, indices: vec![0; count], weights: vec![0.0; count] };
         container.read_into(header.indices, &mut model.indices)?;
         container.read_into(header.weights, &mut model.weights)?;
         if !model.indices.is_sorted_by(|before, after| before < after) {

@@ -1,11 +1,9 @@
 //! How well a model predicts labelled rows.
 
-use std::path::PathBuf;
-
 use serde::Serialize;
 
 use super::scoring::{Locate, Scored};
-use super::{Model, Order, score_inputs};
+use super::{Inputs, Model, Order, score_inputs};
 use crate::error::{Error, Result};
 use crate::input::MISSING_LABEL;
 use crate::objective::{Loss, RowLoss};
@@ -50,14 +48,14 @@ impl Metrics {
     }
 }
 
-pub(crate) fn evaluate(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Result<Metrics> {
+pub(crate) fn evaluate(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
     let metrics = if model.loss().classifies() {
-        classification(model, paths, workspace)
+        classification(model, inputs, workspace)
     } else {
-        regression(model, paths, workspace)
+        regression(model, inputs, workspace)
     }?;
     if metrics.rows() == 0 {
-        Err(Error::input(format!("{} has no rows", joined_name(paths))))
+        Err(Error::input(format!("{} has no rows", joined_name(inputs.paths))))
     } else {
         Ok(metrics)
     }
@@ -72,7 +70,7 @@ fn bad_label(row: &Scored, locate: Locate, expected: &str) -> Error {
     Error::input(format!("{}: {cause}", locate(row.line)))
 }
 
-fn classification(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Result<Metrics> {
+fn classification(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
     let classes = &model.about.classes;
     let expected = format!(
         "'{}' or '{}', the labels that the model was trained on",
@@ -80,7 +78,7 @@ fn classification(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Re
     );
     let mut by_score = RunWriter::new(workspace, workspace.budget.available() / 8)?;
     let (mut rows, mut correct, mut log_loss) = (0, 0u64, (model.loss() == Loss::Logistic).then_some(0.0));
-    score_inputs(model, paths, Order::Any, workspace, |batch, locate| {
+    score_inputs(model, inputs, Order::Any, workspace, |batch, locate| {
         for row in batch {
             let class = classes.iter().position(|class| class.code == row.label.to_bits());
             let positive = class.ok_or_else(|| bad_label(row, locate, &expected))? == 1;
@@ -119,11 +117,11 @@ fn area_under_curve(mut by_score: Merger) -> Result<Option<f64>> {
     Ok((pairs > 0.0).then(|| pairs_won / pairs))
 }
 
-fn regression(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Result<Metrics> {
+fn regression(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
     let (mut rows, mut squared, mut absolute) = (0, 0.0, 0.0);
     // Welford's running mean and sum of squared deviations, which large labels do not cancel.
     let (mut mean, mut spread) = (0.0, 0.0);
-    score_inputs(model, paths, Order::Any, workspace, |batch, locate| {
+    score_inputs(model, inputs, Order::Any, workspace, |batch, locate| {
         for row in batch {
             if row.label.is_nan() {
                 return Err(bad_label(row, locate, "a number, which a regression model needs"));

@@ -5,14 +5,16 @@ mod file;
 mod metrics;
 mod scoring;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use sprs::{CsMatViewI, SpIndex};
 
 pub(crate) use export::write_tsv;
 pub(crate) use metrics::{Metrics, evaluate};
-pub(crate) use scoring::{Order, score_inputs};
+pub(crate) use scoring::{Inputs, Order, score_inputs};
 
-use crate::input::{Class, FourierMap};
+use crate::input::{Class, FourierMap, Schema};
 use crate::objective::{Loss, Penalty, sigmoid};
 
 /// A linear model. It holds only its non-zero weights.
@@ -22,6 +24,8 @@ pub struct Model {
     /// As the training data numbered its features; ascending.
     pub(crate) indices: Vec<u32>,
     pub(crate) weights: Vec<f64>,
+    /// The columns of the table that it was trained on.
+    pub(crate) schema: Option<Arc<Schema>>,
 }
 
 /// All but the weights. The order of fields is the file format: see docs/formats.md.
@@ -47,6 +51,17 @@ impl Model {
         self.indices.iter().copied().zip(self.weights.iter().copied())
     }
 
+    /// For a model trained on a table: each feature's index, with its column's name, and for a
+    /// one-hot feature the text that sets it.
+    pub fn feature_names(&self) -> impl Iterator<Item = (u32, &str, Option<&str>)> {
+        self.schema.iter().flat_map(|schema| schema.features())
+    }
+
+    /// The weight of the feature with this index.
+    pub(crate) fn weight(&self, index: u32) -> f64 {
+        self.indices.binary_search(&index).map_or(0.0, |place| self.weights[place])
+    }
+
     /// The intercept, if one was fitted.
     pub fn intercept(&self) -> Option<f64> {
         self.about.intercept
@@ -64,9 +79,8 @@ impl Model {
             let terms = self.weights().map(|(index, weight)| weight * map.feature(index, &row));
             return terms.sum::<f64>() + self.intercept().unwrap_or(0.0);
         }
-        let term =
-            |(index, value): (u32, f64)| Some(value * self.weights[self.indices.binary_search(&index).ok()?]);
-        row.into_iter().filter_map(term).sum::<f64>() + self.intercept().unwrap_or(0.0)
+        row.into_iter().map(|(index, value)| value * self.weight(index)).sum::<f64>()
+            + self.intercept().unwrap_or(0.0)
     }
 
     /// The score of each row of a matrix, which may be stored by rows or by columns.

@@ -1,13 +1,16 @@
 //! Scores the rows of text or of a store, within the budget.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 
 use super::Model;
 use crate::error::{Error, Result};
 use crate::input::{
-    FourierMapper, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, total_size,
+    Columns, FourierMapper, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, Schema,
+    TextOptions, read_table, total_size,
 };
 use crate::matrix::{FeatureIndex, Precision, vectorized, with_values};
 use crate::memory::{Buffer, MIB};
@@ -31,13 +34,22 @@ pub(crate) enum Order {
     Any,
 }
 
+/// Where to find rows, and how their text is written.
+#[derive(Clone, Copy)]
+pub(crate) struct Inputs<'a> {
+    pub paths: &'a [PathBuf],
+    pub options: &'a TextOptions,
+}
+
+const RULES: RowRules = RowRules { precision: Precision::F64, labels_required: false };
+
 /// Gives "file, line 7" for a row's line.
 pub(crate) type Locate<'a> = &'a (dyn Fn(u64) -> String + Sync);
 
 /// Hands the scored rows of all `paths` to `take`, a batch at a time.
 pub(crate) fn score_inputs(
     model: &Model,
-    paths: &[PathBuf],
+    Inputs { paths, options }: Inputs,
     order: Order,
     workspace: &Workspace,
     mut take: impl FnMut(&[Scored], Locate) -> Result<()> + Send,
@@ -45,8 +57,9 @@ pub(crate) fn score_inputs(
     workspace.monitor.begin("scoring", total_size(paths)?);
     let index = FeatureIndex::new(&workspace.budget, &model.indices)?;
     let scorer = Scorer { model, index, workspace };
-    paths.iter().try_for_each(|path| match Input::open(path, workspace)? {
-        Input::Text(reader) => scorer.score_text(reader, &mut take),
+    paths.iter().try_for_each(|path| match Input::open(path, options, workspace)? {
+        Input::Libsvm(reader) => scorer.score_text(*reader, &mut take),
+        Input::Table(reader) => scorer.score_table(*reader, options, &mut take),
         Input::Store(store) => {
             let mut take = |rows: &[Scored]| take(rows, &|line| store.header.origins.locate(line));
             if order == Order::Any {
@@ -95,13 +108,15 @@ impl Scorer<'_> {
         mut take: impl FnMut(&[Scored], Locate) -> Result<()> + Send,
     ) -> Result<()> {
         let (budget, name) = (&self.workspace.budget, reader.name().to_owned());
-        let rules = RowRules { precision: Precision::F64, labels_required: false };
+        if reader.lines() > 0 {
+            self.require_numbered(&name)?;
+        }
         // A piece of the very shortest rows gives scores that are many times its size.
         let lanes = self.workspace.lanes(budget.available() / 2, Piece::COST + RowBuilder::COST + 3 * MIB);
         let lane = |_| {
             Ok((
                 Piece::new(budget)?,
-                LibsvmParser::new(budget, rules)?,
+                LibsvmParser::new(budget, RULES)?,
                 self.mapper(lanes)?,
                 Buffer::with_capacity(budget, 0, PURPOSE)?,
             ))
@@ -132,7 +147,78 @@ impl Scorer<'_> {
         )
     }
 
+    fn require_numbered(&self, name: &str) -> Result<()> {
+        if self.model.schema.as_ref().is_some_and(|schema| !schema.is_numbered()) {
+            return Err(Error::input(format!(
+                "{name} has numbered features, and the model was trained on the columns of a table"
+            )));
+        }
+        Ok(())
+    }
+
+    fn score_table(
+        &self,
+        mut reader: PieceReader,
+        options: &TextOptions,
+        mut take: impl FnMut(&[Scored], Locate) -> Result<()>,
+    ) -> Result<()> {
+        let (name, mut mapper) = (reader.name().to_owned(), self.mapper(1)?);
+        let columns = self.model.schema.as_deref().map_or(Columns::Numbered, Columns::Known);
+        read_table(&mut reader, columns, options, RULES, self.workspace, |row| {
+            take(&[self.score_row(row, &mut mapper)], &|line| format!("{name}, line {line}"))
+        })
+    }
+
+    /// The model's weight for each of a store's features. Tables converted apart number their
+    /// categories differently, so those are matched by name.
+    fn weights_for(&self, store: &Store) -> Result<Buffer<f64>> {
+        let (budget, indices) = (&self.workspace.budget, store.feature_indices()?);
+        let mut weights = Buffer::zeroed(budget, store.features(), "the weights")?;
+        match store.schema.as_ref().filter(|schema| !schema.is_numbered() && store.header.fourier.is_none()) {
+            None => self.index.locate(&indices, |id, position, present| {
+                if present {
+                    weights[id] = self.model.weights[position as usize];
+                }
+            }),
+            Some(schema) => {
+                let _held =
+                    budget.reserve(128 * self.model.feature_names().count(), "the names of the features")?;
+                let own: HashMap<_, _> = self
+                    .model
+                    .feature_names()
+                    .map(|(index, column, category)| ((column, category), index))
+                    .collect();
+                for (index, column, category) in schema.features() {
+                    if let (Ok(id), Some(&own)) =
+                        (indices.binary_search(&index), own.get(&(column, category)))
+                    {
+                        weights[id] = self.model.weight(own);
+                    }
+                }
+            }
+        }
+        Ok(weights)
+    }
+
+    fn check_columns(&self, store: &Store) -> Result<()> {
+        let Some(held) = store.schema.as_ref().filter(|schema| !schema.is_numbered()) else {
+            return self.require_numbered(store.name());
+        };
+        // Random Fourier features depend on the indices, so then the names are not enough.
+        let suits = |own: &Arc<Schema>| {
+            if self.model.about.fourier.is_some() { own == held } else { own.is_covered_by(held) }
+        };
+        if self.model.schema.as_ref().is_some_and(suits) {
+            return Ok(());
+        }
+        Err(Error::input(format!(
+            "the columns of {} are not those that the model was trained on; give the table itself",
+            store.name()
+        )))
+    }
+
     fn score_store(&self, store: &Store, mut take: impl FnMut(&[Scored]) -> Result<()>) -> Result<()> {
+        self.check_columns(store)?;
         match (store.header.fourier, self.model.about.fourier) {
             (held, wanted) if held == wanted => {}
             (Some(held), _) => {
@@ -149,12 +235,7 @@ impl Scorer<'_> {
             }
         }
         let budget = &self.workspace.budget;
-        let mut weights = Buffer::zeroed(budget, store.features(), "the weights")?;
-        self.index.locate(&store.feature_indices()?, |id, position, present| {
-            if present {
-                weights[id] = self.model.weights[position as usize];
-            }
-        });
+        let weights = self.weights_for(store)?;
         let intercept = self.model.intercept().unwrap_or(0.0);
         let mut scored = Buffer::with_capacity(budget, store.largest_chunk().0, PURPOSE)?;
         store.for_each_chunk(|rows, lines| {

@@ -111,6 +111,7 @@ mod tests {
     fn objective(loss: Loss, penalty: Penalty) -> Objective {
         Objective {
             loss: loss.scalar(),
+            named_loss: loss,
             targets: Targets::Numbers,
             penalty: penalty.scaled(1.0),
             intercept: true,

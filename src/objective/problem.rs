@@ -66,6 +66,7 @@ impl Problem {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Objective {
     pub loss: ScalarLoss,
+    pub named_loss: Loss,
     pub targets: Targets,
     pub penalty: ElasticNet,
     pub intercept: bool,
@@ -75,6 +76,7 @@ impl Objective {
     pub fn new(problem: &Problem, loss: Loss, store: &Store) -> Result<Self> {
         Ok(Self {
             loss: loss.scalar(),
+            named_loss: loss,
             targets: Targets::new(loss, store)?,
             penalty: problem.penalty.scaled(problem.lambda),
             intercept: problem.intercept,

@@ -2,14 +2,12 @@
 
 mod plot;
 
-use std::path::PathBuf;
-
 pub(crate) use plot::draw;
 
 use crate::dataset::Dataset;
 use crate::error::Result;
 use crate::memory::resident_bytes;
-use crate::model::{Metrics, Model, evaluate};
+use crate::model::{Inputs, Metrics, Model, evaluate};
 use crate::objective::Problem;
 use crate::runtime::Workspace;
 use crate::solver::{PassRecord, Settings};
@@ -63,15 +61,15 @@ pub(crate) fn fit_recorded(
 
 impl Course {
     /// Measures the kept models, and then the run's `last`, on the test data. Returns the last one's measures.
-    pub fn test(&mut self, data: &Dataset, last: &Model, paths: &[PathBuf]) -> Result<Metrics> {
+    pub fn test(&mut self, data: &Dataset, last: &Model, inputs: Inputs) -> Result<Metrics> {
         let workspace = &data.store.workspace;
         let _last = workspace.budget.reserve(Model::cost(last.weights.len()), "the model's weights")?;
         for (record, weights) in std::mem::take(&mut self.models) {
             let model = sparse_model(&data.store, last.about.clone(), &weights)?;
             self.test_errors
-                .push((record.seconds, evaluate_within_budget(&model, paths, workspace)?.error()));
+                .push((record.seconds, evaluate_within_budget(&model, inputs, workspace)?.error()));
         }
-        let metrics = evaluate(last, paths, workspace)?;
+        let metrics = evaluate(last, inputs, workspace)?;
         self.test_errors.extend(self.trace.last().map(|record| (record.seconds, metrics.error())));
         Ok(metrics)
     }
@@ -83,7 +81,7 @@ impl Course {
 }
 
 /// For a model whose memory nobody has reserved yet.
-fn evaluate_within_budget(model: &Model, paths: &[PathBuf], workspace: &Workspace) -> Result<Metrics> {
+fn evaluate_within_budget(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
     let _weights = workspace.budget.reserve(Model::cost(model.weights.len()), "the model's weights")?;
-    evaluate(model, paths, workspace)
+    evaluate(model, inputs, workspace)
 }

@@ -7,7 +7,7 @@ use plotters::prelude::*;
 
 use super::Course;
 
-const PANEL: (u32, u32) = (560, 420);
+const PANEL: (u32, u32) = (640, 440);
 const FONT: &str = "sans-serif";
 
 /// Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -59,9 +59,10 @@ pub(crate) fn draw(
     let mut render = || -> Drawn {
         let page = SVGBackend::with_string(&mut svg, (panels * PANEL.0, PANEL.1)).into_drawing_area();
         page.fill(&WHITE)?;
-        let areas = page
-            .titled(&title.replace(char::is_control, " "), (FONT, 18))?
-            .split_evenly((1, panels as usize));
+        let (plots, legend) =
+            page.titled(&title.replace(char::is_control, " "), (FONT, 18))?.split_vertically(PANEL.1 - 60);
+        draw_legend(&legend, &errors)?;
+        let areas = plots.split_evenly((1, panels as usize));
         draw_errors(&areas[0], &errors, end)?;
         areas.get(1).map_or(Ok(()), |area| draw_tests(area, &tests, end, test_measure))?;
         Ok(page.present()?)
@@ -93,17 +94,22 @@ fn draw_errors(area: &DrawingArea<SVGBackend, Shift>, lines: &[Line], end: f64) 
         .x_labels(7)
         .y_label_formatter(&|error| format!("{error:.0e}"));
     mesh.x_desc("seconds").y_desc("relative error of the objective").draw()?;
-    for (place, (name, line)) in lines.iter().enumerate() {
+    for (place, (_, line)) in lines.iter().enumerate() {
         let within = line.iter().map(|&(seconds, error)| (seconds, error.clamp(LEAST_ERROR, top)));
-        let key = move |(x, y): (i32, i32)| PathElement::new([(x, y), (x + 18, y)], colour(place));
-        chart.draw_series(LineSeries::new(within, colour(place)))?.label(*name).legend(key);
+        chart.draw_series(LineSeries::new(within, colour(place)))?;
     }
-    let mut legend = chart.configure_series_labels();
-    Ok(legend
-        .position(SeriesLabelPosition::LowerRight)
-        .label_font((FONT, 15))
-        .background_style(WHITE.mix(0.85))
-        .draw()?)
+    Ok(())
+}
+
+/// Below the panels, where it covers no line.
+fn draw_legend(area: &DrawingArea<SVGBackend, Shift>, lines: &[Line]) -> Drawn {
+    let mut left = 20;
+    for (place, (name, _)) in lines.iter().enumerate() {
+        area.draw(&PathElement::new([(left, 16), (left + 18, 16)], colour(place)))?;
+        area.draw(&Text::new(*name, (left + 22, 10), (FONT, 15)))?;
+        left += 36 + 7 * name.len() as i32;
+    }
+    Ok(())
 }
 
 fn draw_tests(area: &DrawingArea<SVGBackend, Shift>, lines: &[Line], end: f64, measure: &str) -> Drawn {

@@ -14,6 +14,7 @@ use rand::SeedableRng;
 use rand_pcg::Pcg64Mcg;
 
 use super::Solver;
+use super::checkpoint::Stage;
 use super::progress::{Progress, Residuals, Status};
 use super::subproblem::Subproblem;
 use super::task::Task;
@@ -76,6 +77,19 @@ pub(super) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
     let mut changes_left = if settings.rho.is_some() { 0 } else { MAX_RHO_CHANGES };
     let mut last_move = [0.0; 2];
     loop {
+        progress.save_point(task, Stage::Main, |archive| {
+            subproblem.persist(archive)?;
+            order.persist(archive)?;
+            archive.items(&mut z)?;
+            archive.items(&mut consensus.sums)?;
+            archive.column(&consensus.swapped)?;
+            [&mut consensus.rho, &mut consensus.last_rho]
+                .into_iter()
+                .try_for_each(|rho| archive.value(rho))?;
+            archive.value(&mut changes_left)?;
+            archive.value(&mut last_move)?;
+            archive.value(&mut random)
+        })?;
         if settings.solver == Solver::BcAdmm {
             order.shuffle_blocks(&mut random);
         }

@@ -1,6 +1,7 @@
 //! Solvers, and the driver that they share.
 
 mod admm;
+mod checkpoint;
 mod da_bcd;
 mod online_md;
 mod polish;
@@ -11,6 +12,8 @@ mod task;
 
 use std::time::Instant;
 
+use checkpoint::Checkpoint;
+pub(crate) use checkpoint::prepare_checkpoint;
 use da_bcd::{DaBcd, Steps};
 pub use progress::Status;
 use progress::{Limits, Progress};
@@ -70,6 +73,11 @@ pub(crate) fn solve(
     let columns = RowColumns::new(store)?;
     let task = Task::new(store, objective, settings, &columns)?;
     let mut progress = Progress::new(store, Limits::new(settings, started), on_pass)?;
+    progress.checkpoint = settings
+        .checkpoint
+        .as_ref()
+        .map(|folder| Checkpoint::new(folder, store, &objective, settings))
+        .transpose()?;
     let status = match run(&task, &mut progress) {
         Err(error) if error.kind() == ErrorKind::Interrupted && progress.primal.is_finite() => {
             Status::Interrupted

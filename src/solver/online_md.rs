@@ -13,6 +13,7 @@ use rand::SeedableRng;
 use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
 
+use super::checkpoint::Stage;
 use super::progress::{Progress, Status};
 use super::task::Task;
 use crate::error::Result;
@@ -60,6 +61,15 @@ pub(super) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
     progress.blocks = stream.blocks();
     stream.keep_resident()?;
     loop {
+        progress.save_point(task, Stage::Main, |archive| {
+            order.persist(archive)?;
+            [&mut model, &mut learner.theta, &mut learner.powers]
+                .into_iter()
+                .try_for_each(|vector| archive.items(vector))?;
+            archive.value(&mut learner.power_sum)?;
+            archive.value(&mut first_step)?;
+            archive.value(&mut random)
+        })?;
         order.mix_segments(&mut random);
         let loss = stream.sweep(
             &order,

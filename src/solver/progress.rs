@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use super::checkpoint::{Checkpoint, Stage};
+use super::task::Task;
 use super::{Settings, Solver};
 use crate::error::Result;
-use crate::store::{Column, Store};
+use crate::store::{Archive, Column, Store};
 
 const STALL_PASSES: u64 = 200;
 const STALL_GAIN: f64 = 0.01;
@@ -120,6 +122,7 @@ pub(super) struct Progress<'a> {
     /// The most blocks that a pass has had.
     pub blocks: usize,
     pub residuals: Option<Residuals>,
+    pub checkpoint: Option<Checkpoint>,
     /// A working set's bound must be that of its last dual variables, as those are what get checked.
     keeps_best_bound: bool,
     status: Option<Status>,
@@ -140,6 +143,7 @@ impl<'a> Progress<'a> {
             working_set_passes: 0,
             blocks: 0,
             residuals: None,
+            checkpoint: None,
             keeps_best_bound: true,
             status: None,
             history,
@@ -157,6 +161,48 @@ impl<'a> Progress<'a> {
     ) -> Result<Progress<'b>> {
         let limits = Limits { tol, max_passes: Some(max_passes), can_stall: false, ..self.limits };
         Ok(Progress { keeps_best_bound: false, ..Progress::new(store, limits, on_pass)? })
+    }
+
+    /// The stage that a checkpoint is waiting to continue in.
+    pub fn resuming(&self) -> Option<Stage> {
+        self.checkpoint.as_ref()?.waiting()
+    }
+
+    /// A point between passes where a run can be saved or continued. `list` names the solver's own state.
+    pub fn save_point(
+        &mut self,
+        task: &Task,
+        stage: Stage,
+        list: impl FnOnce(&mut Archive) -> Result<()>,
+    ) -> Result<()> {
+        let Some(checkpoint) = &mut self.checkpoint else { return Ok(()) };
+        let mut counts = (
+            self.passes,
+            self.working_set_passes,
+            self.blocks,
+            self.primal,
+            self.dual,
+            task.columns.are_filled(),
+        );
+        let loaded = checkpoint.visit(stage, self.passes, |archive| {
+            archive.value(&mut counts)?;
+            archive.value(&mut self.history.0)?;
+            [&self.best, &task.columns.duals, &task.columns.targets]
+                .into_iter()
+                .try_for_each(|column| archive.column(column))?;
+            list(archive)
+        })?;
+        if loaded {
+            (self.passes, self.working_set_passes, self.blocks, self.primal, self.dual, _) = counts;
+            if counts.5 {
+                task.columns.mark_filled();
+            }
+            task.store
+                .workspace
+                .monitor
+                .note(&format!("continuing from the checkpoint after pass {}", self.passes));
+        }
+        Ok(())
     }
 
     /// Keeps `model` if its objective, measured over all rows, is the best so far.
@@ -229,7 +275,7 @@ struct History(VecDeque<(u64, f64)>);
 
 impl History {
     fn stalls(&mut self, pass: u64, measure: f64) -> bool {
-        if self.0.back().is_none_or(|last| measure < last.1 * (1.0 - STALL_GAIN / 20.0)) {
+        if self.0.back().is_none_or(|last| measure < last.1 * (1.0 - STALL_GAIN / 5.0)) {
             self.0.push_back((pass, measure));
         }
         while self.0.get(1).is_some_and(|next| next.0 <= pass / 2) {

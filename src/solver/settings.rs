@@ -1,5 +1,6 @@
 //! How to solve a problem, and when to stop.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::error::{Error, Result};
@@ -91,6 +92,10 @@ pub struct Settings {
     pub seed: u64,
     /// Whether a run can stall even though it has a limit on passes or time.
     pub(crate) stalls_within_limits: bool,
+    /// The folder to save the run in, and to continue it from.
+    pub(crate) checkpoint: Option<PathBuf>,
+    /// Passes between saves. `None` goes by what a save costs.
+    pub(crate) checkpoint_every: Option<u64>,
 }
 
 impl Default for Settings {
@@ -109,6 +114,8 @@ impl Default for Settings {
             blocks: 1,
             seed: 0,
             stalls_within_limits: false,
+            checkpoint: None,
+            checkpoint_every: None,
         }
     }
 }

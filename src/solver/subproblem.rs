@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::matrix::{Row, ThresholdWeights, Value, prefetch_item, soft_threshold, vectorized, with_values};
 use crate::memory::Buffer;
 use crate::objective::{ElasticNet, Objective, RowLoss};
-use crate::store::Segment;
+use crate::store::{Archive, Segment};
 
 /// Steps are expected to stay within this many times their root mean square.
 const REACH: f64 = 3.0;
@@ -28,7 +28,7 @@ const SOLVED: f64 = 1e-4;
 const SHORT_ROW: usize = 64;
 
 /// Sums over the rows that sweeps changed.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(super) struct Movement {
     pub rows: f64,
     /// Of `change^2`.
@@ -93,6 +93,13 @@ impl Subproblem {
         } else if self.objective.intercept {
             self.intercept = (level, 1.0 / grip);
         }
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.items(self.weights.cells_mut())?;
+        archive.value(&mut self.intercept)?;
+        archive.value(&mut self.reach)?;
+        archive.value(&mut self.movement)
     }
 
     /// The movement since this was last called.

@@ -7,27 +7,44 @@
 //! The header comes last so that a file can be written in one go, even to a pipe.
 
 use std::io::Write;
+use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::memory::{Budget, Buffer};
+use crate::input::Schema;
+use crate::memory::{Budget, Buffer, Reservation};
 use crate::runtime::DiskFile;
 
 const PREFIX_BYTES: u64 = 12;
 const FOOTER_BYTES: u64 = 8;
-const MAX_HEADER_BYTES: usize = 1 << 20;
+pub(super) const MAX_HEADER_BYTES: usize = 1 << 20;
+const MAX_SCHEMA_BYTES: usize = 1 << 32;
 
-fn encoding() -> impl bincode::config::Config {
-    bincode::config::standard().with_fixed_int_encoding().with_limit::<MAX_HEADER_BYTES>()
+/// The most that a byte of an encoded schema takes in memory.
+const SCHEMA_GROWTH: usize = 12;
+
+pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
+    let encoded = bincode::serde::encode_to_vec(value, bincode::config::standard().with_fixed_int_encoding());
+    encoded.map_err(std::io::Error::other).cannot("encode", "a header")
+}
+
+/// No length inside `bytes` can make this allocate more than `LIMIT`.
+pub(super) fn decode<T: DeserializeOwned, const LIMIT: usize>(bytes: &[u8]) -> Option<T> {
+    let config = bincode::config::standard().with_fixed_int_encoding().with_limit::<LIMIT>();
+    bincode::serde::decode_from_slice(bytes, config)
+        .ok()
+        .filter(|(_, used)| *used == bytes.len())
+        .map(|(value, _)| value)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FileKind {
     Store,
     Model,
+    Checkpoint,
 }
 
 impl FileKind {
@@ -36,6 +53,7 @@ impl FileKind {
         match self {
             Self::Store => b"\x89BMSTORE",
             Self::Model => b"\x89BMMODEL",
+            Self::Checkpoint => b"\x89BMCHECK",
         }
     }
 
@@ -47,11 +65,12 @@ impl FileKind {
         match self {
             Self::Store => "store",
             Self::Model => "model",
+            Self::Checkpoint => "checkpoint",
         }
     }
 
     pub fn of(head: &[u8]) -> Option<Self> {
-        [Self::Store, Self::Model].into_iter().find(|kind| head.starts_with(kind.magic()))
+        [Self::Store, Self::Model, Self::Checkpoint].into_iter().find(|kind| head.starts_with(kind.magic()))
     }
 }
 
@@ -90,10 +109,13 @@ impl<'a> ContainerWriter<'a> {
         Ok(section)
     }
 
+    pub fn schema(&mut self, schema: Option<&Schema>) -> Result<Option<Section>> {
+        schema.map(|schema| self.section(&encode(schema)?)).transpose()
+    }
+
     /// Returns the size of the file.
     pub fn finish(mut self, header: &impl Serialize) -> Result<u64> {
-        let bytes = bincode::serde::encode_to_vec(header, encoding()).map_err(std::io::Error::other);
-        let section = self.section(&bytes.cannot("write", self.name)?)?;
+        let section = self.section(&encode(header)?)?;
         self.section(&[section.len as u32, section.checksum])?;
         self.out.flush().cannot("write", self.name).map(|()| self.written)
     }
@@ -121,12 +143,11 @@ impl Container {
             .ok_or_else(unreadable)?;
         let mut bytes = vec![0; len as usize];
         container.file.read_at(offset, &mut bytes)?;
-        let decoded = (crc32fast::hash(&bytes) == checksum)
-            .then(|| bincode::serde::decode_from_slice(&bytes, encoding()));
-        match decoded {
-            Some(Ok((header, used))) if used == bytes.len() => Ok((container, header)),
-            _ => Err(unreadable()),
-        }
+        let header = (crc32fast::hash(&bytes) == checksum || cfg!(fuzzing))
+            .then(|| decode::<H, MAX_HEADER_BYTES>(&bytes))
+            .flatten()
+            .ok_or_else(unreadable)?;
+        Ok((container, header))
     }
 
     fn check_prefix(&self, kind: FileKind) -> Result<()> {
@@ -165,12 +186,38 @@ impl Container {
 
     /// Fills `items`, which is as long as the section, and checks the checksum.
     pub fn read_into<T: Pod>(&self, section: Section, items: &mut [T]) -> Result<()> {
-        let (bytes, offset) = (bytemuck::cast_slice_mut(items), section.offset);
-        self.file.read_at(offset, bytes)?;
-        if crc32fast::hash(bytes) != section.checksum {
-            return Err(self.damaged(format!("the checksum of the section at byte {offset} does not match")));
+        let bytes = bytemuck::cast_slice_mut(items);
+        self.file.read_at(section.offset, bytes)?;
+        self.compare(section, crc32fast::hash(bytes))
+    }
+
+    /// Checks a section that is too large to hold.
+    pub fn verify(&self, section: Section) -> Result<()> {
+        let (len, mut window, mut checksum) =
+            (self.items::<u8>(section)?, vec![0; 1 << 16], crc32fast::Hasher::new());
+        for start in (0..len).step_by(window.len()) {
+            let bytes = &mut window[..(len - start).min(1 << 16)];
+            self.file.read_at(section.offset + start as u64, bytes)?;
+            checksum.update(bytes);
         }
-        Ok(())
+        self.compare(section, checksum.finalize())
+    }
+
+    fn compare(&self, section: Section, checksum: u32) -> Result<()> {
+        let mismatch = || {
+            self.damaged(format!("the checksum of the section at byte {} does not match", { section.offset }))
+        };
+        if checksum == section.checksum || cfg!(fuzzing) { Ok(()) } else { Err(mismatch()) }
+    }
+
+    /// Reads a table's columns, adding the memory that they take to `held`.
+    pub fn schema(&self, section: Option<Section>, held: &mut Reservation) -> Result<Option<Arc<Schema>>> {
+        let Some(section) = section else { return Ok(None) };
+        let bytes: Buffer<u8> = self.read(section, held.budget(), "the names of the features")?;
+        held.grow(SCHEMA_GROWTH * bytes.len())?;
+        let schema = decode::<Schema, MAX_SCHEMA_BYTES>(&bytes)
+            .ok_or_else(|| self.damaged("its columns cannot be decoded"))?;
+        Ok(Some(Arc::new(schema)))
     }
 
     pub fn read<T: Pod>(

@@ -7,7 +7,7 @@ use super::assemble::assemble;
 use super::spool::{Spool, Spooled};
 use super::{FileKind, Store, Written};
 use crate::error::{Error, Result};
-use crate::input::{FourierMap, PieceReader, Source, display_name, total_size};
+use crate::input::{FourierMap, PieceReader, Source, TextOptions, display_name, total_size};
 use crate::matrix::Precision;
 use crate::runtime::Workspace;
 
@@ -22,9 +22,16 @@ pub struct Conversion {
     /// Replaces the features by this many random Fourier features of the Gaussian kernel
     /// `exp(-gamma |x - y|^2)` with this `gamma`. Models carry the map, and take the raw features.
     pub rff: Option<(u32, f64)>,
+    pub(crate) text: TextOptions,
 }
 
 impl Conversion {
+    /// For CSV: the column to predict, and columns to leave out, each by name or by number from 1.
+    pub fn set_columns(&mut self, label: &str, ignore: &[&str]) {
+        (self.text.label, self.text.ignore) =
+            (Some(label.into()), ignore.iter().map(|&column| column.into()).collect());
+    }
+
     pub(crate) fn fourier_map(&self) -> Result<Option<FourierMap>> {
         let map = self.rff.map(|(features, gamma)| FourierMap { features, gamma, seed: self.seed });
         map.map_or(Ok(()), FourierMap::validate).map(|()| map)
@@ -33,15 +40,19 @@ impl Conversion {
 
 /// An input, once its content has shown what it is.
 pub(crate) enum Input {
-    Text(PieceReader),
+    Libsvm(Box<PieceReader>),
+    Table(Box<PieceReader>),
     Store(Box<Store>),
 }
 
 impl Input {
-    pub fn open(path: &std::path::Path, workspace: &Workspace) -> Result<Self> {
+    pub fn open(path: &std::path::Path, options: &TextOptions, workspace: &Workspace) -> Result<Self> {
         let source = Source::open(path, workspace)?;
         match FileKind::of(source.head()) {
-            None => Ok(Self::Text(PieceReader::open(source, workspace)?)),
+            None => {
+                let mut reader = Box::new(PieceReader::open(source, options, workspace)?);
+                Ok(if reader.is_table(options)? { Self::Table(reader) } else { Self::Libsvm(reader) })
+            }
             Some(_) => Ok(Self::Store(Store::open(source.into_file(workspace)?, workspace)?.into())),
         }
     }
@@ -55,7 +66,7 @@ pub(crate) fn convert(
     out_name: &str,
     workspace: &Workspace,
 ) -> Result<Written> {
-    let first = open_first(paths, workspace)?;
+    let first = open_first(paths, conversion, workspace)?;
     assemble(spool(first, paths, conversion, 0, workspace)?, conversion.precision, out, out_name, workspace)
 }
 
@@ -68,7 +79,11 @@ pub(crate) fn open_or_convert(
     workspace: &Workspace,
 ) -> Result<Store> {
     let map = conversion.fourier_map()?;
-    match open_first(paths, workspace)? {
+    match open_first(paths, conversion, workspace)? {
+        Input::Store(store) if conversion.text.names_columns() => Err(Error::usage(format!(
+            "{} is a store; give --label, --ignore and --categorical to convert",
+            store.name()
+        ))),
         Input::Store(store) if paths.len() == 1 && (map.is_none() || map == store.header.fourier) => {
             Ok(*store)
         }
@@ -96,9 +111,9 @@ where
     temporary_store(with_rows(spool.finish(0)?, NAME)?, NAME.into(), conversion, workspace)
 }
 
-fn open_first(paths: &[PathBuf], workspace: &Workspace) -> Result<Input> {
+fn open_first(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Input> {
     workspace.monitor.begin("reading", total_size(paths)?);
-    Input::open(paths.first().ok_or_else(|| Error::usage("no data was given"))?, workspace)
+    Input::open(paths.first().ok_or_else(|| Error::usage("no data was given"))?, &conversion.text, workspace)
 }
 
 fn spool(
@@ -109,10 +124,12 @@ fn spool(
     workspace: &Workspace,
 ) -> Result<Spooled> {
     let mut spool = Spool::new(conversion, workspace)?;
-    for input in std::iter::once(Ok(first)).chain(paths[1..].iter().map(|path| Input::open(path, workspace)))
+    for input in std::iter::once(Ok(first))
+        .chain(paths[1..].iter().map(|path| Input::open(path, &conversion.text, workspace)))
     {
         match input? {
-            Input::Text(reader) => spool.add_text(reader)?,
+            Input::Libsvm(reader) => spool.add_libsvm(*reader)?,
+            Input::Table(reader) => spool.add_table(*reader, &conversion.text)?,
             Input::Store(store) => spool.add_store(&store)?,
         }
     }

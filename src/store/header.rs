@@ -22,6 +22,8 @@ pub(crate) struct StoreHeader {
     pub indices: Section,
     /// A [`NormBound`] for each feature.
     pub norms: Section,
+    /// The columns of the table that the rows came from.
+    pub schema: Option<Section>,
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

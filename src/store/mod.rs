@@ -1,5 +1,6 @@
 //! The block store: its file, the conversion that writes it, and the stream that reads it.
 
+mod archive;
 mod assemble;
 
 mod chunk;
@@ -18,6 +19,7 @@ mod spool;
 mod stream;
 mod writer;
 
+pub(crate) use archive::Archive;
 pub(crate) use column::Column;
 pub(crate) use container::{Container, ContainerWriter, FileKind, Section};
 pub use convert::Conversion;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rand::Rng;
 use rand::seq::SliceRandom;
 
-use super::BlockStream;
+use super::{Archive, BlockStream};
 use crate::error::Result;
 use crate::memory::Buffer;
 
@@ -26,6 +26,11 @@ impl BlockOrder {
             Ok(numbers)
         };
         Ok(Self { segments: counting(stream.segments())?, blocks: counting(stream.blocks())? })
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.items(&mut self.segments)?;
+        archive.items(&mut self.blocks)
     }
 
     /// Draws the blocks afresh.

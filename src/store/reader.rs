@@ -1,13 +1,14 @@
 //! Opens a store and reads its chunks, checking each against its checksum.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::chunk::{decode, encoded_bound};
 use super::header::{ChunkEntry, StoreHeader};
 use super::packing::{Unpacker, from_gaps};
 use super::{Container, FileKind, NormBound};
 use crate::error::{IoContext, Result};
-use crate::input::{ParsedRow, RowBuilder};
+use crate::input::{ParsedRow, RowBuilder, Schema};
 use crate::matrix::{Layout, Rows, Shape, with_values};
 use crate::memory::{Budget, Buffer, KIB, Reservation};
 use crate::runtime::{DiskFile, PageCache, Workspace};
@@ -22,6 +23,8 @@ pub(crate) struct Store {
     /// The number of rows before each chunk, and then of all rows.
     row_starts: Buffer<u64>,
     pub workspace: Workspace,
+    pub schema: Option<Arc<Schema>>,
+    names: Reservation,
 }
 
 impl Store {
@@ -41,7 +44,10 @@ impl Store {
         if !consistent || header.rows == 0 || row_starts[chunks.len()] != header.rows {
             return Err(container.damaged("its header and its list of chunks disagree"));
         }
-        let store = Self { container, header, chunks, row_starts, workspace: workspace.clone() };
+        let mut names = workspace.budget.reserve(0, "the names of the features")?;
+        let schema = container.schema(header.schema, &mut names)?;
+        let store =
+            Self { schema, names, container, header, chunks, row_starts, workspace: workspace.clone() };
         store.end_pass();
         Ok(store)
     }
@@ -54,6 +60,10 @@ impl Store {
     pub fn renamed(mut self, name: String) -> Self {
         self.container.file = self.container.file.renamed(name);
         self
+    }
+
+    pub fn names_cost(&self) -> usize {
+        self.names.bytes()
     }
 
     pub fn shape(&self) -> Shape {

@@ -10,7 +10,8 @@ use super::record::write_record;
 use super::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 use crate::error::{Error, Result};
 use crate::input::{
-    FourierMap, FourierMapper, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules,
+    Columns, FourierMap, FourierMapper, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder,
+    RowRules, Schema, TextOptions, read_table,
 };
 use crate::matrix::{Precision, scramble};
 use crate::memory::{Buffer, MIB, Reservation};
@@ -44,6 +45,7 @@ pub(super) struct Spool {
     origins: Origins,
     rules: RowRules,
     fourier: Option<FourierMap>,
+    schema: Option<(Schema, Reservation)>,
     workspace: Workspace,
 }
 
@@ -121,11 +123,44 @@ impl Spool {
             origins: Origins::default(),
             rules,
             fourier,
+            schema: None,
             workspace: workspace.clone(),
         })
     }
 
-    pub fn add_text(&mut self, reader: PieceReader) -> Result<()> {
+    /// Features are known by number or by column, and the two cannot be joined.
+    fn refuse_mixture(&self, name: &str, is_table: bool) -> Result<()> {
+        if self.origins.lines > 0 && is_table != self.schema.is_some() {
+            return Err(Error::input(format!(
+                "{name} cannot be joined to the input before it, as only one of them is a table"
+            )));
+        }
+        Ok(())
+    }
+
+    pub fn add_table(&mut self, mut reader: PieceReader, options: &TextOptions) -> Result<()> {
+        self.refuse_mixture(reader.name(), true)?;
+        let (sink, lines_before, features) = (&mut self.lanes[0].sink, self.origins.lines, &self.features);
+        read_table(
+            &mut reader,
+            Columns::Learn(&mut self.schema),
+            options,
+            self.rules,
+            &self.workspace,
+            |row| {
+                let line = lines_before + row.line;
+                sink.labels.add(row.label, row.spelling, 1, line);
+                sink.add(ParsedRow { line, ..row }, features)
+            },
+        )?;
+        self.origins.add(reader.name(), reader.lines());
+        Ok(())
+    }
+
+    pub fn add_libsvm(&mut self, reader: PieceReader) -> Result<()> {
+        if reader.lines() > 0 {
+            self.refuse_mixture(reader.name(), false)?;
+        }
         let (name, lines_before, features) = (reader.name().to_owned(), self.origins.lines, &self.features);
         // Threads may meet faults in any order. The one on the earliest line is reported.
         let shared = Mutex::new((reader, None::<(u64, Error)>));
@@ -170,6 +205,22 @@ impl Spool {
 
     /// Adds the rows of another store, in the order that they had in its input.
     pub fn add_store(&mut self, store: &Store) -> Result<()> {
+        self.refuse_mixture(store.name(), store.schema.is_some())?;
+        match (store.schema.as_deref(), &self.schema) {
+            (Some(own), None) => {
+                self.schema = Some((
+                    own.clone(),
+                    self.workspace.budget.reserve(store.names_cost(), "the names of the features")?,
+                ))
+            }
+            (Some(own), Some((earlier, _))) if own != earlier => {
+                return Err(Error::input(format!(
+                    "{} has other columns or categories than the input before it; convert the tables together",
+                    store.name()
+                )));
+            }
+            _ => {}
+        }
         let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
         let mapped_already = match (store.header.fourier, self.fourier) {
             (Some(own), wanted) if Some(own) != wanted => return Err(mapped_differently(store, own)),
@@ -251,7 +302,12 @@ impl Spool {
         Ok(Spooled {
             runs,
             counts,
-            provenance: Provenance { labels: labels.finish(), origins: self.origins, fourier: self.fourier },
+            provenance: Provenance {
+                labels: labels.finish(),
+                origins: self.origins,
+                fourier: self.fourier,
+                schema: self.schema,
+            },
             indices: self.features.into_sorted()?,
         })
     }

@@ -7,7 +7,7 @@ use super::header::{ChunkEntry, StoreHeader};
 use super::packing::{pack_integers, to_gaps};
 use super::{ContainerWriter, FileKind, NormBound, Origins};
 use crate::error::{Error, IoContext, Result};
-use crate::input::{FourierMap, Labels};
+use crate::input::{FourierMap, Labels, Schema};
 use crate::matrix::{Rows, Shape};
 use crate::memory::{Budget, Buffer, KIB, MIB, Reservation};
 
@@ -96,6 +96,7 @@ pub(crate) struct Provenance {
     pub labels: Labels,
     pub origins: Origins,
     pub fourier: Option<FourierMap>,
+    pub schema: Option<(Schema, Reservation)>,
 }
 
 /// The size of a finished store.
@@ -150,6 +151,7 @@ impl<'a> StoreWriter<'a> {
             chunks: self.container.section(&self.chunks)?,
             indices: self.container.section(&packed)?,
             norms: self.container.section(norms)?,
+            schema: self.container.schema(provenance.schema.as_ref().map(|(schema, _)| schema))?,
         };
         Ok(Written {
             rows: header.rows,

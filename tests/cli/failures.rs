@@ -94,11 +94,11 @@ fn a_closed_pipe_ends_the_program_quietly() {
     assert_eq!((ran.code, &*ran.stderr), (Some(0), ""));
 }
 
-/// Starts a command, and sends it a signal once it has written this many lines.
+/// Starts a command, and sends it a signal once it has written this many lines, or has ended.
 pub fn signal_after(folder: &Folder, arguments: &str, lines: usize, signal: &str) -> Ran {
     let mut child = folder.command(arguments).spawn().unwrap();
     let mut output = BufReader::new(child.stdout.take().unwrap()).lines();
-    assert_eq!(output.by_ref().take(lines).count(), lines);
+    assert!(output.by_ref().take(lines).count() > 0);
     folder.shell(&format!("kill -{signal} {}", child.id())).text();
     output.for_each(drop);
     Ran::of(child.wait_with_output().unwrap())

@@ -2,7 +2,10 @@
 
 mod commands;
 mod failures;
+mod inputs;
+mod manual;
 mod memory;
 mod optima;
+mod solvers;
 mod support;
 mod synthetic;

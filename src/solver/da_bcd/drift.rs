@@ -5,6 +5,7 @@
 
 use crate::error::Result;
 use crate::memory::{Budget, Buffer};
+use crate::store::Archive;
 
 /// Moves in one direction before the step starts to grow, and after which it grows no more.
 const STREAKS: std::ops::Range<i8> = 3..20;
@@ -32,6 +33,11 @@ impl Drift {
             longest: STREAKS.end,
             loosening,
         })
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.items(&mut self.streaks)?;
+        archive.value(&mut self.longest)
     }
 
     /// The factor on a feature's grip.

@@ -26,7 +26,7 @@ use super::task::Task;
 use crate::error::Result;
 use crate::memory::Buffer;
 use crate::objective::RowLoss;
-use crate::store::{BlockOrder, BlockStream, Column, Duals};
+use crate::store::{Archive, BlockOrder, BlockStream, Column, Duals};
 
 /// `mu` is summed afresh this often, before rounding in its updates could falsify the bound.
 const PASSES_BETWEEN_REBUILDS: u64 = 200;
@@ -115,6 +115,20 @@ impl<'a> DaBcd<'a> {
             Ok(())
         })?;
         Ok(solver)
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        self.subproblem.persist(archive)?;
+        self.drift.persist(archive)?;
+        self.order.persist(archive)?;
+        archive.items(&mut self.latest)?;
+        archive.column(&self.pulls)?;
+        archive.value(&mut self.steps)?;
+        archive.value(&mut self.momentum)?;
+        archive.value(&mut self.last_values)?;
+        archive.value(&mut self.passes_to_rebuild)?;
+        archive.value(&mut self.random)?;
+        archive.value(&mut self.nonzero_weights)
     }
 
     pub fn steps(&self) -> Steps {

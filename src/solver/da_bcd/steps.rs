@@ -5,6 +5,8 @@
 //! crawls. The two are told apart by how far the weights moved, against how far the rows' steps
 //! would have taken them had no two lined up.
 
+use serde::{Deserialize, Serialize};
+
 use crate::objective::RowLoss;
 use crate::solver::Solver;
 use crate::solver::subproblem::Movement;
@@ -38,7 +40,7 @@ pub(super) struct Observed {
     pub gap_balance: Option<f64>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(in crate::solver) struct Steps {
     /// A feature's grip, `1 / eta_j`, is `per_square * norm_j^2 + fixed`.
     per_square: f64,
@@ -134,6 +136,7 @@ fn first_eta(task: &Task, wanted: f64) -> f64 {
 }
 
 /// Nesterov's extrapolation of the centre, begun afresh whenever the objective rises.
+#[derive(Serialize, Deserialize)]
 pub(super) struct Momentum {
     streak: f64,
     last_primal: f64,

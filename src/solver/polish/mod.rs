@@ -7,12 +7,14 @@ mod working_set;
 
 use cost::Costs;
 
-use super::da_bcd::{DaBcd, Steps};
+use super::checkpoint::Stage;
+use super::da_bcd::{DaBcd, Handover, Steps};
 use super::progress::{Progress, Status};
 use super::task::Task;
 use super::{Polish, Solver};
 use crate::error::Result;
 use crate::memory::Buffer;
+use crate::store::{Archive, Column};
 
 #[derive(Clone, Copy)]
 enum Method {
@@ -29,26 +31,32 @@ pub(super) fn solve(
 ) -> Result<(Status, Steps)> {
     let mut planner = Planner::new(task);
     loop {
-        let mut solver = DaBcd::new(
-            task,
-            model,
-            steps,
-            task.settings.seed.wrapping_add(progress.passes + progress.working_set_passes),
-        )?;
-        let method = loop {
-            solver.pass(progress)?;
-            if let Some(status) = progress.status() {
-                return Ok((status, solver.steps()));
-            }
-            if let Some(method) = planner.choose(task, progress, solver.nonzero_weights()) {
-                break method;
-            }
+        let (method, handover) = if progress.resuming() == Some(Stage::WorkingSet) {
+            (
+                Method::WorkingSet,
+                Handover { mu: Column::zeroed(model.len() as u64, &task.store.workspace)?, model, steps },
+            )
+        } else {
+            let seed = task.settings.seed.wrapping_add(progress.passes + progress.working_set_passes);
+            let mut solver = DaBcd::new(task, model, steps, seed)?;
+            let method = loop {
+                progress.save_point(task, Stage::Main, |archive| {
+                    planner.persist(archive).and_then(|()| solver.persist(archive))
+                })?;
+                solver.pass(progress)?;
+                if let Some(status) = progress.status() {
+                    return Ok((status, solver.steps()));
+                }
+                if let Some(method) = planner.choose(task, progress, solver.nonzero_weights()) {
+                    break method;
+                }
+            };
+            (method, solver.hand_over()?)
         };
-        let handover = solver.hand_over()?;
         steps = handover.steps;
         match method {
             Method::Newton => newton::polish(task, progress, handover.into_model())?,
-            Method::WorkingSet => working_set::polish(task, progress, handover)?,
+            Method::WorkingSet => steps = working_set::polish(task, progress, &mut planner, handover)?,
         }
         if let Some(status) = progress.status() {
             return Ok((status, steps));
@@ -102,6 +110,11 @@ impl Planner {
         let newton = self.costs.newton_in_passes(nonzero_weights);
         (self.newton_fits && passes_to_go > newton && passes as f64 >= self.costs.patience() * newton)
             .then_some(Method::Newton)
+    }
+
+    fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.value(&mut self.earliest)?;
+        archive.value(&mut self.marks)
     }
 
     fn back_off(&mut self, passes: u64) {

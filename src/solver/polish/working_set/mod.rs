@@ -8,11 +8,14 @@
 mod gather;
 
 use gather::gather;
+use serde::{Deserialize, Serialize};
 
+use super::Planner;
 use super::cost::pass_cost;
 use crate::error::Result;
 use crate::matrix::{Row, vectorized, with_values};
 use crate::memory::Buffer;
+use crate::solver::checkpoint::Stage;
 use crate::solver::da_bcd::{DaBcd, Handover, Steps};
 use crate::solver::least_memory;
 use crate::solver::progress::{Phase, Progress};
@@ -53,19 +56,41 @@ pub(super) fn suits(task: &Task, passes: u64, passes_to_go: f64, nonzero_weights
         && passes_to_go > ROUND_PASSES
 }
 
-/// Runs until `progress` says to stop, or until the rounds stop paying.
-pub(super) fn polish(task: &Task, progress: &mut Progress, handover: Handover) -> Result<()> {
+/// How the rounds are going.
+#[derive(Serialize, Deserialize)]
+struct Rounds {
+    /// Whether `mu` comes from a check, and not from DA-BCD.
+    checked: bool,
+    idle: u32,
+    /// The gap after the last round that gained.
+    mark: f64,
+}
+
+/// Runs until `progress` says to stop, or until the rounds stop paying. Returns the last steps.
+pub(super) fn polish(
+    task: &Task,
+    progress: &mut Progress,
+    planner: &mut Planner,
+    handover: Handover,
+) -> Result<Steps> {
     let Handover { mut model, mu, mut steps } = handover;
-    let (mut checked, mut idle_rounds, mut mark) = (false, 0, progress.gap());
-    while progress.status().is_none() && progress.passes_left() >= 2 && idle_rounds < PATIENCE {
-        let chosen = choose(task, &model, &mu, checked)?;
+    let mut rounds = Rounds { checked: false, idle: 0, mark: progress.gap() };
+    while progress.status().is_none() && progress.passes_left() >= 2 && rounds.idle < PATIENCE {
+        progress.save_point(task, Stage::WorkingSet, |archive| {
+            planner.persist(archive)?;
+            archive.items(&mut model)?;
+            archive.column(&mu)?;
+            archive.value(&mut steps)?;
+            archive.value(&mut rounds)
+        })?;
+        let chosen = choose(task, &model, &mu, rounds.checked)?;
         let mut start = Buffer::zeroed(task.budget(), chosen.len() + 1, PURPOSE)?;
         start.iter_mut().zip(places(task, &chosen)).for_each(|(weight, place)| *weight = model[place]);
         drop(model);
         if task.budget().available()
             < least_memory(task.store, DaBcd::cost(chosen.len())) + gather::least_memory(task, chosen.len())
         {
-            return Ok(());
+            break;
         }
         let store = gather(task, &chosen)?;
         progress.end_pass(Phase::WorkingSet)?;
@@ -88,14 +113,17 @@ pub(super) fn polish(task: &Task, progress: &mut Progress, handover: Handover) -
         progress.offer_bound(check(task, &mu)?);
         progress.end_pass(Phase::WorkingSet)?;
 
-        checked = true;
-        (idle_rounds, mark) =
-            if progress.gap() < 0.9 * mark { (0, progress.gap()) } else { (idle_rounds + 1, mark) };
+        let (idle, mark) = if progress.gap() < 0.9 * rounds.mark {
+            (0, progress.gap())
+        } else {
+            (rounds.idle + 1, rounds.mark)
+        };
+        rounds = Rounds { checked: true, idle, mark };
         if share > LARGEST_SHARE {
             break;
         }
     }
-    Ok(())
+    Ok(steps)
 }
 
 /// Where the working set's weights, and then its intercept, stand in a whole model.

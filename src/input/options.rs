@@ -1,0 +1,43 @@
+//! What a user may say about text input. Whatever they leave out is detected.
+
+use clap::ValueEnum;
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub(crate) enum TextFormat {
+    Libsvm,
+    Csv,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, ValueEnum)]
+pub(crate) enum Missing {
+    #[default]
+    Error,
+    Skip,
+    Zero,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub(crate) enum Decimal {
+    Point,
+    Comma,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct TextOptions {
+    pub format: Option<TextFormat>,
+    pub encoding: Option<&'static encoding_rs::Encoding>,
+    /// Columns are given by name, or by number from 1.
+    pub label: Option<String>,
+    pub ignore: Vec<String>,
+    pub categorical: Vec<String>,
+    pub missing: Missing,
+    pub header: Option<bool>,
+    pub delimiter: Option<u8>,
+    pub decimal: Option<Decimal>,
+}
+
+impl TextOptions {
+    pub fn names_columns(&self) -> bool {
+        self.label.is_some() || !self.ignore.is_empty() || !self.categorical.is_empty()
+    }
+}

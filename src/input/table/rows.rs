@@ -1,0 +1,222 @@
+//! Turns a record's cells into a row: numbers as they are, and text as one feature for each value.
+//!
+//! A column is numbers or text throughout. One that mixes them is an error whichever comes first,
+//! so the result does not depend on the order of the rows.
+
+use std::collections::BTreeMap;
+
+use super::cell::{self, Cell};
+use super::dialect::Dialect;
+use super::records::Record;
+use super::schema::{NAME_BYTES, Role, Schema};
+use crate::error::Result;
+use crate::input::{
+    Decimal, MISSING_LABEL, Missing, ParsedRow, RowBuilder, RowRules, TextOptions, label_code, quoted,
+};
+use crate::memory::{Budget, Reservation};
+
+type Fault = String;
+
+pub(super) enum SchemaUse<'a> {
+    Growing(&'a mut Schema, &'a mut Reservation),
+    Fixed(&'a Schema),
+}
+
+impl SchemaUse<'_> {
+    fn get(&self) -> &Schema {
+        match self {
+            Self::Growing(schema, _) => schema,
+            Self::Fixed(schema) => schema,
+        }
+    }
+}
+
+pub(super) struct RowMaker<'a> {
+    schema: SchemaUse<'a>,
+    /// For each of the file's columns, its place in the schema.
+    places: Vec<Option<usize>>,
+    dialect: &'a Dialect,
+    missing: Missing,
+    rules: RowRules,
+    budget: &'a Budget,
+    row: RowBuilder,
+    cells: Vec<Cell>,
+    spelling: String,
+    skipped: u64,
+    saw_legacy_text: bool,
+}
+
+impl<'a> RowMaker<'a> {
+    /// The inner error is a file whose columns do not match the schema.
+    pub fn new(
+        schema: SchemaUse<'a>,
+        dialect: &'a Dialect,
+        options: &TextOptions,
+        rules: RowRules,
+        budget: &'a Budget,
+    ) -> Result<Result<Self, Fault>> {
+        let mut row = RowBuilder::new(budget)?;
+        row.make_room(dialect.names.len())?;
+        let places = schema.get().match_columns(dialect, matches!(schema, SchemaUse::Growing(..)));
+        let (missing, cells, spelling) = (options.missing, Vec::new(), String::new());
+        Ok(places.map(|places| Self {
+            schema,
+            places,
+            dialect,
+            missing,
+            rules,
+            budget,
+            row,
+            cells,
+            spelling,
+            skipped: 0,
+            saw_legacy_text: false,
+        }))
+    }
+
+    /// What the user should know once the file has been read.
+    pub fn remarks(&self) -> impl Iterator<Item = String> {
+        let skipped = (self.skipped > 0).then(|| format!("skipped {} rows with missing cells", self.skipped));
+        skipped.into_iter().chain(
+            self.saw_legacy_text.then(|| {
+                "read text that is not UTF-8 as Windows-1252; give --encoding if it is not that".into()
+            }),
+        )
+    }
+
+    /// The row, unless it is to be skipped.
+    pub fn make(&mut self, record: Record) -> Result<Option<ParsedRow<'_>>, Fault> {
+        if record.len() != self.places.len() {
+            return Err(format!(
+                "the row has {} cells, and the table has {} columns",
+                record.len(),
+                self.places.len()
+            ));
+        }
+        if !self.read_cells(record)? {
+            self.skipped += 1;
+            return Ok(None);
+        }
+        let (mut count, mut label) = (0, MISSING_LABEL);
+        self.spelling.clear();
+        for (column, bytes) in record.cells().enumerate() {
+            let (Some(place), cell) = (self.places[column], self.cells[column]) else { continue };
+            if cell == Cell::Missing {
+                continue;
+            }
+            self.saw_legacy_text |= !matches!(cell, Cell::Number(_)) && str::from_utf8(bytes).is_err();
+            if self.schema.get().columns[place].role == Role::Label {
+                self.spelling.push_str(&cell::text(bytes));
+                let plain = self.dialect.decimal == Decimal::Point || !matches!(cell, Cell::Number(_));
+                label = if plain {
+                    label_code(self.spelling.as_bytes())
+                } else {
+                    label_code(self.spelling.replace(',', ".").as_bytes())
+                }?;
+            } else if let Some((index, value)) = self.entry(place, cell, bytes)? {
+                (self.row.indices[count], self.row.values[count]) = (index, value);
+                count += usize::from(value != 0.0);
+            }
+        }
+        if !self.row.ascends(count) {
+            count = self.row.sort_and_sum(count, self.budget).map_err(|error| error.to_string())?;
+        }
+        let (indices, values) = (&self.row.indices[..count], &self.row.values[..count]);
+        Ok(Some(ParsedRow { line: record.line, label, spelling: self.spelling.as_bytes(), indices, values }))
+    }
+
+    /// Returns false if the row has a missing cell and is to be skipped.
+    fn read_cells(&mut self, record: Record) -> Result<bool, Fault> {
+        self.cells.clear();
+        for (column, bytes) in record.cells().enumerate() {
+            if self.dialect.void[column] && !bytes.is_empty() {
+                return Err(format!(
+                    "column {0} has a value here, and neither a name nor a value in the first rows; give it a header",
+                    column + 1
+                ));
+            }
+            let schema = self.schema.get();
+            let Some(place) =
+                self.places[column].filter(|&place| schema.columns[place].role != Role::Ignored)
+            else {
+                self.cells.push(Cell::Missing);
+                continue;
+            };
+            let (cell, is_label) =
+                (Cell::read(bytes, self.dialect.decimal), schema.columns[place].role == Role::Label);
+            match self.missing {
+                _ if cell != Cell::Missing => {}
+                Missing::Skip => return Ok(false),
+                _ if is_label && !self.rules.labels_required => {}
+                Missing::Zero if !is_label => {}
+                _ => {
+                    let shown = if bytes.is_empty() { "empty".into() } else { quoted(bytes) };
+                    let choices = if is_label {
+                        "--missing skip to leave such rows out"
+                    } else {
+                        "--missing skip to leave such rows out, or --missing zero"
+                    };
+                    return Err(format!("{} is {shown}; give {choices}", schema.describe(place)));
+                }
+            }
+            self.cells.push(cell);
+        }
+        Ok(true)
+    }
+
+    /// The feature that a cell sets, if the schema has or may gain one.
+    fn entry(&mut self, place: usize, cell: Cell, bytes: &[u8]) -> Result<Option<(u32, f64)>, Fault> {
+        if let SchemaUse::Growing(schema, _) = &mut self.schema
+            && let role = &mut schema.columns[place].role
+            && let Role::Undecided(index) = *role
+        {
+            *role = if cell == Cell::Text {
+                Role::Categories { indices: BTreeMap::new(), declared: false }
+            } else {
+                Role::Number(index)
+            };
+        }
+        let schema = self.schema.get();
+        let fault = |what: &str| Err(format!("{} has {}, {what}", schema.describe(place), quoted(bytes)));
+        let growing = matches!(self.schema, SchemaUse::Growing(..));
+        match (&schema.columns[place].role, cell) {
+            (&Role::Number(index), Cell::Number(value)) => self
+                .rules
+                .value_fault(value)
+                .map_or(Ok(Some((index, value))), |why| fault(&format!("which {why}"))),
+            (Role::Number(_), Cell::Garbled) => {
+                fault("which is not a plain number; mend it, or see --decimal, --categorical and --ignore")
+            }
+            (Role::Number(_), _) => {
+                fault("and numbers elsewhere; mend it, or name the column in --categorical or --ignore")
+            }
+            (Role::Categories { declared: false, .. }, Cell::Number(_) | Cell::Garbled) if growing => {
+                fault("and text elsewhere; mend it, or name the column in --categorical or --ignore")
+            }
+            (Role::Categories { indices, .. }, _) => {
+                let category = cell::text(bytes);
+                let known = indices.get(&*category).copied();
+                Ok(known
+                    .map_or_else(|| self.add_category(place, &category), |index| Ok(Some(index)))?
+                    .map(|index| (index, 1.0)))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn add_category(&mut self, place: usize, category: &str) -> Result<Option<u32>, Fault> {
+        let SchemaUse::Growing(schema, held) = &mut self.schema else { return Ok(None) };
+        let index = held.grow(NAME_BYTES + 2 * category.len()).ok().and(schema.last_index.checked_add(1));
+        let index = index.ok_or_else(|| {
+            format!(
+                "{} has too many distinct values for --mem-limit; raise that, or --ignore it",
+                schema.describe(place)
+            )
+        })?;
+        schema.last_index = index;
+        if let Role::Categories { indices, .. } = &mut schema.columns[place].role {
+            indices.insert(category.to_owned(), index);
+        }
+        Ok(Some(index))
+    }
+}

@@ -1,0 +1,186 @@
+//! Saves a run between passes, so that the same command can continue it.
+//!
+//! Runs are repeatable, so continuing from any saved pass ends with the same model. When to save can
+//! therefore go by the clock, which keeps the cost to a fixed share of the run.
+
+use std::fs::{self, File};
+use std::io::BufWriter;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::Settings;
+use crate::error::{Error, IoContext, Result};
+use crate::objective::Objective;
+use crate::runtime::{DiskFile, OutputFile, Resources};
+use crate::store::{Archive, Container, ContainerWriter, FileKind, Section, Store};
+
+const FILE_NAME: &str = "checkpoint";
+
+/// Work between two saves lasts this many times as long as the last save took.
+const WORK_PER_SAVE: u32 = 30;
+
+/// For guessing how long the first save will take.
+const BYTES_A_SECOND: f64 = 300e6;
+
+/// The part of a solver that a checkpoint was saved in.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Stage {
+    Main,
+    WorkingSet,
+}
+
+/// The order of fields is the file format: see docs/formats.md.
+#[derive(Clone, Serialize, Deserialize)]
+struct Header {
+    mem_limit: u64,
+    threads: u64,
+    data: [u64; 3],
+    problem: [f64; 4],
+    loss: crate::objective::Loss,
+    solver: String,
+    tuning: [Option<f64>; 5],
+    counts: [u64; 3],
+    state: Option<(Stage, Section)>,
+}
+
+pub(super) struct Checkpoint {
+    path: PathBuf,
+    header: Header,
+    /// The file to continue from, until the solver has taken its state.
+    saved: Option<Container>,
+    due: Instant,
+    /// The passes between saves, if the user has fixed them, and the pass of the last save.
+    every: Option<u64>,
+    saved_at: u64,
+    _lock: File,
+}
+
+fn open(folder: &Path) -> Result<Option<(Container, Header)>> {
+    let path = folder.join(FILE_NAME);
+    match File::open(&path) {
+        Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
+        file => Container::open(
+            DiskFile::new(file.cannot("read", path.display())?, path.display().to_string()),
+            FileKind::Checkpoint,
+        )
+        .map(Some),
+    }
+}
+
+/// Makes the folder, and fills in the limit and threads of the run that it holds, where none are given.
+pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources) -> Result<()> {
+    fs::create_dir_all(folder).cannot("create", folder.display())?;
+    OutputFile::create(&folder.join(FILE_NAME))?;
+    if let Some((_, header)) = open(folder)? {
+        resources.mem_limit.get_or_insert(header.mem_limit as usize);
+        resources.threads.get_or_insert(header.threads as usize);
+    }
+    Ok(())
+}
+
+impl Checkpoint {
+    pub fn new(folder: &Path, store: &Store, objective: &Objective, settings: &Settings) -> Result<Self> {
+        let lock = File::open(folder).cannot("read", folder.display())?;
+        if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
+            return Err(Error::input(format!("another run is using the checkpoint in {}", folder.display())));
+        }
+        let (workspace, penalty) = (&store.workspace, objective.penalty);
+        let header = Header {
+            mem_limit: workspace.budget.limit() as u64,
+            threads: workspace.threads as u64,
+            data: [store.rows(), store.header.chunks.checksum.into(), store.header.indices.checksum.into()],
+            problem: [penalty.l1, penalty.l2, f64::from(objective.intercept), settings.tol],
+            loss: objective.named_loss,
+            solver: settings.solver.name().into(),
+            tuning: [
+                settings.eta,
+                settings.rho,
+                settings.multiplier_step,
+                settings.step,
+                settings.sweeps.map(|sweeps| sweeps as f64),
+            ],
+            counts: [settings.blocks as u64, settings.seed, settings.polish as u64],
+            state: None,
+        };
+        let state_bytes = 16.0 * store.rows() as f64 + 48.0 * store.features() as f64;
+        let due =
+            Instant::now() + Duration::from_secs_f64(state_bytes / BYTES_A_SECOND + 0.002) * WORK_PER_SAVE;
+        let mut checkpoint = Self {
+            path: folder.join(FILE_NAME),
+            header,
+            saved: None,
+            due,
+            every: settings.checkpoint_every,
+            saved_at: 0,
+            _lock: lock,
+        };
+        match open(folder)? {
+            Some((container, found)) => checkpoint.accept(container, found)?,
+            None => checkpoint.write(Stage::Main, |_| Ok(()))?,
+        }
+        Ok(checkpoint)
+    }
+
+    fn accept(&mut self, container: Container, found: Header) -> Result<()> {
+        let own = &self.header;
+        let differences = [
+            (found.data != own.data, "of other data, or another --seed or --precision"),
+            ((found.problem, found.loss) != (own.problem, own.loss), "of another problem or --tol"),
+            (
+                (&found.solver, found.tuning, found.counts) != (&own.solver, own.tuning, own.counts),
+                "of other solver flags",
+            ),
+            (
+                (found.mem_limit, found.threads) != (own.mem_limit, own.threads),
+                "of another --mem-limit or --threads",
+            ),
+        ];
+        if let Some((_, what)) = differences.iter().find(|difference| difference.0) {
+            return Err(Error::input(format!(
+                "{} is a checkpoint {what}; repeat that command, or use another folder",
+                self.path.display()
+            )));
+        }
+        if let Some((_, section)) = found.state {
+            container.verify(section)?;
+            (self.header.state, self.saved) = (found.state, Some(container));
+        }
+        Ok(())
+    }
+
+    /// The stage whose state is waiting to be taken.
+    pub fn waiting(&self) -> Option<Stage> {
+        self.saved.as_ref().and(self.header.state).map(|(stage, _)| stage)
+    }
+
+    /// Loads the state that `list` names if one is waiting; else saves it, if a save is due.
+    /// Returns whether it was loaded.
+    pub fn visit(
+        &mut self,
+        stage: Stage,
+        passes: u64,
+        list: impl FnOnce(&mut Archive) -> Result<()>,
+    ) -> Result<bool> {
+        if let (Some(container), Some((_, section))) = (self.saved.take(), self.header.state) {
+            return Archive::load(&container, section, list).map(|()| true);
+        }
+        let start = Instant::now();
+        if self.every.map_or(start >= self.due, |every| passes >= self.saved_at.saturating_add(every)) {
+            self.saved_at = passes;
+            self.write(stage, list)?;
+            self.due = Instant::now() + start.elapsed() * WORK_PER_SAVE;
+        }
+        Ok(false)
+    }
+
+    fn write(&mut self, stage: Stage, list: impl FnOnce(&mut Archive) -> Result<()>) -> Result<()> {
+        let output = OutputFile::create(&self.path)?;
+        let mut writer =
+            ContainerWriter::new(FileKind::Checkpoint, BufWriter::new(output.file()), output.name())?;
+        self.header.state = Archive::save(&mut writer, list)?.map(|section| (stage, section));
+        writer.finish(&self.header)?;
+        output.commit()
+    }
+}

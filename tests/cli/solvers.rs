@@ -1,0 +1,146 @@
+//! The baselines, their race, random features and checkpoints.
+
+use crate::failures::signal_after;
+use crate::memory::{fit_within, large_store};
+use crate::optima::{certify, objective, recorded};
+use crate::support::{Folder, fixture, number};
+use crate::synthetic::Synthetic;
+
+const ALL: [&str; 6] = ["da-bcd", "da-bcd-published", "d-bcd", "admm", "bc-admm", "online-md"];
+
+#[test]
+fn each_baseline_reaches_the_optimum_where_it_should() {
+    for (folder, flags, optimum) in
+        recorded("digits").into_iter().filter(|case| !case.1.contains("--loss hinge"))
+    {
+        let solver = |name: &str| format!("{flags} --solver {name} --blocks 5 --max-passes 100000");
+        for name in ["da-bcd-published", "admm", "bc-admm"] {
+            assert_eq!(certify(&folder, &solver(name), 1e-3, optimum)["solver"], name);
+        }
+        assert!(
+            ["primal_residual", "dual_residual"].iter().all(|field| folder.text("trace").contains(field))
+        );
+        if !flags.contains("l1") {
+            certify(&folder, &solver("d-bcd"), 1e-3, optimum);
+        } else if flags.contains("logistic") {
+            let report = folder.fit(&format!("data {flags} --solver online-md --max-passes 3000"));
+            assert!(report["dual"].is_null() && objective(&folder, &flags) < 1.05 * optimum, "{report}");
+        }
+    }
+}
+
+#[test]
+fn a_solver_that_cannot_cope_says_so() {
+    let folder = Folder::with_fixture("digits-3-8.svm");
+    folder.run("fit data --solver online-md --penalty l2").fails(2, &["only --penalty l1", "da-bcd"]);
+    folder.run("fit data --rho 1").fails(2, &["admm"]);
+    folder.run("fit data --solver d-bcd --blocks 40 --sweeps 200").fails(3, &["stalled", "proximal term"]);
+}
+
+#[test]
+fn every_solver_holds_the_limit() {
+    let folder = large_store(Synthetic::new(60_000, 60_000, 200), 16);
+    for solver in ALL {
+        assert_eq!(
+            fit_within(&folder, 16, &format!("store --solver {solver} --max-passes 2 --sweeps 1"), None)["passes"],
+            2
+        );
+    }
+}
+
+#[test]
+fn compare_tabulates_and_draws_every_solver() {
+    let folder = Folder::new();
+    folder.write("<a&b>", std::fs::read(fixture("digits-3-8.svm")).unwrap());
+    let race = format!("compare <a&b> --solvers {} --blocks 5 --max-passes 40 --test <a&b>", ALL.join(","));
+    let result = folder.run(&format!("{race} --json --plot race.svg")).json();
+    let (best, svg) = (number(&result["best_primal"]), folder.text("race.svg"));
+    for (run, solver) in result["runs"].as_array().unwrap().iter().zip(ALL) {
+        let first =
+            run["trace"].as_array().unwrap().iter().find(|pass| number(&pass["primal"]) <= best * 1.01);
+        assert_eq!(
+            first.map_or(&serde_json::Value::Null, |pass| &pass["pass"]),
+            &run["reached"]["1e-2"]["passes"]
+        );
+        assert!(run["solver"] == solver && number(&run["test"]["accuracy"]) > 0.9 && svg.contains(solver));
+    }
+    assert!(svg.contains("&lt;a&amp;b&gt;") && svg.contains("test error"));
+    assert!(
+        folder.run(&race).text().lines().skip(1).take(6).map(|line| line.split(' ').next().unwrap()).eq(ALL)
+    );
+    folder.run("fit <a&b> -o model --plot one.svg").text();
+    assert!(folder.text("one.svg").contains("certified gap"));
+}
+
+#[test]
+fn random_features_learn_a_circle_and_predict_from_raw_rows() {
+    let point = |cell: i32| (f64::from(cell % 21 - 10) / 5.0, f64::from(cell / 21 - 10) / 5.0);
+    let folder = Folder::with_data(
+        (0..441)
+            .map(point)
+            .map(|(x, y)| format!("{} 1:{x} 2:{y}\n", x * x + y * y < 2.1))
+            .collect::<String>(),
+    );
+    let report = folder.fit("data --rff 200 --rff-gamma 1 --penalty l2 -C 100 --test data");
+    assert!(number(&report["test"]["accuracy"]) > 0.99 && report["features"] == 200, "{report}");
+    folder.run("convert data -o raw").text();
+    folder.run("convert data -o mapped --rff 200 --rff-gamma 1").text();
+    folder.run("convert data -o other --rff 200 --rff-gamma 2").text();
+    let labels = ["data", "raw", "mapped"].map(|input| folder.run(&format!("predict model {input}")).text());
+    assert!(labels[0] == labels[1] && labels[0] == labels[2]);
+    folder.run("predict model other").fails(1, &["random Fourier features"]);
+    let model = bmtrain::Model::load(folder.path("model")).unwrap();
+    let score: f64 = folder
+        .run_with_input("predict model - --output score", b"1:0.3 2:1\n")
+        .text()
+        .trim()
+        .parse()
+        .unwrap();
+    assert!((model.score([(1, 0.3), (2, 1.0)]) - score).abs() < 1e-9);
+}
+
+#[test]
+fn a_killed_run_continues_to_the_same_model() {
+    let wide = Folder::with_data(Synthetic::new(6000, 30_000, 60).text());
+    let narrow = Folder::with_fixture("breast-cancer.svm");
+    for (folder, flags) in [
+        (&wide, "--loss hinge --lambda 2 --tol 1e-4"),
+        (&wide, "--polish off --tol 0 --max-passes 40"),
+        (&wide, "--solver d-bcd --blocks 3 --max-passes 15"),
+        (&wide, "--solver bc-admm --blocks 3 --max-passes 25"),
+        (&wide, "--solver online-md --max-passes 25"),
+        (&narrow, "--loss hinge --tol 1e-6"),
+    ] {
+        folder.run(&format!("fit data {flags} --mem-limit 16M -o unbroken")).text();
+        let command = format!("fit data {flags} -o broken --checkpoint saved --checkpoint-every 1");
+        for passes in [3, 2, 4] {
+            signal_after(folder, &format!("{command} --mem-limit 16M --trace -"), passes, "KILL");
+        }
+        folder.run(&command).fails(0, &["continuing from the checkpoint", "of 16M"]);
+        assert!(folder.read("broken") == folder.read("unbroken"), "{flags}");
+        std::fs::remove_dir_all(folder.path("saved")).unwrap();
+    }
+}
+
+#[test]
+fn a_checkpoint_of_version_one_continues_and_others_are_refused() {
+    let (folder, saved) =
+        (Folder::with_fixture("digits-3-8.svm"), std::fs::read(fixture("checkpoint-v1")).unwrap());
+    let run = |bytes: &[u8], flags: &str| {
+        std::fs::create_dir_all(folder.path("saved")).unwrap();
+        folder.write("saved/checkpoint", bytes);
+        folder.run(&format!(
+            "fit data --checkpoint saved --loss hinge --polish off --tol 0 --max-time 0 {flags}"
+        ))
+    };
+    run(&saved, "").fails(0, &["continuing from the checkpoint", "of 16M"]);
+    run(&saved, "--lambda 2").fails(1, &["saved/checkpoint", "another problem"]);
+    run(&saved, "--seed 2").fails(1, &["other data"]);
+    run(&saved, "--mem-limit 32M").fails(1, &["another --mem-limit"]);
+    for place in (0..saved.len()).step_by(saved.len() / 20) {
+        let mut changed = saved.clone();
+        changed[place] ^= 4;
+        run(&changed, "").fails(1, &["saved/checkpoint"]);
+        run(&saved[..place], "").fails(1, &["saved/checkpoint"]);
+    }
+}
