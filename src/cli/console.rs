@@ -121,6 +121,10 @@ impl Monitor for Console {
         self.say(message);
     }
 
+    fn warning(&self, message: &str) {
+        self.warn(&format!("warning: {message}"));
+    }
+
     fn interrupted(&self) -> bool {
         self.interrupted.load(Relaxed)
     }

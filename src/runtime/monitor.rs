@@ -11,6 +11,9 @@ pub(crate) trait Monitor: Send + Sync {
     /// Something that the user should know, such as a choice made for them.
     fn note(&self, _message: &str) {}
 
+    /// A guess that could be wrong, which the user should hear of even if they asked for quiet.
+    fn warning(&self, _message: &str) {}
+
     /// Whether the user has asked the job to stop.
     fn interrupted(&self) -> bool {
         false

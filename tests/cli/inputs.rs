@@ -111,6 +111,7 @@ fn what_is_wrong_or_ambiguous_in_a_table_is_named() {
         ("y,age\n1,2\n0,old\n", "", &["line 3", "'old'", "--categorical"]),
         ("y,age\n1,old\n0,2\n", "--label y", &["line 3", "'2'", "--categorical"]),
         ("y,age\n1,12%\n0,2%\n", "", &["line 2", "not a plain number"]),
+        ("y,age\n1,2\n\u{2212}1,3\n", "", &["line 3", "not a plain number"]),
         ("y,age\n1,inf\n0,2\n", "", &["line 2", "not a finite number"]),
         ("y,age\n1,2\n1,3\n0,2,3\n", "", &["line 4", "3 cells"]),
         ("y,age\n1,2\n0,\"3\n1,4\n", "", &["line 3", "never closed"]),

@@ -129,6 +129,18 @@ fn a_working_set_agrees_with_da_bcd_alone() {
 }
 
 #[test]
+fn rounding_on_huge_columns_does_not_spoil_the_bound() {
+    let row = |row: i32| {
+        let [small, huge, noise] = [1.0, 1.7, 2.9].map(|speed| (speed * f64::from(row)).sin());
+        format!("{} 1:{small} 2:{}\n", 80.0 + 3.0 * small + 9.0 * huge + 5.0 * noise, 1e7 * (2.0 + huge))
+    };
+    let folder = Folder::with_data((0..5000).map(row).collect::<String>());
+    for seed in 0..4 {
+        assert_eq!(folder.fit(&format!("data --loss huber --tol 1e-6 --seed {seed}"))["status"], "converged");
+    }
+}
+
+#[test]
 fn degenerate_problems_give_the_right_model() {
     let solve = |data: &str, flags: &str| {
         let folder = Folder::with_data(data);

@@ -26,6 +26,8 @@ pub(super) struct Dialect {
     /// Columns with neither a name nor a value, as a delimiter at the end of each line makes.
     pub void: Vec<bool>,
     pub first_row_line: u64,
+    /// Whether the header is not UTF-8.
+    pub has_legacy_names: bool,
     title_lines: usize,
 }
 
@@ -134,6 +136,7 @@ impl Dialect {
             has_header,
             names,
             void: void.collect(),
+            has_legacy_names: has_header && first.cells.iter().any(|cell| str::from_utf8(cell).is_err()),
             // Without a header below it, a title is as likely a broken row, and is reported as one.
             first_row_line: if has_header { first.line + 1 } else { 1 },
             title_lines: if has_header { titles } else { 0 },

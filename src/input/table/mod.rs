@@ -82,6 +82,6 @@ pub(crate) fn read_table(
         }
     }
     splitter.finish(&name)?;
-    maker.remarks().for_each(|remark| workspace.monitor.note(&format!("{name}: {remark}")));
+    maker.report(&name, &*workspace.monitor);
     Ok(())
 }

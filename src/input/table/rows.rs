@@ -14,6 +14,7 @@ use crate::input::{
     Decimal, MISSING_LABEL, Missing, ParsedRow, RowBuilder, RowRules, TextOptions, label_code, quoted,
 };
 use crate::memory::{Budget, Reservation};
+use crate::runtime::Monitor;
 
 type Fault = String;
 
@@ -70,18 +71,20 @@ impl<'a> RowMaker<'a> {
             cells,
             spelling,
             skipped: 0,
-            saw_legacy_text: false,
+            saw_legacy_text: dialect.has_legacy_names,
         }))
     }
 
-    /// What the user should know once the file has been read.
-    pub fn remarks(&self) -> impl Iterator<Item = String> {
-        let skipped = (self.skipped > 0).then(|| format!("skipped {} rows with missing cells", self.skipped));
-        skipped.into_iter().chain(
-            self.saw_legacy_text.then(|| {
-                "read text that is not UTF-8 as Windows-1252; give --encoding if it is not that".into()
-            }),
-        )
+    /// Says what the user should know once the file has been read.
+    pub fn report(&self, file: &str, monitor: &dyn Monitor) {
+        if self.skipped > 0 {
+            monitor.note(&format!("{file}: rows skipped for a missing cell: {}", self.skipped));
+        }
+        if self.saw_legacy_text {
+            monitor.warning(&format!(
+                "{file} is not UTF-8, and was read as Windows-1252; give --encoding if it is not that"
+            ));
+        }
     }
 
     /// The row, unless it is to be skipped.
@@ -106,6 +109,12 @@ impl<'a> RowMaker<'a> {
             }
             self.saw_legacy_text |= !matches!(cell, Cell::Number(_)) && str::from_utf8(bytes).is_err();
             if self.schema.get().columns[place].role == Role::Label {
+                if cell == Cell::Garbled {
+                    return Err(format!(
+                        "the label {} is not a plain number; mend it, or see --decimal",
+                        quoted(bytes)
+                    ));
+                }
                 self.spelling.push_str(&cell::text(bytes));
                 let plain = self.dialect.decimal == Decimal::Point || !matches!(cell, Cell::Number(_));
                 label = if plain {

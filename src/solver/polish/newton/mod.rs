@@ -16,6 +16,7 @@ use smoothing::Smoothing;
 
 use crate::error::Result;
 use crate::memory::{Buffer, MIB};
+use crate::objective::{ElasticNet, Objective};
 use crate::solver::progress::{Phase, Progress};
 use crate::solver::task::Task;
 use crate::store::{BlockStream, Column};
@@ -32,6 +33,10 @@ const ROUNDING: f64 = 1e-13;
 
 /// The anchors move once a step promises less than this share of their strain.
 const INNER_TOLERANCE: f64 = 0.05;
+
+/// The share of the tolerance that is spent on a margin, and the most that the margin may be.
+const MARGIN_SHARE: f64 = 0.1;
+const LARGEST_MARGIN: f64 = 1e-3;
 
 /// Passes in which the gap may fail to narrow by a tenth: for a smooth loss, and for one with a kink.
 const PATIENCE: [u64; 2] = [16, 80];
@@ -50,11 +55,12 @@ pub(super) fn least_memory(task: &Task) -> usize {
 pub(super) fn polish(task: &Task, progress: &mut Progress, model: Buffer<f64>) -> Result<()> {
     let mut newton = Newton::new(task, progress, model)?;
     let patience = PATIENCE[usize::from(newton.smoothing.is_active())];
-    let mut mark = (progress.passes, progress.gap());
+    let mut mark = (progress.passes, progress.gap(), progress.primal);
     newton.evaluate_model(progress)?;
     while progress.status().is_none() && progress.passes < mark.0 + patience && newton.iterate(progress)? {
-        if progress.gap() < 0.9 * mark.1 {
-            mark = (progress.passes, progress.gap());
+        // On badly scaled data the bound says nothing until the objective has settled.
+        if progress.gap() < 0.9 * mark.1 || progress.primal < (1.0 - progress.limits.tol.max(1e-6)) * mark.2 {
+            mark = (progress.passes, progress.gap(), progress.primal);
         }
     }
     Ok(())
@@ -71,6 +77,8 @@ struct Newton<'a> {
     /// At `model`.
     totals: Totals,
     damping: f64,
+    /// What the steps minimise: the task's objective with a slightly weaker l1 term.
+    aim: Objective,
 }
 
 impl<'a> Newton<'a> {
@@ -89,13 +97,15 @@ impl<'a> Newton<'a> {
             scores,
             totals: Totals::default(),
             damping: DAMPING.start,
+            aim: task.objective,
         })
     }
 
     /// One step. Returns false if there is none to take.
     fn iterate(&mut self, progress: &mut Progress) -> Result<bool> {
+        self.take_aim(progress);
         let promised = self.propose();
-        let value = self.totals.smoothed + self.task.objective.penalty_of(&self.model);
+        let value = self.totals.smoothed + self.aim.penalty_of(&self.model);
         let rounding = ROUNDING * self.totals.exact.max(value.abs());
         let inner_solved =
             self.smoothing.is_active() && promised <= INNER_TOLERANCE * self.totals.strain + rounding;
@@ -104,7 +114,7 @@ impl<'a> Newton<'a> {
         }
 
         let totals = self.evaluate(1, progress)?;
-        if value - (totals.smoothed + self.task.objective.penalty_of(&self.trial))
+        if value - (totals.smoothed + self.aim.penalty_of(&self.trial))
             >= SUFFICIENT_GAIN * promised - rounding
         {
             std::mem::swap(&mut self.model, &mut self.trial);
@@ -127,6 +137,16 @@ impl<'a> Newton<'a> {
         Ok(true)
     }
 
+    /// At the exact optimum some `|mu_j|` equal the l1 threshold, so rounding on a large column puts
+    /// them over it, and all of the bound must shrink. Aiming just inside costs the gap only that
+    /// share of the l1 term.
+    fn take_aim(&mut self, progress: &Progress) {
+        let exact = self.task.objective.penalty;
+        let l1_term = ElasticNet { l2: 0.0, ..exact }.value(&self.model[..self.task.features()]);
+        let margin = (MARGIN_SHARE * progress.limits.tol * progress.primal / l1_term).min(LARGEST_MARGIN);
+        self.aim.penalty.l1 = exact.l1 * (1.0 - margin);
+    }
+
     /// Sets `trial` to the minimum of the quadratic model, and returns the gain that its slope promises.
     fn propose(&mut self) -> f64 {
         let (task, size) = (self.task, size(self.task));
@@ -134,7 +154,7 @@ impl<'a> Newton<'a> {
         let squares = task.norms.iter().map(|norm| norm.get().powi(2)).chain([task.store.rows() as f64]);
         let damping: Vec<f64> = squares.map(|square| (scale * square).max(f64::MIN_POSITIVE)).collect();
         let (gradient, hessian, room) = self.evaluator.derivatives();
-        let (start, penalty) = (&self.model[..size], task.objective.penalty);
+        let (start, penalty) = (&self.model[..size], self.aim.penalty);
         Quadratic { hessian, gradient, damping: &damping, start, penalty, penalised: task.features() }
             .minimise(&mut self.trial[..size], room);
         let linear: f64 = gradient
@@ -143,7 +163,7 @@ impl<'a> Newton<'a> {
             .zip(self.trial.iter())
             .map(|((slope, from), to)| slope * (from - to))
             .sum();
-        linear + task.objective.penalty_of(&self.model) - task.objective.penalty_of(&self.trial)
+        linear + self.aim.penalty_of(&self.model) - self.aim.penalty_of(&self.trial)
     }
 
     fn evaluate_model(&mut self, progress: &mut Progress) -> Result<()> {
@@ -171,7 +191,7 @@ impl<'a> Newton<'a> {
     }
 
     fn slope_along(&self, length: f64) -> Result<f64> {
-        let penalty = self.task.objective.penalty;
+        let penalty = self.aim.penalty;
         let mut slope = 0.0;
         for (from, to) in self.model.iter().zip(&self.trial[..self.task.features()]) {
             let weight = from + length * (to - from);
