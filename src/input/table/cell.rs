@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::input::Decimal;
 
-const MISSING: [&str; 9] = ["", "na", "n/a", "nan", "null", "#n/a", "<na>", "?", "-"];
+const MISSING: [&str; 8] = ["", "na", "n/a", "nan", "null", "#n/a", "<na>", "?"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Cell {

@@ -140,26 +140,23 @@ impl Schema {
                 () => Err(format!("it has {width} columns, and the training data has {}", own.len())),
             };
         }
-        let exactly: HashMap<_, _> = dialect.names.iter().zip(0..).collect();
+        // A name that stands twice leads to no column.
+        let by_name = |key: fn(&str) -> String| {
+            let mut found = HashMap::new();
+            for (place, name) in dialect.names.iter().enumerate() {
+                found.entry(key(name)).and_modify(|twice| *twice = None).or_insert(Some(place));
+            }
+            found
+        };
+        let (exactly, in_any_case) = (by_name(str::to_owned), by_name(str::to_lowercase));
         let mut places = vec![None; width];
-        for (place, column) in self.columns.iter().enumerate() {
-            let alike =
-                || dialect.names.iter().position(|name| name.to_lowercase() == column.name.to_lowercase());
-            let needed = column.role != Role::Ignored && (exact || column.role != Role::Label);
-            match exactly.get(&column.name).copied().or_else(alike) {
-                _ if column.role == Role::Ignored => {}
-                Some(found)
-                    if dialect.names.iter().position(|name| *name == dialect.names[found]) == Some(found) =>
-                {
-                    places[found] = Some(place)
-                }
-                None if !needed => {}
-                _ => {
-                    return Err(format!(
-                        "it must have one {}, as the training data has",
-                        self.describe(place)
-                    ));
-                }
+        for (place, column) in
+            self.columns.iter().enumerate().filter(|(_, column)| column.role != Role::Ignored)
+        {
+            match exactly.get(&column.name).or_else(|| in_any_case.get(&column.name.to_lowercase())) {
+                Some(&Some(found)) if places[found].is_none() => places[found] = Some(place),
+                None if column.role == Role::Label && !exact => {}
+                _ => return Err(format!("it must have exactly one {}", self.describe(place))),
             }
         }
         let is_new = |place: &usize| {

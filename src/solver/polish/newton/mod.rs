@@ -103,7 +103,10 @@ impl<'a> Newton<'a> {
 
     /// One step. Returns false if there is none to take.
     fn iterate(&mut self, progress: &mut Progress) -> Result<bool> {
-        self.take_aim(progress);
+        // A moving aim would keep the method of multipliers from settling.
+        if !self.smoothing.is_active() {
+            self.take_aim(progress);
+        }
         let promised = self.propose();
         let value = self.totals.smoothed + self.aim.penalty_of(&self.model);
         let rounding = ROUNDING * self.totals.exact.max(value.abs());
