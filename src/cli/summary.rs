@@ -43,7 +43,7 @@ fn why_stalled(solver: Solver, tol: f64) -> String {
     match solver {
         Solver::OnlineMd => "the objective stopped falling, and online-md has no certificate; da-bcd has".into(),
         Solver::DBcd => "without a proximal term, block descent can stop short under l1 or with an intercept; da-bcd does not".into(),
-        _ => format!("the gap stopped narrowing before it reached --tol {tol:e}"),
+        _ => format!("the gap stopped narrowing before it reached --tol {tol:e}; a column far from zero for its spread, such as a timestamp, can cause that"),
     }
 }
 

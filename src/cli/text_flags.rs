@@ -51,7 +51,18 @@ impl TextFlags {
         let Self { missing, header, delimiter, decimal, encoding, input_format: format, .. } = *self;
         let (label, ignore, categorical) =
             (self.label.clone(), self.ignore.clone(), self.categorical.clone());
-        TextOptions { format, encoding, label, ignore, categorical, missing, header, delimiter, decimal }
+        TextOptions {
+            format,
+            encoding,
+            label,
+            ignore,
+            categorical,
+            missing,
+            header,
+            delimiter,
+            decimal,
+            expects_table: false,
+        }
     }
 }
 

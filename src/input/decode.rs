@@ -36,7 +36,7 @@ impl Compression {
     /// Reads every stream of a file that has several. The writer of xz or zstd data chose how much
     /// memory its reader needs, so those get a share of the budget and fail beyond it.
     pub fn decoder(self, compressed: Stream, name: &str, budget: &Budget) -> Result<Stream> {
-        let window = (budget.limit() / 3).min(budget.available() / 4 * 3).min(2048 * MIB);
+        let window = (budget.limit() / 3).min(budget.available().saturating_sub(2 * MIB)).min(2048 * MIB);
         let bytes = match self {
             Self::Gzip => 128 * KIB,
             Self::Bzip2 => 3700 * KIB,

@@ -34,6 +34,8 @@ pub(crate) struct TextOptions {
     pub header: Option<bool>,
     pub delimiter: Option<u8>,
     pub decimal: Option<Decimal>,
+    /// Whether the rows are for a model that was trained on a table.
+    pub expects_table: bool,
 }
 
 impl TextOptions {

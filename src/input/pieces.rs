@@ -15,7 +15,7 @@ const READ_BYTES: usize = 128 * KIB;
 /// Readable bytes after the text, so that a parser may load a whole SIMD register anywhere in it.
 pub(super) const PADDING: usize = 48;
 
-const PURPOSE: &str = "a line this long";
+const PURPOSE: &str = "reading text";
 
 pub(crate) struct Piece {
     /// Lines that each end in a line feed, then [`PADDING`].
@@ -67,7 +67,14 @@ impl PieceReader {
     /// Looks at the first lines, which the next call of [`next`](Self::next) then gives.
     pub fn is_table(&mut self, options: &TextOptions) -> Result<bool> {
         let mut piece = Piece::new(&self.workspace.budget)?;
-        let looks_like_one = self.next(&mut piece)?.then(|| looks_like_a_table(piece.text()));
+        let expected = options.expects_table || options.header.is_some();
+        let looks_like_one = self.next(&mut piece)?.then(|| looks_like_a_table(piece.text(), expected));
+        if looks_like_one.is_some()
+            && piece.text().get(257..262) == Some(b"ustar")
+            && piece.text().contains(&0)
+        {
+            return Err(Error::input(format!("{} is a tar archive; unpack it", self.name)));
+        }
         self.first = looks_like_one.map(|_| piece);
         let is_table = options
             .format

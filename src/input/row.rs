@@ -7,7 +7,7 @@ use crate::memory::{Budget, Buffer};
 /// Sums of squares of such values stay finite.
 pub(super) const LARGEST_F64: f64 = 1e140;
 
-const PURPOSE: &str = "a line this long";
+const PURPOSE: &str = "reading text";
 
 /// What a reader demands of rows.
 #[derive(Clone, Copy, Debug)]

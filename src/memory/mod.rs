@@ -8,4 +8,4 @@ mod system;
 pub(crate) use budget::{Budget, Reservation};
 pub(crate) use buffer::Buffer;
 pub(crate) use size::{KIB, MIB, format_size, parse_size};
-pub(crate) use system::{default_limit, peak_resident_bytes, resident_bytes, return_freed_memory};
+pub(crate) use system::{default_limit, peak_resident_bytes, resident_bytes, return_freed_memory, trim_heap};

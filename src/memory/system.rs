@@ -37,6 +37,16 @@ pub(crate) fn return_freed_memory() {
     }
 }
 
+/// Gives the kernel back the pages of small allocations that have been freed, such as a wide table's names.
+#[allow(unsafe_code)]
+pub(crate) fn trim_heap() {
+    // SAFETY: the allocator takes its own locks, and touches only memory that is free.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 fn kilobyte_field(file: &str, name: &str) -> Option<u64> {
     let text = fs::read_to_string(file).ok()?;
     let value = text.lines().find_map(|line| line.strip_prefix(name))?;

@@ -14,19 +14,17 @@ pub(crate) fn write_tsv(model: &Model, out: &mut impl Write) -> io::Result<()> {
         return model.weights().try_for_each(|(index, weight)| writeln!(out, "{index}\t{weight:?}"));
     }
     for (index, column, category) in model.feature_names().filter(|feature| model.weight(feature.0) != 0.0) {
-        let name = category.map_or_else(|| column.to_owned(), |category| format!("{column}={category}"));
-        writeln!(out, "{}\t{:?}", cell(&name), model.weight(index))?;
+        let column = escape(column).replace('=', "\\=");
+        let name =
+            category.map_or_else(|| column.clone(), |category| format!("{column}={}", escape(category)));
+        // A spreadsheet would run these as a formula or unquote them, and the intercept has a row.
+        let guard = if name == "intercept" || name.starts_with(['+', '-', '@', '"']) { "\\" } else { "" };
+        writeln!(out, "{guard}{name}\t{:?}", model.weight(index))?;
     }
     Ok(())
 }
 
-/// Escapes what would end a cell or a line. A backslash goes before a name that a spreadsheet
-/// would run as a formula or unquote, or that would pass for the intercept's row.
-fn cell(name: &str) -> String {
-    let escaped = name.replace('\\', "\\\\").replace('\t', "\\t").replace('\n', "\\n").replace('\r', "\\r");
-    if name == "intercept" || name.starts_with(['=', '+', '-', '@', '"']) {
-        format!("\\{escaped}")
-    } else {
-        escaped
-    }
+/// Escapes what would end a cell or a line.
+fn escape(text: &str) -> String {
+    text.replace('\\', "\\\\").replace('\t', "\\t").replace('\n', "\\n").replace('\r', "\\r")
 }

@@ -56,6 +56,7 @@ pub(crate) fn score_inputs(
 ) -> Result<()> {
     workspace.monitor.begin("scoring", total_size(paths)?);
     let index = FeatureIndex::new(&workspace.budget, &model.indices)?;
+    let options = &TextOptions { expects_table: model.schema.is_some(), ..options.clone() };
     let scorer = Scorer { model, index, workspace };
     paths.iter().try_for_each(|path| match Input::open(path, options, workspace)? {
         Input::Libsvm(reader) => scorer.score_text(*reader, &mut take),

@@ -64,14 +64,14 @@ impl Targets {
 }
 
 /// The loss for a user who named none, and the reason.
-pub(super) fn choose_loss(name: &str, labels: &Labels) -> Result<(Loss, String)> {
+pub(super) fn choose_loss(name: &str, labels: &Labels) -> Result<(Loss, &'static str)> {
     let count = labels.classes.len();
-    if (1..=2).contains(&count) || labels.classes.iter().any(Class::is_text) {
-        Ok((Loss::SquaredHinge, format!("the labels are {count} classes")))
+    if count == 2 || labels.classes.iter().any(Class::is_text) {
+        Ok((Loss::SquaredHinge, "the labels are classes"))
     } else if labels.fractional {
-        Ok((Loss::Squared, "the labels are numbers with fractions".into()))
+        Ok((Loss::Squared, "the labels are numbers with fractions"))
     } else if (1..=MOST_ASSUMED_CLASSES).contains(&count) {
-        Ok((Loss::SquaredHinge, format!("the labels are {count} whole numbers")))
+        Ok((Loss::SquaredHinge, "the labels are a few whole numbers"))
     } else {
         Err(Error::usage(format!(
             "the labels of {name} are more than {MOST_ASSUMED_CLASSES} whole numbers, which could be classes or \

@@ -215,8 +215,13 @@ impl Container {
         let Some(section) = section else { return Ok(None) };
         let bytes: Buffer<u8> = self.read(section, held.budget(), "the names of the features")?;
         held.grow(SCHEMA_GROWTH * bytes.len())?;
-        let schema = decode::<Schema, MAX_SCHEMA_BYTES>(&bytes)
-            .ok_or_else(|| self.damaged("its columns cannot be decoded"))?;
+        // The limit is a constant, so the least that suits the section keeps a false length harmless.
+        let schema = match bytes.len() {
+            0..=MAX_HEADER_BYTES => decode::<Schema, MAX_HEADER_BYTES>(&bytes),
+            len if len <= 1 << 26 => decode::<Schema, { 1 << 26 }>(&bytes),
+            _ => decode::<Schema, MAX_SCHEMA_BYTES>(&bytes),
+        };
+        let schema = schema.ok_or_else(|| self.damaged("its columns cannot be decoded"))?;
         Ok(Some(Arc::new(schema)))
     }
 

@@ -22,6 +22,9 @@ use crate::runtime::{Workspace, in_lanes, lock};
 const HASHED_FEATURE_BYTES: usize = 32;
 const CONVERTED_FEATURE_BYTES: usize = 14;
 
+/// The same for a random feature, which every row has.
+const MAPPED_FEATURE_BYTES: usize = 200;
+
 /// Everything that the second half of conversion needs.
 pub(super) struct Spooled {
     pub runs: Runs,
@@ -99,6 +102,10 @@ impl Spool {
     pub fn new(conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
         let budget = &workspace.budget;
         let (features, fourier) = (FeatureSet::new(budget)?, conversion.fourier_map()?);
+        budget.require(
+            fourier.map_or(0, |map| map.features as usize * MAPPED_FEATURE_BYTES),
+            "this many random features",
+        )?;
         // The other half is for what cannot be known yet: long lines, and features with large indices.
         let room = budget.available() / 2;
         let fixed = Piece::COST + RowBuilder::COST + LabelTally::COST;

@@ -112,8 +112,9 @@ fn what_is_wrong_or_ambiguous_in_a_table_is_named() {
         ("y,age\n1,old\n0,2\n", "--label y", &["line 3", "'2'", "--categorical"]),
         ("y,age\n1,12%\n0,2%\n", "", &["line 2", "not a plain number"]),
         ("y,age\n1,2\n\u{2212}1,3\n", "", &["line 3", "not a plain number"]),
+        ("y,age\n1,2\n0,3\ny,age\n", "", &["line 4", "column 'age' has 'age'"]),
         ("y,age\n1,inf\n0,2\n", "", &["line 2", "not a finite number"]),
-        ("y,age\n1,2\n1,3\n0,2,3\n", "", &["line 4", "3 cells"]),
+        ("y,age\n1,2\n1,3\n0,2,3\n", "", &["line 4", "3 cell"]),
         ("y,age\n1,2\n0,\"3\n1,4\n", "", &["line 3", "never closed"]),
         ("y;age\n1;1,234\n0;2\n", "", &["'1,234'", "--decimal"]),
         ("0,1,2\n1,5,6\n0,7,8\n", "", &["line 1", "--header"]),
@@ -146,6 +147,26 @@ fn a_model_matches_columns_and_categories_by_name() {
     assert_eq!(folder.fit("data other")["features"], 5);
     folder.run_with_input("predict model -", b"town,other\nAyr,1\n").fails(1, &["column 'age'"]);
     folder.run_with_input("predict model -", b"1 1:1\n").fails(1, &["numbered features"]);
+}
+
+#[test]
+fn one_column_is_a_table_to_a_model_of_a_table_and_rounding_is_warned_of() {
+    let folder = Folder::with_data("y,t\n1,1700000001\n0,5\n");
+    folder.run("fit data -o model --quiet").fails(0, &["warning", "column 't'", "--precision f64"]);
+    assert_eq!(folder.run_with_input("predict model -", b"t\n1700000001\n5\n").text(), "1\n0\n");
+    folder.run_with_input("predict model -", b"7\n5\n").fails(1, &["no header"]);
+}
+
+#[test]
+fn a_wide_table_holds_the_limit_and_names_one_that_does() {
+    let line = |cell: &dyn Fn(usize) -> String| (0..60_000).map(cell).collect::<Vec<_>>().join(",") + "\n";
+    let rows = (0..4).map(|row| line(&|column| if column == 0 { row % 2 } else { row + 5 }.to_string()));
+    let folder = Folder::with_data(line(&|column| format!("c{column}")) + &rows.collect::<String>());
+    for limit in [20, 30, 40] {
+        crate::memory::run_within(&folder, limit, "fit data", None)
+            .fails(1, &["60000 columns", "--mem-limit 191M"]);
+    }
+    fit_within(&folder, 191, "data --max-passes 2", None);
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::fmt;
 use super::Schema;
 use super::cell::{self, Cell};
 use super::records::Splitter;
+use crate::error::Error;
 use crate::input::{Decimal, TextOptions};
 use crate::memory::{Budget, Reservation};
 
@@ -15,7 +16,10 @@ const DELIMITERS: [u8; 4] = [b'\t', b';', b'|', b','];
 const SAMPLE_ROWS: usize = 200;
 
 /// What a cell of the sample takes in memory, beyond its text.
-const CELL_BYTES: usize = 64;
+const CELL_BYTES: usize = 96;
+
+/// What a column takes while a file is read: its name, and the tables that match it to a schema.
+const COLUMN_BYTES: usize = 384;
 
 pub(super) struct Dialect {
     pub delimiter: u8,
@@ -29,6 +33,7 @@ pub(super) struct Dialect {
     /// Whether the header is not UTF-8.
     pub has_legacy_names: bool,
     title_lines: usize,
+    _held: Reservation,
 }
 
 struct SampleRow {
@@ -38,7 +43,8 @@ struct SampleRow {
 }
 
 /// LIBSVM lines have pairs after the label; a table has a delimiter where they have none.
-pub(crate) fn looks_like_a_table(text: &[u8]) -> bool {
+/// One column has neither, and is a table only if one is `expected`.
+pub(crate) fn looks_like_a_table(text: &[u8], expected: bool) -> bool {
     let (mut libsvm, mut table) = (0, 0);
     let lines = text.split(|&byte| byte == b'\n').filter_map(|line| line.split(|&byte| byte == b'#').next());
     for line in lines.map(<[u8]>::trim_ascii).filter(|line| !line.is_empty()).take(SAMPLE_ROWS) {
@@ -57,7 +63,14 @@ pub(crate) fn looks_like_a_table(text: &[u8]) -> bool {
             table += 1;
         }
     }
-    table > libsvm
+    table > libsvm || (expected && libsvm == 0)
+}
+
+fn too_wide(columns: usize) -> String {
+    format!(
+        "its {columns} columns are too many for --mem-limit; use --mem-limit {}M or more",
+        16 + columns * 3 / 1024
+    )
 }
 
 fn sample(text: &[u8], delimiter: u8, budget: &Budget) -> Result<Vec<SampleRow>, String> {
@@ -65,8 +78,10 @@ fn sample(text: &[u8], delimiter: u8, budget: &Budget) -> Result<Vec<SampleRow>,
     let mut splitter = Splitter::new(delimiter, budget).map_err(|error| error.to_string())?;
     let split = splitter.split("the table", text, 1, |record| {
         if rows.len() < SAMPLE_ROWS && (rows.len() < 3 || rows.len() * record.len() < 10_000) {
+            let bytes = record.cells().map(|cell| cell.len() + CELL_BYTES).sum();
             let _held = budget
-                .reserve(record.cells().map(|cell| cell.len() + CELL_BYTES).sum(), "this many columns")?;
+                .reserve(bytes, "this many columns")
+                .map_err(|_| Error::input(too_wide(record.len())))?;
             rows.push(SampleRow { line: record.line, cells: record.cells().map(Vec::from).collect(), _held });
         }
         Ok(())
@@ -114,7 +129,11 @@ impl Dialect {
                 first.cells.len()
             ));
         }
-        let rest: Vec<_> = rest.iter().filter(|row| row.cells.len() == width).collect();
+        let names_cost = first.cells.iter().map(|cell| COLUMN_BYTES + 3 * cell.len()).sum();
+        let _held = budget.reserve(names_cost, "this many columns").map_err(|_| too_wide(width))?;
+        // Joined files repeat their header, which says nothing about the rows.
+        let rest: Vec<_> =
+            rest.iter().filter(|row| row.cells.len() == width && row.cells != first.cells).collect();
         let has_header = options.header.map_or_else(|| is_header(first, &rest, options, known), Ok)?;
         let name = |cell: &Vec<u8>| {
             if has_header {
@@ -134,6 +153,7 @@ impl Dialect {
             delimiter,
             decimal: options.decimal.map_or_else(|| decimal_mark(values, delimiter), Ok)?,
             has_header,
+            _held,
             names,
             void: void.collect(),
             has_legacy_names: has_header && first.cells.iter().any(|cell| str::from_utf8(cell).is_err()),
@@ -163,7 +183,13 @@ fn is_header(
                 || known.is_some_and(|schema| schema.has_column(&name)))
     };
     let cells = &first.cells;
-    if cells.iter().enumerate().any(|(column, cell)| (is_text(cell) && over_numbers(column)) || named(cell)) {
+    let alone = rest.is_empty() && !cells.iter().any(|cell| Cell::is_numeric(cell));
+    if alone
+        || cells
+            .iter()
+            .enumerate()
+            .any(|(column, cell)| (is_text(cell) && over_numbers(column)) || named(cell))
+    {
         return Ok(true);
     }
     let counts_from = |start: usize| {

@@ -76,7 +76,11 @@ impl Splitter {
                 Error::at_line(
                     file,
                     *start,
-                    "the row is too long for --mem-limit; is a quotation mark left open?",
+                    if line > *start + 1 {
+                        "the row is too long for --mem-limit; is a quotation mark left open?"
+                    } else {
+                        "the row is too long for --mem-limit"
+                    },
                 )
             };
             match result {

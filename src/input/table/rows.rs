@@ -13,6 +13,7 @@ use crate::error::Result;
 use crate::input::{
     Decimal, MISSING_LABEL, Missing, ParsedRow, RowBuilder, RowRules, TextOptions, label_code, quoted,
 };
+use crate::matrix::Precision;
 use crate::memory::{Budget, Reservation};
 use crate::runtime::Monitor;
 
@@ -45,6 +46,8 @@ pub(super) struct RowMaker<'a> {
     spelling: String,
     skipped: u64,
     saw_legacy_text: bool,
+    /// The first column with a whole number that f32 cannot hold, such as a timestamp.
+    rounded: Option<usize>,
 }
 
 impl<'a> RowMaker<'a> {
@@ -71,6 +74,7 @@ impl<'a> RowMaker<'a> {
             cells,
             spelling,
             skipped: 0,
+            rounded: None,
             saw_legacy_text: dialect.has_legacy_names,
         }))
     }
@@ -79,6 +83,12 @@ impl<'a> RowMaker<'a> {
     pub fn report(&self, file: &str, monitor: &dyn Monitor) {
         if self.skipped > 0 {
             monitor.note(&format!("{file}: rows skipped for a missing cell: {}", self.skipped));
+        }
+        if let Some(place) = self.rounded {
+            let column = self.schema.get().describe(place);
+            monitor.warning(&format!(
+                "{file}: f32 rounds the whole numbers in {column}; subtract an offset, or use --precision f64"
+            ));
         }
         if self.saw_legacy_text {
             monitor.warning(&format!(
@@ -91,7 +101,7 @@ impl<'a> RowMaker<'a> {
     pub fn make(&mut self, record: Record) -> Result<Option<ParsedRow<'_>>, Fault> {
         if record.len() != self.places.len() {
             return Err(format!(
-                "the row has {} cells, and the table has {} columns",
+                "the row has {} cell(s), and the table has {} columns",
                 record.len(),
                 self.places.len()
             ));
@@ -125,6 +135,13 @@ impl<'a> RowMaker<'a> {
             } else if let Some((index, value)) = self.entry(place, cell, bytes)? {
                 (self.row.indices[count], self.row.values[count]) = (index, value);
                 count += usize::from(value != 0.0);
+                if self.rules.precision == Precision::F32
+                    && value.abs() > f64::from(1 << 24)
+                    && f64::from(value as f32) != value
+                    && value.fract() == 0.0
+                {
+                    self.rounded.get_or_insert(place);
+                }
             }
         }
         if !self.row.ascends(count) {
@@ -196,6 +213,7 @@ impl<'a> RowMaker<'a> {
             (Role::Number(_), Cell::Garbled) => {
                 fault("which is not a plain number; mend it, or see --decimal, --categorical and --ignore")
             }
+            (Role::Number(_), _) if !growing => fault("and the model takes a number there"),
             (Role::Number(_), _) => {
                 fault("and numbers elsewhere; mend it, or name the column in --categorical or --ignore")
             }
