@@ -123,6 +123,14 @@ fn a_killed_run_continues_to_the_same_model() {
 }
 
 #[test]
+fn a_working_set_continues_under_a_limit_that_it_has_passed() {
+    let folder = Folder::with_data(Synthetic::new(6000, 30_000, 60).text());
+    let flags = "data --loss hinge --lambda 2 --tol 1e-4 --checkpoint saved --checkpoint-every 1";
+    assert_eq!(folder.fit(&format!("{flags} --max-passes 6"))["phases"][1]["phase"], "working-set");
+    assert_eq!(folder.fit(&format!("{flags} --max-passes 1"))["status"], "max-passes");
+}
+
+#[test]
 fn a_checkpoint_of_version_one_continues_and_others_are_refused() {
     let (folder, saved) =
         (Folder::with_fixture("digits-3-8.svm"), std::fs::read(fixture("checkpoint-v1")).unwrap());

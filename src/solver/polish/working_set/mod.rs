@@ -75,7 +75,10 @@ pub(super) fn polish(
 ) -> Result<Steps> {
     let Handover { mut model, mu, mut steps } = handover;
     let mut rounds = Rounds { checked: false, idle: 0, mark: progress.gap() };
-    while progress.status().is_none() && progress.passes_left() >= 2 && rounds.idle < PATIENCE {
+    // A waiting checkpoint is taken up whatever the limits are now, or nothing would ever take it.
+    while progress.resuming().is_some()
+        || (progress.status().is_none() && progress.passes_left() >= 2 && rounds.idle < PATIENCE)
+    {
         progress.save_point(task, Stage::WorkingSet, |archive| {
             planner.persist(archive)?;
             archive.items(&mut model)?;
