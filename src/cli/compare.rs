@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::memory::format_size;
 use crate::model::{Inputs, Metrics};
 use crate::objective::Problem;
-use crate::race::{Course, draw, fit_recorded};
+use crate::race::{Course, draw, fit_recorded, relative_error};
 use crate::report::Report;
 use crate::runtime::Monitor;
 use crate::solver::{Settings, Solver, Status};
@@ -153,10 +153,6 @@ fn race(
 }
 
 impl Entrant {
-    fn error(&self, best: f64) -> f64 {
-        if self.report.primal > best { self.report.primal / best - 1.0 } else { 0.0 }
-    }
-
     fn to_json(&self, best: f64) -> Value {
         let reached = |share| {
             self.course
@@ -164,7 +160,7 @@ impl Entrant {
                 .map(|pass| json!({"seconds": pass.seconds, "passes": pass.pass}))
         };
         let mut run = json!(self.report);
-        run["error"] = json!(self.error(best));
+        run["error"] = json!(relative_error(self.report.primal, best));
         run["reached"] = MILESTONES.iter().map(|&(name, share)| (name, json!(reached(share)))).collect();
         run["test"] = json!(self.test);
         run["test_errors"] = json!(self.course.test_errors);
@@ -178,7 +174,7 @@ impl Entrant {
             report.solver.name().into(),
             json!(report.status).as_str().unwrap_or_default().into(),
             report.passes.to_string(),
-            format!("{:.1e}", self.error(best)),
+            format!("{:.1e}", relative_error(self.report.primal, best)),
             or_dash(report.gap.map(|gap| format!("{gap:.1e}"))),
         ];
         row.extend(MILESTONES.map(|(_, share)| {

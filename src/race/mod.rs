@@ -80,6 +80,11 @@ impl Course {
     }
 }
 
+/// How far an objective is above the best one, as a share of that.
+pub(crate) fn relative_error(primal: f64, best: f64) -> f64 {
+    if primal > best { primal / best - 1.0 } else { 0.0 }
+}
+
 /// For a model whose memory nobody has reserved yet.
 fn evaluate_within_budget(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
     let _weights = workspace.budget.reserve(Model::cost(model.weights.len()), "the model's weights")?;

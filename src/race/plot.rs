@@ -5,7 +5,7 @@ use std::io;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
-use super::Course;
+use super::{Course, relative_error};
 
 const PANEL: (u32, u32) = (640, 440);
 const FONT: &str = "sans-serif";
@@ -34,11 +34,13 @@ pub(crate) fn draw(
     best: f64,
     test_measure: &str,
 ) -> io::Result<String> {
-    let error = |primal: f64| if primal > best { primal / best - 1.0 } else { 0.0 };
     let mut errors: Vec<Line> = courses
         .iter()
         .map(|&(name, course)| {
-            (name, course.trace.iter().map(|pass| (pass.seconds, error(pass.primal))).collect())
+            (
+                name,
+                course.trace.iter().map(|pass| (pass.seconds, relative_error(pass.primal, best))).collect(),
+            )
         })
         .collect();
     if let [(_, course)] = courses {
