@@ -1,7 +1,5 @@
 """The experiment of the DA-BCD paper: the tables and plots of docs/baselines.md."""
 
-import json
-import subprocess
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +17,11 @@ RHOS = ([], *(["--rho", rho] for rho in ("0.03", "0.3", "3", "30")))
 def race(name: str, folder: Path) -> None:
     loss, limit = RACES[name]
     text = datasets.text_path(folder, name)
-    store = text.with_suffix(".bm")
-    subprocess.run([tools.BMTRAIN, "convert", text, "-o", store, "--quiet"], check=True)
+    store = tools.fresh_store(text)
 
     def compare(*flags: object) -> list[dict[str, Any]]:
-        task = ["--loss", loss, "--no-intercept", "--mem-limit", limit, "--work-dir", folder]
-        command = [tools.BMTRAIN, "compare", store, *task, *flags, "--json", "--quiet"]
-        return json.loads(tools.measure(command, folder)[2])["runs"]
+        task = ["--loss", loss, "--no-intercept", "--mem-limit", limit]
+        return tools.run_json(folder, "compare", store, *task, *flags, "--json")[2]["runs"]
 
     def trial(flags: list[str]) -> float:
         return compare("--solvers", "admm", "--max-time", TRIAL_SECONDS, *flags)[0]["primal"]

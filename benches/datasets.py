@@ -46,17 +46,22 @@ def reviews() -> tuple[Table, Table]:
     return split(grams.fit_transform(row["text"] for row in rows), labels)
 
 
-def fashion() -> tuple[Table, Table]:
-    """Shirts and T-shirts against other clothes, from pixels."""
+def fashion10() -> tuple[Table, Table]:
+    """Ten kinds of clothes, from pixels."""
 
     def part(name: str) -> Table:
         images = gzip.decompress((FASHION_FOLDER / f"{name}-images-idx3-ubyte.gz").read_bytes())
         kinds = gzip.decompress((FASHION_FOLDER / f"{name}-labels-idx1-ubyte.gz").read_bytes())
         pixels = np.frombuffer(images, np.uint8, offset=16).reshape(-1, 784) / 255
-        is_shirt = np.isin(np.frombuffer(kinds, np.uint8, offset=8), (0, 6))
-        return sparse.csr_matrix(pixels), np.where(is_shirt, 1, -1)
+        return sparse.csr_matrix(pixels), np.frombuffer(kinds, np.uint8, offset=8).astype(int)
 
     return part("train"), part("t10k")
+
+
+def fashion() -> tuple[Table, Table]:
+    """Shirts and T-shirts against other clothes."""
+    training, test = ((x, np.where(np.isin(kinds, (0, 6)), 1, -1)) for x, kinds in fashion10())
+    return training, test
 
 
 def flights() -> tuple[Table, Table]:
@@ -80,6 +85,7 @@ def flights() -> tuple[Table, Table]:
 BUILDERS: dict[str, Callable[[], tuple[Table, Table]]] = {
     "reviews": reviews,
     "fashion": fashion,
+    "fashion10": fashion10,
     "flights": flights,
 }
 

@@ -54,6 +54,18 @@ def measure(command: list[Any], folder: Path, stdin: Any = None) -> tuple[float,
     return time.perf_counter() - start, 1024 * int(peak.read_text()), done.stdout
 
 
+def fresh_store(text: Path) -> Path:
+    store = text.with_suffix(".bm")
+    subprocess.run([BMTRAIN, "convert", text, "-o", store, "--quiet"], check=True)
+    return store
+
+
+def run_json(folder: Path, *arguments: object) -> tuple[float, int, dict[str, Any]]:
+    """A command of bmtrain's that prints JSON: its seconds, its peak, and that."""
+    seconds, peak, printed = measure([BMTRAIN, *arguments, "--work-dir", folder, "--quiet"], folder)
+    return seconds, peak, json.loads(printed)
+
+
 def exported_weights(model: Path) -> np.ndarray:
     weights = np.zeros(MOST_FEATURES)
     for line in subprocess.check_output([BMTRAIN, "export", model], text=True).splitlines()[1:]:

@@ -15,8 +15,8 @@
 //! let fit = bmtrain::fit(&data, &Problem::new(Loss::Logistic, Penalty::L1), &Settings::default())?;
 //! assert_eq!(fit.report.status, Status::Converged);
 //! assert!(fit.report.gap.unwrap() <= 1e-3);
-//! for (feature, weight) in fit.model.weights() {
-//!     println!("{feature}\t{weight}");
+//! for (feature, weights) in fit.model.weights() {
+//!     println!("{feature}\t{}", weights[0]);
 //! }
 //! # Ok::<(), bmtrain::Error>(())
 //! ```
@@ -48,6 +48,7 @@
 #[cfg(not(all(unix, target_endian = "little", target_pointer_width = "64")))]
 compile_error!("bmtrain needs a 64-bit, little-endian Unix system");
 
+mod chart;
 mod cli;
 mod dataset;
 mod error;
@@ -59,6 +60,7 @@ mod objective;
 mod race;
 mod report;
 mod runtime;
+mod select;
 mod solver;
 mod store;
 #[cfg(test)]
@@ -72,11 +74,11 @@ pub use dataset::{Dataset, convert};
 pub use error::{Error, ErrorKind, Result};
 pub use matrix::Precision;
 pub use model::Model;
-pub use objective::{Loss, Penalty, Problem};
+pub use objective::{ClassWeights, Loss, Penalty, Problem};
 pub use report::{Report, Seconds};
 pub use runtime::{PageCache, Resources};
 pub use solver::{Polish, Settings, Solver, Status};
 /// The version of `sprs` that this crate's functions take.
 pub use sprs;
 pub use store::Conversion;
-pub use training::{Fit, fit};
+pub use training::{Fit, fit, fit_from};

@@ -28,6 +28,8 @@ pub struct Report {
     pub rows: u64,
     /// The distinct features that have a non-zero value in the data.
     pub features: usize,
+    /// The scores that the model gives a row.
+    pub outputs: usize,
     /// The model's non-zero weights, not counting the intercept.
     pub nonzero_weights: usize,
     /// The peak resident memory of the whole process, where the system reports it.

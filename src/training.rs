@@ -1,15 +1,16 @@
 //! From a data set and a problem to a model and its report.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use crate::dataset::Dataset;
-use crate::error::Result;
-use crate::memory::peak_resident_bytes;
-use crate::model::{About, Model};
-use crate::objective::{Objective, Problem};
+use crate::error::{Error, Result};
+use crate::memory::{Budget, peak_resident_bytes};
+use crate::model::{About, Model, Training};
+use crate::objective::{HeldOut, Objective, OutputKind, Problem, weigh};
 use crate::report::{PhaseTally, Report, Seconds};
-use crate::solver::{OnPass, Settings, relative_gap, solve};
-use crate::store::{Column, Store};
+use crate::solver::{Driver, OnPass, Outcome, Run, Settings, relative_gap};
+use crate::store::{Column, Lens, Scaling, Store};
 
 /// A trained model, and how the training went.
 #[derive(Clone, Debug)]
@@ -23,87 +24,228 @@ pub struct Fit {
 
 /// Trains a model on `data`, within the resources that `data` was opened with.
 pub fn fit(data: &Dataset, problem: &Problem, settings: &Settings) -> Result<Fit> {
-    fit_traced(data, problem, settings, &mut |_, _| Ok(()))
+    Trainer::new(data, problem, settings, None)?.fit(problem.lambda, &mut |_, _| Ok(()))
 }
 
-pub(crate) fn fit_traced(
-    data: &Dataset,
-    problem: &Problem,
-    settings: &Settings,
-    on_pass: OnPass,
-) -> Result<Fit> {
-    problem.validate()?;
-    settings.validate()?;
-    settings.solver.accept(problem.penalty)?;
-    let (store, clocks) = (&data.store, &data.store.workspace.clocks);
-    let started = Instant::now().checked_sub(data.converting).unwrap_or_else(Instant::now);
-    let (convert, io_before, wait_before) =
-        (started.elapsed().as_secs_f64(), clocks.io.seconds(), clocks.io_wait.seconds());
-
-    let loss = problem.loss_for(store)?;
-    let mut phases = PhaseTally::starting_at(convert);
-    let outcome =
-        solve(store, Objective::new(problem, loss, store)?, settings, started, &mut |record, best| {
-            phases.add(record);
-            on_pass(record, best)
-        })?;
-    let about = About {
-        loss,
-        penalty: problem.penalty,
-        lambda: problem.lambda,
-        classes: if loss.classifies() { store.header.labels.classes.clone() } else { Vec::new() },
-        intercept: problem.intercept.then_some(0.0),
-        fourier: store.header.fourier,
-        rows: store.rows(),
-        features: store.features() as u64,
-        primal: outcome.primal,
-        dual: outcome.dual,
-    };
-    let model = sparse_model(store, about, &outcome.model)?;
-
-    let (total, io_wait) = (started.elapsed().as_secs_f64(), clocks.io_wait.seconds() - wait_before);
-    let io = clocks.io.seconds() - io_before;
-    // The solver also waits while a prefetcher measures the objective, which is computation.
-    let io_wait = io_wait.min(io);
-    let report = Report {
-        status: outcome.status,
-        solver: settings.solver,
-        primal: outcome.primal,
-        dual: outcome.dual,
-        gap: outcome.dual.map(|dual| relative_gap(outcome.primal, dual)),
-        passes: outcome.passes,
-        working_set_passes: outcome.working_set_passes,
-        blocks: outcome.blocks,
-        rows: store.rows(),
-        features: store.features(),
-        nonzero_weights: model.weights.len(),
-        peak_rss_bytes: peak_resident_bytes(),
-        seconds: Seconds { total, convert, io, io_wait, compute: total - convert - io_wait },
-        phases: phases.totals,
-    };
-    Ok(Fit { model, report })
+/// Like [`fit`], starting from a model that has the same outputs. The nearer it is to the optimum,
+/// the fewer passes are needed.
+pub fn fit_from(start: &Model, data: &Dataset, problem: &Problem, settings: &Settings) -> Result<Fit> {
+    let mut trainer = Trainer::new(data, problem, settings, None)?;
+    trainer.start_from(start.on_features_of(&data.store)?, &start.about)?;
+    trainer.fit(problem.lambda, &mut |_, _| Ok(()))
 }
 
-/// The solver has given its memory back by now, and it took more for each feature than this does.
-pub(crate) fn sparse_model(store: &Store, mut about: About, dense: &Column) -> Result<Model> {
-    let (all_indices, mut count) = (store.feature_indices()?, 0);
-    dense.for_each_window(|_, weights| {
-        count += weights.iter().filter(|&&weight| weight != 0.0).count();
-        Ok(())
-    })?;
-    let (mut indices, mut weights) = (Vec::with_capacity(count), Vec::with_capacity(count));
-    dense.for_each_window(|start, window| {
-        for (id, &weight) in (start as usize..).zip(&*window) {
-            match all_indices.get(id) {
-                None => about.intercept = about.intercept.and(Some(weight)),
-                Some(_) if weight == 0.0 => {}
-                Some(&index) => {
-                    indices.push(index);
-                    weights.push(weight);
-                }
-            }
+/// Fits one problem for any number of lambdas, each from where the last ended.
+pub(crate) struct Trainer<'a> {
+    data: &'a Dataset,
+    problem: &'a Problem,
+    settings: &'a Settings,
+    /// The data as the solver sees it, if that differs.
+    view: Option<Store>,
+    objective: Objective,
+    driver: Driver,
+    checksum: crc32fast::Hasher,
+    /// What the next fit's report begins with: its clocks, and the passes made for it.
+    since: Stopwatch,
+    passes: u64,
+}
+
+struct Stopwatch {
+    started: Instant,
+    convert: f64,
+    io: f64,
+    io_wait: f64,
+}
+
+impl Stopwatch {
+    fn start(store: &Store, converting: Duration) -> Self {
+        let (clocks, started) =
+            (&store.workspace.clocks, Instant::now().checked_sub(converting).unwrap_or_else(Instant::now));
+        Self {
+            started,
+            convert: started.elapsed().as_secs_f64(),
+            io: clocks.io.seconds(),
+            io_wait: clocks.io_wait.seconds(),
         }
+    }
+
+    fn read(&self, store: &Store) -> Seconds {
+        let (clocks, total, convert) =
+            (&store.workspace.clocks, self.started.elapsed().as_secs_f64(), self.convert);
+        let io = clocks.io.seconds() - self.io;
+        // The solver also waits while a prefetcher measures the objective, which is computation.
+        let io_wait = (clocks.io_wait.seconds() - self.io_wait).min(io);
+        Seconds { total, convert, io, io_wait, compute: total - convert - io_wait }
+    }
+}
+
+impl<'a> Trainer<'a> {
+    pub fn new(
+        data: &'a Dataset,
+        problem: &'a Problem,
+        settings: &'a Settings,
+        held_out: Option<HeldOut>,
+    ) -> Result<Self> {
+        problem.validate()?;
+        settings.validate()?;
+        settings.solver.accept(problem.penalty)?;
+        let (store, since) = (&data.store, Stopwatch::start(&data.store, data.converting));
+        let loss = problem.loss_for(store)?;
+        let mut objective = Objective::new(problem, loss, store)?;
+        let (mut view, mut passes) = (None, u64::from(problem.standardize));
+        if let Some((weights, mean)) =
+            weigh(store, objective.targets.kind(), &problem.class_weights, held_out)?
+        {
+            view = Some(store.through(Lens { weights: Some(Arc::new(weights)), scaling: None })?);
+            (objective.mean_weight, passes) = (mean, passes + 1);
+        }
+        if problem.standardize {
+            let mut scaled = view.map_or_else(|| store.through(Lens::default()), Ok)?;
+            scaled.lens.scaling = Some(Scaling::measure(&scaled, problem.intercept)?);
+            view = Some(scaled);
+        }
+        let driver = Driver::new(view.as_ref().unwrap_or(store), &objective, settings.solver)?;
+        Ok(Self {
+            data,
+            problem,
+            settings,
+            view,
+            objective,
+            driver,
+            checksum: problem.checksum(loss)?,
+            since,
+            passes,
+        })
+    }
+
+    pub fn budget(&self) -> &'a Budget {
+        &self.data.store.workspace.budget
+    }
+
+    /// Begins the next fit's time.
+    pub fn restart_clock(&mut self) {
+        self.since = Stopwatch::start(&self.data.store, Duration::ZERO);
+    }
+
+    fn scaling(&self) -> Option<&Scaling> {
+        self.view.as_ref()?.lens.scaling.as_ref()
+    }
+
+    /// Starts from `weights`, which are those of a model with this `about`, on the data's features.
+    pub fn start_from(&mut self, weights: Column, about: &About) -> Result<()> {
+        if !self.settings.solver.is_block_descent() {
+            return Err(Error::usage(format!(
+                "{} cannot start from a model; da-bcd can",
+                self.settings.solver.name()
+            )));
+        }
+        let (places, features) = (about.places_in(&self.about())?, self.data.features());
+        weights.update_entries(|feature, weights| {
+            let own: Vec<f64> = places.iter().map(|&(place, sign)| sign * weights[place]).collect();
+            weights.copy_from_slice(&own);
+            if feature == features && !self.problem.intercept {
+                weights.fill(0.0);
+            }
+            self.checksum.update(bytemuck::cast_slice(weights));
+        })?;
+        self.scaling().map_or(Ok(()), |scaling| scaling.to_standard(&weights))?;
+        self.driver.model = Some(weights);
         Ok(())
-    })?;
-    Ok(Model { about, indices, weights, schema: store.schema.clone() })
+    }
+
+    /// Starts from the best model without weights. Returns the lambda that a path begins at: the
+    /// least that gives no weights, or under l2 one at which the penalty outweighs all the curvature.
+    pub fn start_without_weights(&mut self) -> Result<f64> {
+        let store = self.view.as_ref().unwrap_or(&self.data.store);
+        let dual_norm = self.driver.start_without_weights(store, &self.objective, self.settings)?;
+        self.passes += 2;
+        Ok(match self.problem.penalty.l1_ratio() {
+            0.0 => {
+                self.objective.curvature(1.0)
+                    * store.column_norms()?.iter().map(|norm| norm.get().powi(2)).sum::<f64>()
+            }
+            ratio => dual_norm / ratio,
+        })
+    }
+
+    pub fn fit(&mut self, lambda: f64, on_pass: OnPass) -> Result<Fit> {
+        self.objective.set_lambda(self.problem.penalty, lambda);
+        let store = self.view.as_ref().unwrap_or(&self.data.store);
+        let mut phases = PhaseTally::starting_at(self.since.convert);
+        let run = Run {
+            started: self.since.started,
+            passes: std::mem::take(&mut self.passes),
+            checksum: self.checksum.clone().finalize(),
+            on_pass: &mut |record, best| {
+                phases.add(record);
+                on_pass(record, best)
+            },
+        };
+        let Outcome { status, primal, dual, passes, working_set_passes, blocks } =
+            self.driver.solve(store, &self.objective, self.settings, run)?;
+        let Problem { penalty, standardize, .. } = *self.problem;
+        let training = Training {
+            penalty,
+            lambda,
+            standardize,
+            rows: store.rows(),
+            features: store.features() as u64,
+            primal,
+            dual,
+        };
+        let about = About { training: Some(training), ..self.about() };
+        let model = match self.driver.model.as_ref().filter(|_| self.scaling().is_none()) {
+            Some(weights) => Model::from_column(store, about, weights)?,
+            None => Model::from_column(store, about, &self.weights()?)?,
+        };
+        let report = Report {
+            status,
+            solver: self.settings.solver,
+            primal,
+            dual,
+            gap: dual.map(|dual| relative_gap(primal, dual)),
+            passes,
+            working_set_passes,
+            blocks,
+            rows: store.rows(),
+            features: store.features(),
+            outputs: self.objective.outputs,
+            nonzero_weights: model.nonzero_weights(),
+            peak_rss_bytes: peak_resident_bytes(),
+            seconds: self.since.read(store),
+            phases: phases.totals,
+        };
+        Ok(Fit { model, report })
+    }
+
+    /// A copy on disk of the last fit's weights, in the data's own units.
+    pub fn weights(&self) -> Result<Column> {
+        let weights = self
+            .driver
+            .model
+            .as_ref()
+            .ok_or_else(|| Error::usage("no model has been fitted"))?
+            .copy_to_disk()?;
+        self.to_original_units(&weights).map(|()| weights)
+    }
+
+    /// For a model as the solver holds it.
+    pub fn to_original_units(&self, model: &Column) -> Result<()> {
+        self.scaling().map_or(Ok(()), |scaling| scaling.to_original(model))
+    }
+
+    /// The models that it gives, but for how their training went.
+    pub fn about(&self) -> About {
+        let (header, kind, outputs) =
+            (&self.data.store.header, self.objective.targets.kind(), self.objective.outputs);
+        About {
+            loss: self.objective.named_loss,
+            kind,
+            outputs: outputs as u32,
+            classes: if kind == OutputKind::Amounts { Vec::new() } else { header.labels.classes.clone() },
+            intercepts: self.problem.intercept.then(|| vec![0.0; outputs]),
+            fourier: header.fourier,
+            training: None,
+        }
+    }
 }

@@ -52,7 +52,7 @@ proptest! {
             let own = rows.iter().filter(|row| row.0 == column);
             let (xy, xx) = own.fold((0.0, 0.0), |(xy, xx), (_, x, y)| (xy + x * y, xx + x * x));
             let weight = f64::signum(xy) * (f64::abs(xy) - ratio).max(0.0) / (xx + 1.0 - ratio);
-            prop_assert!((score - weight * x).abs() < 1e-4 && score == model.score([(column as u32, x)]));
+            prop_assert!((score - weight * x).abs() < 1e-4 && model.score([(column as u32, x)]) == [score]);
         }
     }
 }

@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable};
 use super::output::{columns, write_json};
-use super::problem_flags::ProblemFlags;
+use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::solver_flags::SolverFlags;
-use super::summary::{plot_title, significant};
+use super::summary::{plot_title, significant, status_name};
 use super::{Console, Output};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
@@ -23,6 +23,7 @@ use crate::race::{Course, draw, fit_recorded, relative_error};
 use crate::report::Report;
 use crate::runtime::Monitor;
 use crate::solver::{Settings, Solver, Status};
+use crate::training::Trainer;
 
 const EXAMPLES: &str = "\
 Every solver gets the same memory and the same budget: --max-time or --max-passes, or else 60s.
@@ -67,6 +68,8 @@ pub(super) struct Compare {
     #[command(flatten)]
     problem: ProblemFlags,
     #[command(flatten)]
+    lambda: LambdaFlags,
+    #[command(flatten)]
     solving: SolverFlags,
     #[command(flatten)]
     resources: ResourceFlags,
@@ -82,19 +85,21 @@ struct Entrant {
 
 impl Compare {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
-        let mut problem = self.problem.problem()?;
+        let mut problem = self.problem.problem(self.lambda.lambda()?)?;
         let mut settings =
             self.solving.settings(&self.solvers, &problem, DEFAULT_TOL, self.conversion.seed)?;
         settings.max_time = settings.max_time.or(settings.max_passes.is_none().then_some(DEFAULT_TIME));
         settings.stalls_within_limits = true;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([Path::new("-")]).collect();
-        check_paths(&[&self.data[..], &self.test].concat(), &outputs)?;
+        check_paths(
+            &[&self.data[..], &self.test, self.problem.input(), self.conversion.input()].concat(),
+            &outputs,
+        )?;
         check_rereadable(&self.test)?;
         let plot = self.plot.as_deref().map(Output::create).transpose()?;
         let mut data = self.conversion.open(&self.data, &self.resources.workspace(console)?)?;
         data.converting = Duration::ZERO;
-        let loss = problem.loss_for(&data.store)?;
-        problem.loss = Some(loss);
+        let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
 
         let options = self.conversion.test_options();
         let test = Inputs { paths: &self.test, options: &options };
@@ -105,7 +110,8 @@ impl Compare {
         if let Some(plot) = plot {
             let courses: Vec<_> =
                 entrants.iter().map(|entrant| (entrant.report.solver.name(), &entrant.course)).collect();
-            let title = plot_title(data.store.name(), loss, &problem);
+            let title =
+                format!("{}, lambda {}", plot_title(data.store.name(), loss, &problem), problem.lambda);
             plot.finish_with(|out| {
                 out.write_all(draw(&title, &courses, best, Metrics::error_name(loss))?.as_bytes())
             })?;
@@ -141,10 +147,15 @@ fn race(
     console: &Console,
 ) -> Result<Entrant> {
     console.begin("training", Some(data.rows()));
-    let (fit, mut course) = fit_recorded(data, problem, settings, !test.paths.is_empty(), |record| {
-        console.show_pass(record);
-        Ok(())
-    })?;
+    let (fit, mut course) = fit_recorded(
+        Trainer::new(data, problem, settings, None)?,
+        problem.lambda,
+        !test.paths.is_empty(),
+        |record| {
+            console.show_pass(record);
+            Ok(())
+        },
+    )?;
     if fit.report.status == Status::Interrupted {
         return Err(Error::interrupted());
     }
@@ -172,7 +183,7 @@ impl Entrant {
         let (report, or_dash) = (&self.report, |cell: Option<String>| cell.unwrap_or_else(|| "-".into()));
         let mut row = vec![
             report.solver.name().into(),
-            json!(report.status).as_str().unwrap_or_default().into(),
+            status_name(report.status),
             report.passes.to_string(),
             format!("{:.1e}", relative_error(self.report.primal, best)),
             or_dash(report.gap.map(|gap| format!("{gap:.1e}"))),

@@ -11,6 +11,7 @@ use signal_hook::flag;
 
 use super::Exit;
 use super::summary::significant;
+use crate::memory::release_code_pages;
 use crate::runtime::{Monitor, lock};
 use crate::solver::PassRecord;
 
@@ -72,6 +73,15 @@ impl Console {
     }
 
     pub fn show_pass(&self, record: &PassRecord) {
+        self.show(record, record.pass <= LISTED_PASSES);
+    }
+
+    /// For one fit among many, which gets a line only now and then.
+    pub fn show_pass_briefly(&self, record: &PassRecord) {
+        self.show(record, false);
+    }
+
+    fn show(&self, record: &PassRecord, is_listed: bool) {
         let line = || {
             let gap = record.gap.map_or_else(String::new, |gap| format!("  gap {gap:.1e}"));
             let (objective, phase) = (significant(record.primal, 9), <&str>::from(record.phase));
@@ -82,7 +92,7 @@ impl Console {
         };
         if let Some(bar) = &self.bar {
             bar.set_message(line());
-        } else if record.pass <= LISTED_PASSES || lock(&self.last_line).elapsed() >= LINE_INTERVAL {
+        } else if is_listed || lock(&self.last_line).elapsed() >= LINE_INTERVAL {
             *lock(&self.last_line) = Instant::now();
             self.say(&line());
         }
@@ -91,6 +101,7 @@ impl Console {
 
 impl Monitor for Console {
     fn begin(&self, stage: &str, work: Option<u64>) {
+        release_code_pages();
         let Some(bar) = &self.bar else { return };
         let template = if work.is_some() {
             "{prefix:9} [{bar:14}] {percent:>3}% {wide_msg}"

@@ -7,18 +7,21 @@ use std::sync::Arc;
 use clap::Args;
 
 use super::flags::{ResourceFlags, check_paths};
-use super::output::{table, write_json};
+use super::output::{columns, table, write_json};
 use super::summary::significant;
 use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
 use crate::error::Result;
-use crate::model::{Inputs, evaluate};
+use crate::model::{Details, Inputs, Metrics, evaluate};
 
-/// Measure a model: accuracy, AUC and log loss, or RMSE, MAE and R2
+/// The most labels that get a line, and the most that get a column too. The JSON has them all.
+const SHOWN_LABELS: (usize, usize) = (100, 25);
+
+/// Measure a model: accuracy, F1, AUC and the confusion matrix, or RMSE, MAE and R2
 #[derive(Args)]
 #[command(after_help = "Example:\n  bmtrain eval model test.svm --json")]
 pub(super) struct Eval {
-    /// A model that fit wrote
+    /// A model that fit or LIBLINEAR wrote
     model: PathBuf,
 
     /// Labelled LIBSVM text, CSV or a store; - is standard input
@@ -43,10 +46,56 @@ impl Eval {
         let metrics =
             evaluate(&model, Inputs { paths: &self.data, options: &self.text.options() }, &workspace)?;
         console.clear();
-        let mut rows = vec![("rows", metrics.rows().to_string())];
-        rows.extend(metrics.named().into_iter().map(|(name, value)| (name, significant(value, 6))));
         Output::standard().finish_with(|out| {
-            if self.json { write_json(out, &metrics) } else { write!(out, "{}", table(&rows)) }
+            if self.json { write_json(out, &metrics) } else { write!(out, "{}", describe(&metrics)) }
         })
     }
+}
+
+fn describe(metrics: &Metrics) -> String {
+    let mut overall = vec![("rows", metrics.rows.to_string())];
+    overall.extend(
+        metrics.measures().into_iter().map(|(measure, value)| (measure.name(), significant(value, 6))),
+    );
+    let mut parts = vec![table(&overall)];
+    let line = |label: &str, cells: &[Option<f64>]| -> Vec<String> {
+        let cells = cells.iter().map(|cell| cell.map_or_else(|| "-".into(), |cell| significant(cell, 4)));
+        [label.to_owned()].into_iter().chain(cells).collect()
+    };
+    let (header, lines): (&[&str], Vec<_>) = match &metrics.details {
+        Details::Amounts(amounts) => (
+            &["label", "RMSE", "MAE", "R2"],
+            amounts
+                .labels
+                .iter()
+                .map(|own| line(&own.label, &[Some(own.errors.rmse), Some(own.errors.mae), own.errors.r2]))
+                .collect(),
+        ),
+        details => (
+            &["label", "precision", "recall", "F1", "rows"],
+            details
+                .label_scores()
+                .iter()
+                .map(|own| {
+                    [line(&own.label, &[own.precision, own.recall, own.f1]), vec![own.rows.to_string()]]
+                        .concat()
+                })
+                .collect(),
+        ),
+    };
+    if (1..=SHOWN_LABELS.0).contains(&lines.len()) {
+        parts.push(columns(&[vec![header.iter().map(|&name| name.into()).collect()], lines].concat()));
+    }
+    if let Details::Classes(classes) = &metrics.details
+        && let Some(confusion) = &classes.confusion
+        && classes.labels.len() <= SHOWN_LABELS.1
+    {
+        let names = || classes.labels.iter().map(|own| own.label.clone());
+        let counts = names()
+            .zip(confusion.rows())
+            .map(|(name, counts)| [name].into_iter().chain(counts.iter().map(u64::to_string)).collect());
+        let header = ["true \\ predicted".into()].into_iter().chain(names()).collect();
+        parts.push(columns(&[header].into_iter().chain(counts).collect::<Vec<_>>()));
+    }
+    parts.join("\n")
 }

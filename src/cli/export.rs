@@ -8,11 +8,13 @@ use clap::{Args, ValueEnum};
 use super::flags::{ResourceFlags, check_paths};
 use super::{Console, Output, load_model};
 use crate::error::Result;
-use crate::model::write_tsv;
+use crate::model::{LiblinearForm, write_tsv};
 
 /// Print a model's weights
 #[derive(Args)]
-#[command(after_help = "Example:\n  bmtrain export model --format tsv -o weights.tsv")]
+#[command(
+    after_help = "Examples:\n  bmtrain export model -o weights.tsv\n  bmtrain export model --format liblinear -o model.txt"
+)]
 pub(super) struct Export {
     /// A model that fit wrote
     model: PathBuf,
@@ -31,16 +33,22 @@ pub(super) struct Export {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Format {
-    /// A header, the intercept, and a line for each non-zero weight
+    /// A header, the intercept, and a line for each feature with a non-zero weight
     Tsv,
+    /// A model file that liblinear-predict reads
+    Liblinear,
 }
 
 impl Export {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         check_paths(std::slice::from_ref(&self.model), &[&self.output])?;
         let (model, _weights) = load_model(&self.model, &self.resources.workspace(console)?)?;
-        Output::create(&self.output)?.finish_with(|out| match self.format {
-            Format::Tsv => write_tsv(&model, out),
-        })
+        match self.format {
+            Format::Tsv => Output::create(&self.output)?.finish_with(|out| write_tsv(&model, out)),
+            Format::Liblinear => {
+                let form = LiblinearForm::of(&model, &crate::input::display_name(&self.model))?;
+                Output::create(&self.output)?.finish_with(|out| form.write(out))
+            }
+        }
     }
 }

@@ -9,9 +9,9 @@ use serde::Serialize;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path};
 use super::output::write_json;
-use super::problem_flags::ProblemFlags;
+use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::solver_flags::SolverFlags;
-use super::{Console, Exit, Output, summary};
+use super::{Console, Exit, Output, load_model, summary};
 use crate::error::{ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, Metrics};
@@ -19,7 +19,7 @@ use crate::race::{draw, fit_recorded};
 use crate::report::Report;
 use crate::runtime::{Monitor, Workspace};
 use crate::solver::{PassRecord, Settings, Solver, Status, prepare_checkpoint};
-use crate::training;
+use crate::training::{self, Trainer};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -43,6 +43,10 @@ pub(super) struct Fit {
     /// Measure the model on these rows
     #[arg(long, value_name = "DATA")]
     test: Vec<PathBuf>,
+
+    /// Start from this model
+    #[arg(long, value_name = "MODEL")]
+    init: Option<PathBuf>,
 
     /// Write the summary as JSON
     #[arg(long, value_name = "FILE")]
@@ -77,6 +81,8 @@ pub(super) struct Fit {
     #[command(flatten)]
     problem: ProblemFlags,
     #[command(flatten)]
+    lambda: LambdaFlags,
+    #[command(flatten)]
     solving: SolverFlags,
     #[command(flatten)]
     resources: ResourceFlags,
@@ -94,13 +100,16 @@ struct FullReport<'a> {
 
 impl Fit {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
-        let problem = self.problem.problem()?;
+        let mut problem = self.problem.problem(self.lambda.lambda()?)?;
         let mut settings =
             self.solving.settings(&[self.solver], &problem, Settings::default().tol, self.conversion.seed)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let optional = [&self.report, &self.trace, &self.plot].map(Option::as_deref);
         let outputs: Vec<_> = optional.into_iter().flatten().chain([&*model_path]).collect();
-        check_paths(&[&self.data[..], &self.test].concat(), &outputs)?;
+        let inputs = [&self.data[..], &self.test, self.problem.input(), self.conversion.input()].concat();
+        check_paths(&inputs, &outputs)?;
+        // The model may replace the one that it starts from.
+        check_paths(&[&inputs, self.init.as_slice()].concat(), &outputs[..outputs.len() - 1])?;
         let plots_test = self.plot.is_some() && !self.test.is_empty();
         if plots_test {
             check_rereadable(&self.test)?;
@@ -115,13 +124,21 @@ impl Fit {
         let (report_output, trace_output, plot_output) = (report_output?, trace_output?, plot_output?);
 
         let data = self.conversion.open(&self.data, &workspace)?;
-        if settings.max_passes == Some(1) {
+        if settings.max_passes == Some(1) && self.init.is_none() {
             console.say("a model is measured by the pass after the one that finds it, so --max-passes 1 keeps the model of zeros");
         }
+        let _groups = self.problem.complete(&mut problem, &data.store)?;
+        let start = self.init.as_deref().map(|path| {
+            let (model, _weights) = load_model(path, &workspace)?;
+            model.on_features_of(&data.store).map(|weights| (weights, model.about))
+        });
+        let start = start.transpose()?;
         console.begin("training", Some(data.rows()));
+        let mut trainer = Trainer::new(&data, &problem, &settings, None)?;
+        start.map_or(Ok(()), |(weights, about)| trainer.start_from(weights, &about))?;
         let on_pass = tracer(trace_output.as_ref(), console);
         let (training::Fit { model, mut report }, mut course) =
-            fit_recorded(&data, &problem, &settings, plots_test, on_pass)?;
+            fit_recorded(trainer, problem.lambda, plots_test, on_pass)?;
         let model_name = model_output.name().to_owned();
         model.write(model_output.writer(), &model_name)?;
         model_output.commit()?;
@@ -134,7 +151,11 @@ impl Fit {
         let metrics = tested.as_ref().and_then(|tested| tested.as_ref().ok());
         if let Some(output) = plot_output {
             let (title, measure) = (
-                summary::plot_title(data.store.name(), model.loss(), &problem),
+                format!(
+                    "{}, lambda {}",
+                    summary::plot_title(data.store.name(), model.loss(), &problem),
+                    problem.lambda
+                ),
                 Metrics::error_name(model.loss()),
             );
             let courses = [(report.solver.name(), &course)];
@@ -144,17 +165,7 @@ impl Fit {
         }
         report.peak_rss_bytes = peak_resident_bytes();
         console.clear();
-        let exit = match report.status {
-            Status::Stalled => Exit::Stalled,
-            Status::Interrupted => Exit::Interrupted,
-            _ => Exit::Done,
-        };
-        let headline = summary::headline(&report, settings.tol);
-        if matches!(exit, Exit::Done) {
-            console.say(&headline)
-        } else {
-            console.warn(&headline)
-        }
+        let exit = summary::tell(console, &report, settings.tol);
         console.say(&summary::details(&report, workspace.budget.limit(), metrics, &model_name));
         if let Some(output) = report_output {
             output.finish_with(|out| write_json(out, &FullReport { report: &report, test: metrics }))?;

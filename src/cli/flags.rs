@@ -38,12 +38,12 @@ pub(super) struct ResourceFlags {
 }
 
 impl ResourceFlags {
-    pub fn resources(self) -> Resources {
-        let Self { mem_limit, threads, work_dir, page_cache } = self;
-        Resources { mem_limit, threads, work_dir, page_cache }
+    pub fn resources(&self) -> Resources {
+        let Self { mem_limit, threads, page_cache, .. } = *self;
+        Resources { mem_limit, threads, work_dir: self.work_dir.clone(), page_cache }
     }
 
-    pub fn workspace(self, console: &Arc<Console>) -> Result<Workspace> {
+    pub fn workspace(&self, console: &Arc<Console>) -> Result<Workspace> {
         Workspace::watched(&self.resources(), console.clone())
     }
 }
@@ -67,6 +67,18 @@ pub(super) struct ConversionFlags {
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub seed: u64,
 
+    /// For LIBSVM text, a file with a weight for each row, one a line
+    #[arg(long, value_name = "FILE")]
+    row_weights: Option<PathBuf>,
+
+    /// For a table, the column of the rows' weights
+    #[arg(long, value_name = "COLUMN")]
+    weight_column: Option<String>,
+
+    /// Rows have sets of labels, such as 1,3 [default: detected in LIBSVM text]
+    #[arg(long)]
+    multi_label: bool,
+
     #[command(flatten)]
     text: TextFlags,
 }
@@ -77,13 +89,23 @@ impl ConversionFlags {
             precision: self.precision.unwrap_or_default(),
             seed: self.seed,
             rff: self.rff.zip(self.rff_gamma),
-            text: self.text.options(),
+            row_weights: self.row_weights.clone(),
+            text: TextOptions {
+                weight_column: self.weight_column.clone(),
+                multi_label: self.multi_label,
+                ..self.text.options()
+            },
         }
+    }
+
+    /// The file that it reads.
+    pub fn input(&self) -> &[PathBuf] {
+        self.row_weights.as_slice()
     }
 
     /// For test data, whose columns the model names.
     pub fn test_options(&self) -> TextOptions {
-        TextOptions { label: None, ignore: Vec::new(), categorical: Vec::new(), ..self.text.options() }
+        TextOptions { labels: Vec::new(), ignore: Vec::new(), categorical: Vec::new(), ..self.text.options() }
     }
 
     pub fn open(&self, paths: &[PathBuf], workspace: &Workspace) -> Result<Dataset> {

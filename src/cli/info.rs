@@ -8,18 +8,21 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::flags::ResourceFlags;
-use super::output::{table, write_json};
+use super::output::{columns, table, write_json};
 use super::summary::significant;
 use super::{Console, Output};
 use crate::error::{Error, Result};
-use crate::input::{Class, Source};
+use crate::input::{Class, LabelKind, Source};
 use crate::model::Model;
 use crate::objective::Penalty;
+use crate::runtime::Workspace;
 use crate::solver::relative_gap;
 use crate::store::{FileKind, Store};
 
 /// The most labels that the table lists; the JSON has them all.
 const SHOWN_LABELS: usize = 10;
+
+type Facts = Vec<(&'static str, Value)>;
 
 /// Describe a store or a model
 #[derive(Args)]
@@ -31,6 +34,10 @@ pub(super) struct Info {
     /// Print JSON
     #[arg(long)]
     json: bool,
+
+    /// How many of a model's largest weights to show; export prints them all
+    #[arg(long, value_name = "N", default_value_t = 10, value_parser = clap::value_parser!(u16).range(..=1000))]
+    top: u16,
 
     /// Read the whole file against its checksums
     #[arg(long)]
@@ -44,39 +51,20 @@ impl Info {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         let workspace = self.resources.workspace(console)?;
         let source = Source::open(&self.file, &workspace)?;
-        let kind = FileKind::of(source.head()).ok_or_else(|| {
-            Error::input(format!(
-                "{} is not a bmtrain store or model; bmtrain convert makes a store from text",
-                source.name
-            ))
-        })?;
-        let file = source.into_file(&workspace)?;
-        let mut facts = vec![
-            ("kind", json!(kind.noun())),
-            ("format_version", json!(kind.version())),
-            ("bytes", json!(file.size()?)),
-        ];
-        facts.extend(match kind {
-            FileKind::Model => model_facts(&Model::read(file, &workspace.budget)?.0),
-            FileKind::Checkpoint => {
-                return Err(Error::input(format!(
-                    "{} is a checkpoint; info describes stores and models",
-                    file.name()
-                )));
-            }
-            FileKind::Store => {
-                let store = Store::open(file, &workspace)?;
-                if self.verify {
-                    workspace.monitor.begin("verifying", Some(store.file_bytes()));
-                    store.verify()?;
-                }
-                store_facts(&store)
-            }
-        });
+        let (mut facts, largest) = if Model::is_from_liblinear(&source) {
+            let model = Model::open(source, &workspace)?.0;
+            (
+                [vec![("kind", json!("LIBLINEAR model"))], model_facts(&model)].concat(),
+                Some(largest_weights(&model, self.top.into())),
+            )
+        } else {
+            self.describe_own(source, &workspace)?
+        };
         facts.extend(self.verify.then_some(("verified", json!(true))));
         console.clear();
         Output::standard().finish_with(|out| {
             if self.json {
+                facts.extend(largest.map(|largest| ("largest_weights", Value::Array(largest))));
                 return write_json(out, &facts.into_iter().collect::<Value>());
             }
             let rows: Vec<_> = facts
@@ -84,17 +72,66 @@ impl Info {
                 .filter(|fact| !fact.1.is_null())
                 .map(|(name, value)| (*name, plain(value)))
                 .collect();
-            write!(out, "{}", table(&rows))
+            write!(out, "{}", table(&rows))?;
+            let Some(largest) = largest.filter(|largest| !largest.is_empty()) else { return Ok(()) };
+            let names: Vec<_> = ["feature", "output", "weight"]
+                .into_iter()
+                .filter(|&name| !largest[0][name].is_null())
+                .collect();
+            let lines = largest.iter().map(|weight| names.iter().map(|&name| plain(&weight[name])).collect());
+            let header = names.iter().map(|&name| name.into()).collect();
+            write!(
+                out,
+                "\nThe largest weights:\n{}",
+                columns(&[header].into_iter().chain(lines).collect::<Vec<_>>())
+            )
         })
+    }
+
+    /// The facts, and for a model its largest weights.
+    fn describe_own(&self, source: Source, workspace: &Workspace) -> Result<(Facts, Option<Vec<Value>>)> {
+        let refusal = |what: &str| Err(Error::input(format!("{} is {what}", source.name)));
+        let kind = match FileKind::of(source.head()) {
+            None => return refusal("not a bmtrain store or model; bmtrain convert makes a store from text"),
+            Some(FileKind::Checkpoint) => return refusal("a checkpoint; info describes stores and models"),
+            Some(kind) => kind,
+        };
+        let file = source.into_file(workspace)?;
+        let facts = vec![
+            ("kind", json!(kind.noun())),
+            ("format_version", json!(kind.version())),
+            ("bytes", json!(file.size()?)),
+        ];
+        if kind == FileKind::Model {
+            let model = Model::read(file, &workspace.budget)?.0;
+            return Ok((
+                [facts, model_facts(&model)].concat(),
+                Some(largest_weights(&model, self.top.into())),
+            ));
+        }
+        let store = Store::open(file, workspace)?;
+        if self.verify {
+            workspace.monitor.begin("verifying", Some(store.file_bytes()));
+            store.verify()?;
+        }
+        Ok(([facts, store_facts(&store)].concat(), None))
     }
 }
 
-fn store_facts(store: &Store) -> Vec<(&'static str, Value)> {
+fn store_facts(store: &Store) -> Facts {
     vec![
         ("rows", json!(store.rows())),
         ("features", json!(store.features())),
         ("nonzeros", json!(store.header.nonzeros)),
         ("labels", labels(&store.header.labels.classes)),
+        (
+            "labels_a_row",
+            match store.header.labels.kind {
+                LabelKind::Sets => json!("any"),
+                _ => json!(store.shape().label_width),
+            },
+        ),
+        ("row_weights", json!(store.shape().weighted)),
         ("layout", json!(store.shape().layout)),
         ("precision", json!(store.shape().precision)),
         ("chunks", json!(store.chunk_count())),
@@ -102,32 +139,53 @@ fn store_facts(store: &Store) -> Vec<(&'static str, Value)> {
     ]
 }
 
-fn model_facts(model: &Model) -> Vec<(&'static str, Value)> {
+fn model_facts(model: &Model) -> Facts {
     let about = &model.about;
     let mut facts = vec![("loss", json!(about.loss.name()))];
+    facts.extend([
+        ("outputs", json!(model.outputs())),
+        ("output_names", json!(Some(model.output_names()).filter(|names| !names.is_empty()))),
+        ("labels", labels(&about.classes)),
+        (
+            "intercept",
+            if model.outputs() == 1 {
+                json!(model.intercepts().map(|only| only[0]))
+            } else {
+                json!(about.intercepts)
+            },
+        ),
+        ("rff", json!(about.fourier)),
+        ("nonzero_weights", json!(model.nonzero_weights())),
+    ]);
+    let Some(training) = about.training else { return facts };
     facts.extend(about.loss.parameter().map(|(_, value)| ("loss_parameter", json!(value))));
-    facts.push(("penalty", json!(about.penalty.name())));
-    if let Penalty::ElasticNet(ratio) = about.penalty {
+    facts.push(("penalty", json!(training.penalty.name())));
+    if let Penalty::ElasticNet(ratio) = training.penalty {
         facts.push(("l1_ratio", json!(ratio)));
     }
     facts.extend([
-        ("lambda", json!(about.lambda)),
-        ("labels", labels(&about.classes)),
-        ("intercept", json!(about.intercept)),
-        ("rff", json!(about.fourier)),
-        ("nonzero_weights", json!(model.weights.len())),
-        ("rows", json!(about.rows)),
-        ("features", json!(about.features)),
-        ("primal", json!(about.primal)),
-        ("dual", json!(about.dual)),
-        ("gap", json!(about.dual.map(|dual| relative_gap(about.primal, dual)))),
+        ("lambda", json!(training.lambda)),
+        ("standardize", json!(training.standardize)),
+        ("rows", json!(training.rows)),
+        ("features", json!(training.features)),
+        ("primal", json!(training.primal)),
+        ("dual", json!(training.dual)),
+        ("gap", json!(training.dual.map(|dual| relative_gap(training.primal, dual)))),
     ]);
     facts
 }
 
+fn largest_weights(model: &Model, count: usize) -> Vec<Value> {
+    let names = model.output_names();
+    let describe = |(index, output, weight): (u32, usize, f64)| json!({"feature": model.name_of(index), "output": names.get(output), "weight": weight});
+    model.largest_weights(count).into_iter().map(describe).collect()
+}
+
 /// Null where the labels are amounts too many to list.
 fn labels(classes: &[Class]) -> Value {
-    let listed = classes.iter().map(|class| json!({"label": class.spelling, "rows": class.rows}));
+    let listed = classes
+        .iter()
+        .map(|class| json!({"label": class.spelling, "rows": Some(class.rows).filter(|&rows| rows > 0)}));
     if classes.is_empty() { Value::Null } else { listed.collect() }
 }
 
@@ -135,12 +193,12 @@ fn plain(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
         Value::Number(number) if number.is_f64() => significant(number.as_f64().unwrap_or(f64::NAN), 9),
-        Value::Array(labels) if labels.len() > SHOWN_LABELS => format!("{} distinct", labels.len()),
-        Value::Array(labels) => {
-            let shown =
-                labels.iter().map(|label| format!("{} ({} rows)", plain(&label["label"]), label["rows"]));
-            shown.collect::<Vec<_>>().join(", ")
+        Value::Array(items) if items.len() > SHOWN_LABELS => format!("{} of them; see --json", items.len()),
+        Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(", "),
+        Value::Object(_) if value["rows"].is_u64() => {
+            format!("{} ({} rows)", plain(&value["label"]), value["rows"])
         }
+        Value::Object(_) if value["label"].is_string() => plain(&value["label"]),
         other => other.to_string(),
     }
 }

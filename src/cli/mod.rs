@@ -3,12 +3,15 @@
 mod compare;
 mod console;
 mod convert;
+mod cv;
 mod eval;
 mod export;
 mod fit;
 mod flags;
+mod grid_flags;
 mod info;
 mod output;
+mod path;
 mod predict;
 mod problem_flags;
 mod solver_flags;
@@ -29,6 +32,7 @@ use crate::input::Source;
 use crate::memory::{Reservation, return_freed_memory};
 use crate::model::Model;
 use crate::runtime::Workspace;
+use crate::solver::Status;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -58,6 +62,8 @@ enum Command {
     Eval(eval::Eval),
     Export(export::Export),
     Info(info::Info),
+    Path(Box<path::LambdaPath>),
+    Cv(Box<cv::Cv>),
     Compare(Box<compare::Compare>),
     /// Print a completion script for a shell
     #[command(
@@ -76,6 +82,16 @@ enum Exit {
     Usage = 2,
     Stalled = 3,
     Interrupted = 130,
+}
+
+impl From<Status> for Exit {
+    fn from(status: Status) -> Self {
+        match status {
+            Status::Stalled => Self::Stalled,
+            Status::Interrupted => Self::Interrupted,
+            _ => Self::Done,
+        }
+    }
 }
 
 /// Runs the command that the process's arguments name.
@@ -97,6 +113,8 @@ pub fn main() -> ExitCode {
 fn run(command: Command, console: &Arc<Console>) -> Result<Exit> {
     match command {
         Command::Fit(command) => return command.run(console),
+        Command::Path(command) => return command.run(console),
+        Command::Cv(command) => return command.run(console),
         Command::Convert(command) => command.run(console),
         Command::Predict(command) => command.run(console),
         Command::Eval(command) => command.run(console),
@@ -113,5 +131,5 @@ fn run(command: Command, console: &Arc<Console>) -> Result<Exit> {
 }
 
 fn load_model(path: &Path, workspace: &Workspace) -> Result<(Model, Reservation)> {
-    Model::read(Source::open(path, workspace)?.into_file(workspace)?, &workspace.budget)
+    Model::open(Source::open(path, workspace)?, workspace)
 }

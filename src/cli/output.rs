@@ -72,8 +72,12 @@ pub(super) fn table(rows: &[(&str, String)]) -> String {
 /// Rows of equal length, with their cells aligned.
 pub(super) fn columns(rows: &[Vec<String>]) -> String {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
     let line = |row: &Vec<String>| {
-        row.iter().enumerate().map(|(column, cell)| format!("{cell:0$}  ", width(column))).collect::<String>()
+        row.iter()
+            .enumerate()
+            .map(|(column, cell)| format!("{:1$}  ", cell.replace(char::is_control, " "), widths[column]))
+            .collect::<String>()
     };
     rows.iter().map(|row| format!("{}\n", line(row).trim_end())).collect()
 }

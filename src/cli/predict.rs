@@ -1,6 +1,6 @@
 //! `bmtrain predict`
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -11,7 +11,8 @@ use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
 use crate::error::{Error, IoContext, Result};
 use crate::input::Missing;
-use crate::model::{Inputs, Order, score_inputs};
+use crate::model::{Inputs, Model, Order, score_inputs};
+use crate::objective::OutputKind;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -22,7 +23,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Predict {
-    /// A model that fit wrote
+    /// A model that fit or LIBLINEAR wrote
     model: PathBuf,
 
     /// LIBSVM text or CSV, with or without labels, or a store; - is standard input
@@ -47,9 +48,9 @@ pub(super) struct Predict {
 enum Prediction {
     /// The label as the training data spelled it; for regression, the predicted amount
     Label,
-    /// x . w + b
+    /// x . w + b, with a tab between outputs
     Score,
-    /// The chance of the larger label, from a logistic model
+    /// From a logistic or multinomial model: the chance of the larger of two labels, or of each
     Probability,
 }
 
@@ -66,10 +67,10 @@ impl Predict {
         }
         let workspace = self.resources.workspace(console)?;
         let (model, _weights) = load_model(&self.model, &workspace)?;
-        if self.output == Prediction::Probability && model.probability(0.0).is_none() {
+        if self.output == Prediction::Probability && !model.loss().gives_chances() {
             let loss = model.loss().name();
             return Err(Error::usage(format!(
-                "a {loss} model gives no probabilities; train with --loss logistic, or use --output score"
+                "a {loss} model gives no probabilities; train with --loss logistic or multinomial, or use --output score"
             )));
         }
         let output = Output::create(&self.path)?;
@@ -79,19 +80,27 @@ impl Predict {
             Inputs { paths: &self.data, options: &self.text.options() },
             Order::Input,
             &workspace,
-            |rows, _| {
-                let written = rows.iter().try_for_each(|row| match (self.output, model.label(row.score)) {
-                    (Prediction::Label, Some(label)) => writeln!(out, "{label}"),
-                    (Prediction::Probability, _) => {
-                        writeln!(out, "{:?}", model.probability(row.score).unwrap_or(f64::NAN))
-                    }
-                    _ => writeln!(out, "{:?}", row.score),
-                });
-                written.cannot("write", output.name())
-            },
+            |row, _| write_line(&mut out, &model, self.output, row.scores).cannot("write", output.name()),
         )?;
         out.flush().cannot("write", output.name())?;
         drop(out);
         output.commit()
     }
+}
+
+fn write_line(out: &mut impl Write, model: &Model, what: Prediction, scores: &[f64]) -> io::Result<()> {
+    let kind = model.about.kind;
+    let chances = (what == Prediction::Probability).then(|| model.probabilities(scores)).flatten();
+    if what == Prediction::Label && kind != OutputKind::Amounts {
+        let mark = if kind == OutputKind::Sets { "," } else { "\t" };
+        model
+            .labels(scores)
+            .enumerate()
+            .try_for_each(|(place, label)| write!(out, "{}{label}", if place > 0 { mark } else { "" }))?;
+    } else {
+        let mut numbers = chances.as_deref().unwrap_or(scores).iter().enumerate();
+        numbers
+            .try_for_each(|(place, number)| write!(out, "{}{number:?}", if place > 0 { "\t" } else { "" }))?;
+    }
+    writeln!(out)
 }

@@ -1,9 +1,16 @@
 //! The flags that say what to minimise.
 
+use std::path::PathBuf;
+
 use clap::{Args, ValueEnum};
 
 use crate::error::{Error, Result};
-use crate::objective::{Loss, Penalty, Problem};
+use crate::input::read_groups;
+use crate::memory::Reservation;
+use crate::objective::{ClassWeights, Loss, Penalty, Problem, Targets, announce};
+use crate::store::Store;
+
+const HEADING: &str = "Problem: minimise the sum of the losses + lambda * penalty";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum LossName {
@@ -16,6 +23,8 @@ enum LossName {
     Hinge,
     SquaredHinge,
     SmoothedHinge,
+    Multinomial,
+    CrammerSinger,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -23,10 +32,33 @@ enum PenaltyName {
     L1,
     L2,
     ElasticNet,
+    GroupLasso,
+    Nuclear,
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Problem: minimise the sum of the losses + lambda * penalty")]
+#[command(next_help_heading = HEADING)]
+pub(super) struct LambdaFlags {
+    /// The weight of the penalty [default: 1]
+    #[arg(long, value_name = "X", allow_negative_numbers = true)]
+    lambda: Option<f64>,
+
+    /// LIBLINEAR's cost: the same as --lambda 1/C
+    #[arg(short = 'C', value_name = "C", conflicts_with = "lambda", allow_negative_numbers = true)]
+    cost: Option<f64>,
+}
+
+impl LambdaFlags {
+    pub fn lambda(&self) -> Result<f64> {
+        if let Some(cost) = self.cost.filter(|cost| !(cost.is_normal() && *cost > 0.0)) {
+            return Err(Error::usage(format!("-C must be above 0, not {cost}")));
+        }
+        Ok(self.lambda.or(self.cost.map(f64::recip)).unwrap_or(1.0))
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = HEADING)]
 pub(super) struct ProblemFlags {
     /// The loss on each row [default: squared-hinge for classes, squared for amounts]
     #[arg(long)]
@@ -36,17 +68,21 @@ pub(super) struct ProblemFlags {
     #[arg(long, default_value = "l1")]
     penalty: PenaltyName,
 
-    /// The weight of the penalty [default: 1]
-    #[arg(long, value_name = "X", allow_negative_numbers = true)]
-    lambda: Option<f64>,
-
-    /// LIBLINEAR's cost: the same as --lambda 1/C
-    #[arg(short = 'C', value_name = "C", conflicts_with = "lambda", allow_negative_numbers = true)]
-    cost: Option<f64>,
-
     /// Fit no intercept
     #[arg(long)]
     no_intercept: bool,
+
+    /// Penalise the weights as if each feature had a standard deviation of 1
+    #[arg(long)]
+    standardize: bool,
+
+    /// A factor on each class's loss: balanced, or such as spam=5,ham=1
+    #[arg(long, value_name = "WEIGHTS", value_parser = parse_class_weights, allow_hyphen_values = true)]
+    class_weight: Option<ClassWeights>,
+
+    /// For group-lasso, a line for each group that lists its features [default: each feature alone]
+    #[arg(long, value_name = "FILE")]
+    groups: Option<PathBuf>,
 
     /// The share of l1 in elastic-net [default: 0.5]
     #[arg(long, value_name = "X", allow_negative_numbers = true)]
@@ -66,7 +102,7 @@ pub(super) struct ProblemFlags {
 }
 
 impl ProblemFlags {
-    pub fn problem(&self) -> Result<Problem> {
+    pub fn problem(&self, lambda: f64) -> Result<Problem> {
         let epsilon = self.epsilon.unwrap_or(0.1);
         let loss = self.loss.map(|name| match name {
             LossName::Squared => Loss::Squared,
@@ -78,29 +114,52 @@ impl ProblemFlags {
             LossName::Hinge => Loss::Hinge,
             LossName::SquaredHinge => Loss::SquaredHinge,
             LossName::SmoothedHinge => Loss::SmoothedHinge,
+            LossName::Multinomial => Loss::Multinomial,
+            LossName::CrammerSinger => Loss::CrammerSinger,
         });
         let penalty = match self.penalty {
             PenaltyName::L1 => Penalty::L1,
             PenaltyName::L2 => Penalty::L2,
             PenaltyName::ElasticNet => Penalty::ElasticNet(self.l1_ratio.unwrap_or(0.5)),
+            PenaltyName::GroupLasso => Penalty::GroupLasso,
+            PenaltyName::Nuclear => Penalty::Nuclear,
         };
         self.refuse_unused_parameters(loss, penalty)?;
-        if let Some(cost) = self.cost.filter(|cost| !(cost.is_normal() && *cost > 0.0)) {
-            return Err(Error::usage(format!("-C must be above 0, not {cost}")));
-        }
-        let lambda = self.lambda.or(self.cost.map(f64::recip)).unwrap_or(1.0);
-        let problem = Problem { loss, penalty, lambda, intercept: !self.no_intercept };
+        let class_weights = self.class_weight.clone().unwrap_or_default();
+        let (intercept, standardize) = (!self.no_intercept, self.standardize);
+        let problem =
+            Problem { loss, penalty, lambda, intercept, groups: Vec::new(), class_weights, standardize };
         problem.validate().map(|()| problem)
+    }
+
+    /// The file that it reads.
+    pub fn input(&self) -> &[PathBuf] {
+        self.groups.as_slice()
+    }
+
+    /// Fills in what takes the data to know, and says what will be trained. Returns the loss, and
+    /// the memory that the groups take.
+    pub fn complete(&self, problem: &mut Problem, store: &Store) -> Result<(Loss, Option<Reservation>)> {
+        let loss = *problem.loss.insert(problem.loss_for(store)?);
+        announce(Targets::new(loss, store)?.0.kind(), loss, store);
+        let Some(path) = &self.groups else { return Ok((loss, None)) };
+        let schema =
+            store.schema.as_deref().filter(|schema| !schema.is_numbered() && store.header.fourier.is_none());
+        let (groups, held) = read_groups(path, schema, &store.workspace)?;
+        problem.groups = groups;
+        Ok((loss, Some(held)))
     }
 
     /// Ignoring one would train another model than the user has in mind.
     fn refuse_unused_parameters(&self, loss: Option<Loss>, penalty: Penalty) -> Result<()> {
         let used = |flag: &str| match flag {
             "l1-ratio" => matches!(penalty, Penalty::ElasticNet(_)),
+            "groups" => penalty == Penalty::GroupLasso,
             _ => loss.and_then(Loss::parameter).is_some_and(|(own, _)| own == flag),
         };
         let parameters = [
             ("l1-ratio", self.l1_ratio, "--penalty elastic-net"),
+            ("groups", self.groups.as_ref().and(Some(0.0)), "--penalty group-lasso"),
             ("huber-delta", self.huber_delta, "--loss huber"),
             ("quantile", self.quantile, "--loss quantile"),
             ("epsilon", self.epsilon, "--loss epsilon-insensitive or squared-epsilon-insensitive"),
@@ -108,4 +167,18 @@ impl ProblemFlags {
         let unused = parameters.into_iter().find(|(flag, value, _)| value.is_some() && !used(flag));
         unused.map_or(Ok(()), |(flag, _, owner)| Err(Error::usage(format!("--{flag} needs {owner}"))))
     }
+}
+
+fn parse_class_weights(text: &str) -> Result<ClassWeights, String> {
+    if text == "balanced" {
+        return Ok(ClassWeights::Balanced);
+    }
+    let pair = |pair: &str| {
+        pair.rsplit_once('=')
+            .and_then(|(label, weight)| Some((label.trim().to_owned(), weight.trim().parse().ok()?)))
+    };
+    let pairs: Option<_> = text.split(',').map(pair).collect();
+    pairs
+        .map(ClassWeights::ByLabel)
+        .ok_or_else(|| "expected balanced, or LABEL=WEIGHT with commas between".into())
 }

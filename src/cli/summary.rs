@@ -1,6 +1,7 @@
 //! The last words of a fit, for a person.
 
 use super::output::table;
+use super::{Console, Exit};
 use crate::memory::format_size;
 use crate::model::Metrics;
 use crate::objective::{Loss, Problem};
@@ -17,6 +18,11 @@ pub(super) fn significant(number: f64, digits: usize) -> String {
     }
 }
 
+/// As JSON spells it.
+pub(super) fn status_name(status: Status) -> String {
+    serde_json::json!(status).as_str().unwrap_or_default().into()
+}
+
 fn counted(count: u64, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
 }
@@ -31,23 +37,29 @@ pub(super) fn size_of_data(rows: u64, features: usize, nonzeros: u64) -> String 
 }
 
 pub(super) fn plot_title(data: &str, loss: Loss, problem: &Problem) -> String {
-    format!(
-        "{}: {loss}, {}, lambda {}",
-        data.rsplit('/').next().unwrap_or(data),
-        problem.penalty,
-        problem.lambda
-    )
+    format!("{}: {loss}, {}", data.rsplit('/').next().unwrap_or(data), problem.penalty)
 }
 
 fn why_stalled(solver: Solver, tol: f64) -> String {
     match solver {
         Solver::OnlineMd => "the objective stopped falling, and online-md has no certificate; da-bcd has".into(),
         Solver::DBcd => "without a proximal term, block descent can stop short under l1 or with an intercept; da-bcd does not".into(),
-        _ => format!("the gap stopped narrowing before it reached --tol {tol:e}; a column far from zero for its spread, such as a timestamp, can cause that"),
+        _ => format!("the gap stopped narrowing before it reached --tol {tol:e}; badly scaled columns can cause that, and --standardize mends them"),
     }
 }
 
-pub(super) fn headline(report: &Report, tol: f64) -> String {
+/// Says how a fit ended, and returns the exit status for that.
+pub(super) fn tell(console: &Console, report: &Report, tol: f64) -> Exit {
+    let (exit, headline) = (Exit::from(report.status), headline(report, tol));
+    if matches!(exit, Exit::Done) {
+        console.say(&headline)
+    } else {
+        console.warn(&headline)
+    }
+    exit
+}
+
+fn headline(report: &Report, tol: f64) -> String {
     let passes = counted(report.passes, "pass", "passes");
     match report.status {
         Status::Converged => format!("converged after {passes}"),
@@ -78,7 +90,7 @@ pub(super) fn details(report: &Report, mem_limit: usize, test: Option<&Metrics>,
                 |(gap, dual)| format!("{gap:.1e} (the optimum is at least {})", significant(dual, 9)),
             ),
         ),
-        ("weights", format!("{} non-zero of {}", report.nonzero_weights, report.features)),
+        ("weights", format!("{} non-zero of {}", report.nonzero_weights, report.features * report.outputs)),
         ("passes", phases.collect::<Vec<_>>().join(", ")),
         ("peak memory", format!("{peak} of {}", format_size(mem_limit as u64))),
         (
@@ -91,11 +103,11 @@ pub(super) fn details(report: &Report, mem_limit: usize, test: Option<&Metrics>,
     ];
     if let Some(metrics) = test {
         let measures: Vec<_> = metrics
-            .named()
+            .measures()
             .into_iter()
-            .map(|(name, value)| format!("{name} {}", significant(value, 4)))
+            .map(|(measure, value)| format!("{} {}", measure.name(), significant(value, 4)))
             .collect();
-        rows.push(("test", format!("{} on {}", measures.join(", "), counted(metrics.rows(), "row", "rows"))));
+        rows.push(("test", format!("{} on {}", measures.join(", "), counted(metrics.rows, "row", "rows"))));
     }
     rows.push(("model", model_name.to_owned()));
     table(&rows).lines().map(|line| format!("  {line}\n")).collect()

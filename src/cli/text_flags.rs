@@ -9,9 +9,9 @@ use crate::input::{Decimal, Missing, TextFormat, TextOptions};
 #[derive(Args)]
 #[command(next_help_heading = "Tables (CSV, TSV)")]
 pub(super) struct TextFlags {
-    /// The column to predict, by name or by number from 1 [default: the first]
-    #[arg(long, value_name = "COLUMN")]
-    label: Option<String>,
+    /// The column to predict, by name or by number from 1; or several, with commas between [default: the first]
+    #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
+    label: Vec<String>,
 
     /// Columns to leave out, with commas between
     #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
@@ -49,19 +49,19 @@ pub(super) struct TextFlags {
 impl TextFlags {
     pub fn options(&self) -> TextOptions {
         let Self { missing, header, delimiter, decimal, encoding, input_format: format, .. } = *self;
-        let (label, ignore, categorical) =
+        let (labels, ignore, categorical) =
             (self.label.clone(), self.ignore.clone(), self.categorical.clone());
         TextOptions {
             format,
             encoding,
-            label,
+            labels,
             ignore,
             categorical,
             missing,
             header,
             delimiter,
             decimal,
-            expects_table: false,
+            ..TextOptions::default()
         }
     }
 }

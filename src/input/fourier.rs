@@ -135,7 +135,14 @@ mod tests {
         let mut mapper = FourierMapper::new(map, &Budget::new(64 << 20, 1), 700_000).unwrap();
         let mut mapped = |values: &[f64]| {
             mapper
-                .apply(ParsedRow { line: 1, label: 0.0, spelling: b"", indices: &[0, 1, u32::MAX], values })
+                .apply(ParsedRow {
+                    line: 1,
+                    labels: &[],
+                    weight: None,
+                    spelling: b"",
+                    indices: &[0, 1, u32::MAX],
+                    values,
+                })
                 .values
                 .to_vec()
         };

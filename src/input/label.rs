@@ -7,7 +7,7 @@ use super::quoted;
 
 /// The most distinct labels that are listed. More numbers are fine for regression; more texts are refused.
 pub(crate) const MAX_CLASSES: usize = 2000;
-const MAX_LABEL_BYTES: usize = 200;
+pub(super) const MAX_LABEL_BYTES: usize = 200;
 
 const QUIET_NAN: u64 = 0x7ff8 << 48;
 
@@ -56,6 +56,61 @@ impl Class {
     }
 }
 
+/// The labels of one row, where there are several.
+#[derive(Default)]
+pub(super) struct LabelList {
+    pub codes: Vec<f64>,
+    /// With a line feed between two.
+    pub spelling: Vec<u8>,
+}
+
+impl LabelList {
+    pub fn clear(&mut self) {
+        self.codes.clear();
+        self.spelling.clear();
+    }
+
+    pub fn push(&mut self, code: f64, spelling: &[u8]) {
+        self.spelling.extend((!self.codes.is_empty()).then_some(b'\n'));
+        self.spelling.extend_from_slice(spelling);
+        self.codes.push(code);
+    }
+
+    /// Replaces the list by a set of labels with commas between them.
+    #[cold]
+    pub fn read_set(&mut self, text: &[u8]) -> Result<(), String> {
+        self.clear();
+        for spelling in text.split(|&byte| byte == b',').map(<[u8]>::trim_ascii) {
+            let code = label_code(spelling)?;
+            let fault = match () {
+                () if spelling.is_empty() => "an empty label",
+                () if self.codes.iter().any(|known| known.to_bits() == code.to_bits()) => "a label twice",
+                () if self.codes.len() == MAX_CLASSES => "too many labels",
+                () => {
+                    self.push(code, spelling);
+                    continue;
+                }
+            };
+            return Err(format!(
+                "{} has {fault}; commas part a row's labels, and decimals take a point",
+                quoted(text)
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// How many labels a row has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) enum LabelKind {
+    #[default]
+    One,
+    /// Any number, held as [`LabelSets`](super::LabelSets) packs them.
+    Sets,
+    /// One from each of this many columns of a table.
+    Columns(u16),
+}
+
 /// What the labels of a data set are like.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Labels {
@@ -63,145 +118,16 @@ pub(crate) struct Labels {
     pub classes: Vec<Class>,
     /// Whether some number has a fraction.
     pub fractional: bool,
+    pub kind: LabelKind,
 }
 
-/// Collects [`Labels`]. Tallies of different rows can be merged in any order.
-#[derive(Debug, Default)]
-pub(crate) struct LabelTally {
-    /// Sorted by code. Once `overflowed`, only the first text is kept, for the error.
-    classes: Vec<Class>,
-    overflowed: bool,
-    fractional: bool,
-    collision: Option<(String, String)>,
-}
-
-impl LabelTally {
-    /// An upper bound on a tally's memory.
-    pub const COST: usize = MAX_CLASSES * (size_of::<Class>() + MAX_LABEL_BYTES);
-
-    /// Counts `rows` rows with one label, of which the first is on `line`.
-    #[inline]
-    pub fn add(&mut self, code: f64, spelling: &[u8], rows: u64, line: u64) {
-        self.fractional |= code.fract().abs() > 0.0;
-        if self.overflowed && !(code.is_nan() && self.classes.is_empty()) {
-            return;
+impl Labels {
+    /// The numbers that hold one row's labels.
+    pub fn width(&self) -> usize {
+        match self.kind {
+            LabelKind::One => 1,
+            LabelKind::Sets => super::LabelSets::words(self.classes.len()),
+            LabelKind::Columns(count) => count.into(),
         }
-        let spelled = || String::from_utf8_lossy(spelling).into_owned();
-        match self.classes.binary_search_by_key(&code.to_bits(), |class| class.code) {
-            Ok(place) => {
-                let class = &mut self.classes[place];
-                class.rows += rows;
-                if code.is_nan() && class.spelling.as_bytes() != spelling {
-                    self.collision = Some((class.spelling.clone(), spelled()));
-                } else if line < class.first_line {
-                    (class.first_line, class.spelling) = (line, spelled());
-                }
-            }
-            Err(place) => {
-                self.classes.insert(
-                    place,
-                    Class { code: code.to_bits(), spelling: spelled(), rows, first_line: line },
-                );
-                if self.classes.len() > MAX_CLASSES {
-                    self.overflow();
-                }
-            }
-        }
-    }
-
-    fn overflow(&mut self) {
-        self.overflowed = true;
-        let texts = self.classes.drain(..).filter(Class::is_text);
-        self.classes = texts.min_by_key(|class| class.first_line).into_iter().collect();
-    }
-
-    /// Adds the labels of other rows, whose lines come after `lines_before`.
-    pub fn add_labels(&mut self, labels: &Labels, lines_before: u64) {
-        for class in &labels.classes {
-            self.add(
-                f64::from_bits(class.code),
-                class.spelling.as_bytes(),
-                class.rows,
-                lines_before + class.first_line,
-            );
-        }
-        self.fractional |= labels.fractional;
-        if labels.classes.is_empty() {
-            self.overflow();
-        }
-    }
-
-    pub fn merge(&mut self, other: Self) {
-        self.collision = self.collision.take().or(other.collision);
-        if other.overflowed || !other.classes.is_empty() {
-            self.add_labels(&Labels { classes: other.classes, fractional: other.fractional }, 0);
-        }
-        if other.overflowed {
-            self.overflow();
-        }
-    }
-
-    /// Why these labels cannot be used, and the line that shows it. More rows cannot mend that.
-    pub fn fault(&self) -> Option<(u64, String)> {
-        if let Some((one, other)) = &self.collision {
-            let line =
-                self.classes.iter().find(|class| class.spelling == *one).map_or(1, |class| class.first_line);
-            return Some((line, format!("the labels '{one}' and '{other}' have the same hash; rename one")));
-        }
-        let text = self.classes.first().filter(|_| self.overflowed)?;
-        let cause = format!(
-            "the label {} is not a number, and there are more than {MAX_CLASSES} distinct labels, too many for classes",
-            quoted(text.spelling.as_bytes())
-        );
-        Some((text.first_line, cause))
-    }
-
-    pub fn finish(mut self) -> Labels {
-        if self.classes.iter().any(Class::is_text) {
-            self.classes.sort_by(|a, b| a.spelling.cmp(&b.spelling));
-        } else {
-            self.classes.sort_by(|a, b| f64::from_bits(a.code).total_cmp(&f64::from_bits(b.code)));
-        }
-        Labels { classes: self.classes, fractional: self.fractional }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn tally(spellings: &[String]) -> LabelTally {
-        let mut halves = [LabelTally::default(), LabelTally::default()];
-        for (line, spelling) in spellings.iter().enumerate() {
-            halves[line % 2].add(
-                label_code(spelling.as_bytes()).unwrap(),
-                spelling.as_bytes(),
-                1,
-                line as u64 + 1,
-            );
-        }
-        let [first, mut second] = halves;
-        second.merge(first);
-        second
-    }
-
-    fn order(text: &str) -> Vec<String> {
-        let spellings: Vec<String> = text.split(' ').map(Into::into).collect();
-        tally(&spellings).finish().classes.into_iter().map(|class| class.spelling).collect()
-    }
-
-    #[test]
-    fn numbers_sort_by_value_and_keep_their_first_spelling() {
-        assert_eq!(order("+1 1.0 10 -0 0 9"), ["-0", "+1", "9", "10"]);
-        assert_eq!(order("spam 10 9 ham"), ["10", "9", "ham", "spam"]);
-    }
-
-    #[test]
-    fn many_labels_are_fine_only_if_all_are_numbers() {
-        let mut spellings: Vec<String> = (0..3 * MAX_CLASSES).map(|label| label.to_string()).collect();
-        assert_eq!(tally(&spellings).fault(), None);
-        assert_eq!(tally(&spellings).finish(), Labels::default());
-        spellings[5000] = "oops".into();
-        assert_eq!(tally(&spellings).fault().unwrap().0, 5001);
     }
 }

@@ -1,14 +1,17 @@
-//! The LIBSVM text format: `label index:value index:value ... # comment`.
+//! The LIBSVM text format: `label,label index:value index:value ... # comment`.
 
-use super::{MISSING_LABEL, ParsedRow, Piece, RowBuilder, RowRules, label_code, quoted};
+use super::label::LabelList;
+use super::{ParsedRow, Piece, RowBuilder, RowRules, label_code, quoted};
 use crate::error::{Error, Result};
 use crate::matrix::vectorized;
 use crate::memory::{Budget, format_size};
 
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+pub(super) const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 pub(crate) struct LibsvmParser {
     row: RowBuilder,
+    label: f64,
+    set: LabelList,
     rules: RowRules,
     budget: Budget,
     #[cfg(target_arch = "x86_64")]
@@ -22,6 +25,8 @@ impl LibsvmParser {
     pub fn new(budget: &Budget, rules: RowRules) -> Result<Self> {
         Ok(Self {
             row: RowBuilder::new(budget)?,
+            label: 0.0,
+            set: LabelList::default(),
             rules,
             budget: budget.clone(),
             #[cfg(target_arch = "x86_64")]
@@ -69,29 +74,30 @@ impl LibsvmParser {
             *place += BYTE_ORDER_MARK.len();
         }
         let start = *place;
-        let Some(mut spelling) = next_word(text, place) else { return Ok(None) };
-        let label = if spelling.contains(&b':') {
-            if self.rules.labels_required {
-                return Err(format!("expected a label before {}", quoted(spelling)));
-            }
-            (*place, spelling) = (start, b"");
-            MISSING_LABEL
-        } else if spelling.contains(&b',') {
-            return Err(format!(
-                "the label {} has a comma; a row takes one label, with a point for decimals",
-                quoted(spelling)
-            ));
+        let Some(word) = next_word(text, place) else { return Ok(None) };
+        let is_single = !word.iter().any(|byte| matches!(byte, b':' | b','));
+        if is_single {
+            self.label = label_code(word)?;
+        } else if word.contains(&b':') {
+            *place = start;
+            self.set.clear();
         } else {
-            label_code(spelling)?
-        };
+            self.set.read_set(word)?;
+        }
         let mut count = self.parse_entries(text, place)?;
         if !self.row.ascends(count) {
             count = self.sort_and_sum(count)?;
         }
+        let (labels, spelling) = if is_single {
+            (std::slice::from_ref(&self.label), word)
+        } else {
+            (&self.set.codes[..], &self.set.spelling[..])
+        };
         Ok(Some(ParsedRow {
             line,
-            label,
+            labels,
             spelling,
+            weight: None,
             indices: &self.row.indices[..count],
             values: &self.row.values[..count],
         }))
@@ -235,7 +241,8 @@ mod tests {
             ("1 -2:1", "whole number"),
             ("1 4294967296:1", "above the limit"),
             ("1 2", "expected index:value"),
-            ("2:1", "expected a label"),
+            ("3,3 2:1", "a label twice"),
+            ("3, 2:1", "an empty label"),
             ("inf 2:1", "not a finite number"),
         ] {
             let message = parse(&format!("1 1:1\n\n{line}\n"), true).unwrap_err();

@@ -2,24 +2,34 @@
 
 mod decode;
 mod fourier;
+mod groups;
 mod label;
+mod label_sets;
 mod libsvm;
+mod lines;
 mod options;
 #[cfg(target_arch = "x86_64")]
 mod pair_simd;
 mod pieces;
 mod row;
+mod row_weights;
 mod source;
 mod table;
+mod tally;
 
 pub(crate) use fourier::{FourierMap, FourierMapper};
-pub(crate) use label::{Class, LabelTally, Labels, MISSING_LABEL, label_code};
+pub(crate) use groups::read_groups;
+pub(crate) use label::{Class, LabelKind, Labels, MISSING_LABEL, label_code};
+pub(crate) use label_sets::{ClassIndex, LabelSets};
 pub(crate) use libsvm::LibsvmParser;
+pub(crate) use lines::Lines;
 pub(crate) use options::{Decimal, Missing, TextFormat, TextOptions};
 pub(crate) use pieces::{Piece, PieceReader};
 pub(crate) use row::{ParsedRow, RowBuilder, RowRules};
+pub(crate) use row_weights::RowWeights;
 pub(crate) use source::{Source, display_name, total_size};
 pub(crate) use table::{Columns, Schema, looks_like_a_table, read_table};
+pub(crate) use tally::LabelTally;
 
 /// A user's text, made short and printable for a message.
 pub(crate) fn quoted(text: &[u8]) -> String {

@@ -27,9 +27,12 @@ pub(crate) struct TextOptions {
     pub format: Option<TextFormat>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
     /// Columns are given by name, or by number from 1.
-    pub label: Option<String>,
+    pub labels: Vec<String>,
+    pub weight_column: Option<String>,
     pub ignore: Vec<String>,
     pub categorical: Vec<String>,
+    /// Whether a row has a set of labels, even if none has more than one.
+    pub multi_label: bool,
     pub missing: Missing,
     pub header: Option<bool>,
     pub delimiter: Option<u8>,
@@ -39,7 +42,11 @@ pub(crate) struct TextOptions {
 }
 
 impl TextOptions {
+    pub fn named_columns(&self) -> impl Iterator<Item = &String> {
+        self.labels.iter().chain(&self.weight_column).chain(&self.ignore).chain(&self.categorical)
+    }
+
     pub fn names_columns(&self) -> bool {
-        self.label.is_some() || !self.ignore.is_empty() || !self.categorical.is_empty()
+        self.named_columns().next().is_some()
     }
 }

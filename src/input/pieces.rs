@@ -34,7 +34,7 @@ impl Piece {
 
     /// The bytes of text.
     pub fn len(&self) -> usize {
-        self.bytes.len() - PADDING
+        self.bytes.len().saturating_sub(PADDING)
     }
 
     pub(super) fn text(&self) -> &[u8] {
@@ -83,7 +83,7 @@ impl PieceReader {
             .or(looks_like_one);
         if is_table == Some(false) && options.names_columns() {
             return Err(Error::usage(format!(
-                "{} is LIBSVM text, which has no columns for --label, --ignore or --categorical",
+                "{} is LIBSVM text, which has no columns for --label, --ignore, --categorical or --weight-column",
                 self.name
             )));
         }

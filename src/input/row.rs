@@ -35,11 +35,19 @@ impl RowRules {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ParsedRow<'a> {
     pub line: u64,
-    pub label: f64,
+    /// The codes of its labels: usually one.
+    pub labels: &'a [f64],
+    /// How they are spelled, with a line feed between two.
     pub spelling: &'a [u8],
+    pub weight: Option<f64>,
     /// As the file numbers its features.
     pub indices: &'a [u32],
     pub values: &'a [f64],
+}
+
+/// What is wrong with a row's weight, as the end of a sentence about it.
+pub(super) fn weight_fault(weight: f64) -> Option<&'static str> {
+    (!(0.0..=1e100).contains(&weight)).then_some("is not a number from 0 to 1e100")
 }
 
 /// Room for one row. The owner writes into the slices and keeps the count.

@@ -2,15 +2,19 @@
 
 mod feature_index;
 mod hash;
+mod outputs;
 mod prefetch;
 mod row;
 mod rows;
 mod threshold;
+mod threshold_matrix;
 
 pub(crate) use feature_index::FeatureIndex;
 pub(crate) use hash::scramble;
+pub(crate) use outputs::padded;
 pub(crate) use prefetch::prefetch_item;
 pub(crate) use row::{Row, Value, vectorized};
 pub use rows::Precision;
 pub(crate) use rows::{Layout, Rows, Shape, ValueBuffer, with_values};
 pub(crate) use threshold::{ThresholdWeights, soft_threshold};
+pub(crate) use threshold_matrix::ThresholdMatrix;

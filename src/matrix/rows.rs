@@ -44,13 +44,18 @@ pub(crate) struct Shape {
     pub features: usize,
     pub layout: Layout,
     pub precision: Precision,
+    /// The numbers that hold one row's labels.
+    pub label_width: usize,
+    /// Whether rows have weights. Without them, each counts once.
+    pub weighted: bool,
 }
 
 impl Shape {
     /// Dense kernels do about four cells in the time that sparse ones do one entry.
     pub fn choose(rows: u64, features: usize, nonzeros: u64, precision: Precision) -> Self {
         let dense = features > 0 && u128::from(nonzeros) * 4 >= u128::from(rows) * features as u128;
-        Self { features, layout: if dense { Layout::Dense } else { Layout::Sparse }, precision }
+        let layout = if dense { Layout::Dense } else { Layout::Sparse };
+        Self { features, layout, precision, label_width: 1, weighted: false }
     }
 
     /// The values held in memory for rows with this many non-zeros.
@@ -64,10 +69,16 @@ impl Shape {
     /// The bytes that such rows take in memory, before rounding to pages.
     pub fn bytes(self, rows: usize, entries: usize) -> usize {
         let (per_row, per_entry) = match self.layout {
-            Layout::Sparse => (16, 4 + self.precision.bytes()),
-            Layout::Dense => (8, self.precision.bytes()),
+            Layout::Sparse => (8, 4 + self.precision.bytes()),
+            Layout::Dense => (0, self.precision.bytes()),
         };
-        rows.saturating_mul(per_row).saturating_add(entries.saturating_mul(per_entry))
+        rows.saturating_mul(per_row + 8 * self.row_numbers())
+            .saturating_add(entries.saturating_mul(per_entry))
+    }
+
+    /// The numbers that a row has beside its features.
+    pub fn row_numbers(self) -> usize {
+        self.label_width + usize::from(self.weighted)
     }
 }
 
@@ -92,6 +103,8 @@ pub(crate) use with_values;
 pub(crate) struct Rows {
     pub shape: Shape,
     pub labels: Buffer<f64>,
+    /// Empty unless the shape is weighted.
+    pub weights: Buffer<f64>,
     /// Where each row's entries end. Empty, like `ids`, in the dense layout.
     pub ends: Buffer<usize>,
     pub ids: Buffer<u32>,
@@ -101,14 +114,15 @@ pub(crate) struct Rows {
 impl Rows {
     /// An upper bound on what [`with_capacity`](Self::with_capacity) takes from the budget.
     pub fn cost(shape: Shape, rows: usize, entries: usize) -> usize {
-        shape.bytes(rows, entries).saturating_add(4 * Buffer::<u8>::cost(1))
+        shape.bytes(rows, entries).saturating_add((4 + usize::from(shape.weighted)) * Buffer::<u8>::cost(1))
     }
 
     pub fn with_capacity(budget: &Budget, shape: Shape, rows: usize, entries: usize) -> Result<Self> {
         let if_sparse = |count| if shape.layout == Layout::Sparse { count } else { 0 };
         Ok(Self {
             shape,
-            labels: Buffer::with_capacity(budget, rows, PURPOSE)?,
+            labels: Buffer::with_capacity(budget, rows * shape.label_width, PURPOSE)?,
+            weights: Buffer::with_capacity(budget, rows * usize::from(shape.weighted), PURPOSE)?,
             ends: Buffer::with_capacity(budget, if_sparse(rows), PURPOSE)?,
             ids: Buffer::with_capacity(budget, if_sparse(entries), PURPOSE)?,
             values: match shape.precision {
@@ -119,7 +133,17 @@ impl Rows {
     }
 
     pub fn len(&self) -> usize {
-        self.labels.len()
+        self.labels.len() / self.shape.label_width
+    }
+
+    #[inline(always)]
+    pub fn labels_of(&self, row: usize) -> &[f64] {
+        &self.labels[row * self.shape.label_width..][..self.shape.label_width]
+    }
+
+    #[inline(always)]
+    pub fn weight_of(&self, row: usize) -> f64 {
+        if self.shape.weighted { self.weights[row] } else { 1.0 }
     }
 
     pub fn entries(&self) -> usize {
@@ -128,6 +152,7 @@ impl Rows {
 
     pub fn clear(&mut self) {
         self.labels.clear();
+        self.weights.clear();
         self.ends.clear();
         self.ids.clear();
         with_values!(&mut self.values, |values| values.clear());
@@ -157,7 +182,11 @@ impl Rows {
     /// Appends some of the rows of `other`, which has the same shape.
     pub fn extend_from(&mut self, other: &Rows, rows: Range<usize>) -> Result<()> {
         let span = other.span(rows.clone());
-        self.labels.extend_from_slice(&other.labels[rows.clone()])?;
+        let width = self.shape.label_width;
+        self.labels.extend_from_slice(&other.labels[rows.start * width..rows.end * width])?;
+        if self.shape.weighted {
+            self.weights.extend_from_slice(&other.weights[rows.clone()])?;
+        }
         if self.shape.layout == Layout::Sparse {
             let base = self.ids.len();
             for (end, other_end) in self.ends.append(rows.len())?.iter_mut().zip(&other.ends[rows]) {
@@ -174,8 +203,14 @@ impl Rows {
 
     /// Appends a row from ascending `ids` and as many `values`.
     #[inline(always)]
-    pub fn push<V: Value>(&mut self, label: f64, ids: &[u32], values: &[V]) -> Result<()> {
-        self.labels.push(label)?;
+    pub fn push<V: Value>(&mut self, labels: &[f64], weight: f64, ids: &[u32], values: &[V]) -> Result<()> {
+        match labels {
+            &[label] => self.labels.push(label)?,
+            _ => self.labels.extend_from_slice(labels)?,
+        }
+        if self.shape.weighted {
+            self.weights.push(weight)?;
+        }
         let sparse = self.shape.layout == Layout::Sparse;
         if sparse {
             self.ids.extend_from_slice(ids)?;

@@ -62,49 +62,27 @@ impl ThresholdWeights {
     /// `reach` times the row. Features that stay below the threshold that far add nothing to it.
     #[inline(always)]
     pub fn probe<V: Value>(&self, row: Row<V>, reach: f64) -> (f64, f64) {
-        let threshold = self.threshold;
-        let terms = |value: V, level: f64, gain: f64| {
-            let value: f64 = value.into();
-            let scaled = gain * value;
-            let within_reach = level.abs() + reach * value.abs() >= threshold;
-            (scaled * soft_threshold(level, threshold), if within_reach { scaled * value } else { 0.0 })
+        let Row::Sparse { ids, values } = row else {
+            let (levels, gains) = self.cells.split_at(row.values().len());
+            return probe_dense(row.values(), levels, gains, self.threshold, reach);
         };
-        let add = |sum: (f64, f64), term: (f64, f64)| (sum.0 + term.0, sum.1 + term.1);
-        let mut sums = Sums::default();
-        let rest = match row {
-            Row::Sparse { ids, values } => {
-                let pairs = self.cells.as_chunks::<2>().0;
-                let (id_groups, last_ids) = ids.as_chunks::<LANES>();
-                let (value_groups, last_values) = values.as_chunks::<LANES>();
-                let mut ahead = Lookahead::<_, LANES>::new(pairs, ids);
-                for (group_ids, values) in id_groups.iter().zip(value_groups) {
-                    ahead.advance();
-                    let (mut levels, mut gains) = ([0.0; LANES], [0.0; LANES]);
-                    for lane in 0..LANES {
-                        [levels[lane], gains[lane]] = pairs[group_ids[lane] as usize];
-                    }
-                    sums.add(values, &levels, &gains, terms);
-                }
-                let rest = last_ids.iter().zip(last_values).map(|(&id, &value)| (value, pairs[id as usize]));
-                rest.map(|(value, [level, gain])| terms(value, level, gain)).fold((0.0, 0.0), add)
+        let (pairs, mut sums) = (self.cells.as_chunks::<2>().0, Sums::new(self.threshold, reach));
+        let (id_groups, last_ids) = ids.as_chunks::<LANES>();
+        let (value_groups, last_values) = values.as_chunks::<LANES>();
+        let mut ahead = Lookahead::<_, LANES>::new(pairs, ids);
+        for (group_ids, values) in id_groups.iter().zip(value_groups) {
+            ahead.advance();
+            let (mut levels, mut gains) = ([0.0; LANES], [0.0; LANES]);
+            for lane in 0..LANES {
+                [levels[lane], gains[lane]] = pairs[group_ids[lane] as usize];
             }
-            Row::Dense(values) => {
-                let (levels, gains) = self.cells.split_at(values.len());
-                let (value_groups, last_values) = values.as_chunks::<LANES>();
-                let (level_groups, last_levels) = levels.as_chunks::<LANES>();
-                let (gain_groups, last_gains) = gains.as_chunks::<LANES>();
-                for ((values, levels), gains) in value_groups.iter().zip(level_groups).zip(gain_groups) {
-                    sums.add(values, levels, gains, terms);
-                }
-                let rest = last_values.iter().zip(last_levels).zip(last_gains);
-                rest.map(|((&value, &level), &gain)| terms(value, level, gain)).fold((0.0, 0.0), add)
-            }
-        };
-        if row.values().len() < LANES {
-            rest
-        } else {
-            add((add_lanes(sums.score), add_lanes(sums.slope)), rest)
+            sums.add_group(values, &levels, &gains);
         }
+        for (&id, &value) in last_ids.iter().zip(last_values) {
+            let [level, gain] = pairs[id as usize];
+            sums.add_one(value.into(), level, gain);
+        }
+        sums.total(values.len())
     }
 
     /// `levels += factor * row`
@@ -127,25 +105,72 @@ impl ThresholdWeights {
     }
 }
 
-#[derive(Default)]
+/// One entry's share of a probe's score, and of its slope.
+#[inline(always)]
+pub(super) fn probe_terms(value: f64, level: f64, gain: f64, threshold: f64, reach: f64) -> (f64, f64) {
+    let scaled = gain * value;
+    let within_reach = level.abs() + reach * value.abs() >= threshold;
+    (scaled * soft_threshold(level, threshold), if within_reach { scaled * value } else { 0.0 })
+}
+
+#[inline(always)]
+pub(super) fn probe_dense<V: Value>(
+    values: &[V],
+    levels: &[f64],
+    gains: &[f64],
+    threshold: f64,
+    reach: f64,
+) -> (f64, f64) {
+    let mut sums = Sums::new(threshold, reach);
+    let (value_groups, last_values) = values.as_chunks::<LANES>();
+    let (level_groups, last_levels) = levels.as_chunks::<LANES>();
+    let (gain_groups, last_gains) = gains.as_chunks::<LANES>();
+    for ((values, levels), gains) in value_groups.iter().zip(level_groups).zip(gain_groups) {
+        sums.add_group(values, levels, gains);
+    }
+    for ((&value, &level), &gain) in last_values.iter().zip(last_levels).zip(last_gains) {
+        sums.add_one(value.into(), level, gain);
+    }
+    sums.total(values.len())
+}
+
 struct Sums {
     score: [f64; LANES],
     slope: [f64; LANES],
+    /// Of the entries after the last whole group.
+    rest: (f64, f64),
+    threshold: f64,
+    reach: f64,
 }
 
 impl Sums {
     #[inline(always)]
-    fn add<V: Value>(
-        &mut self,
-        values: &[V; LANES],
-        levels: &[f64; LANES],
-        gains: &[f64; LANES],
-        terms: impl Fn(V, f64, f64) -> (f64, f64),
-    ) {
+    fn new(threshold: f64, reach: f64) -> Self {
+        Self { score: [0.0; LANES], slope: [0.0; LANES], rest: (0.0, 0.0), threshold, reach }
+    }
+
+    #[inline(always)]
+    fn add_group<V: Value>(&mut self, values: &[V; LANES], levels: &[f64; LANES], gains: &[f64; LANES]) {
         for lane in 0..LANES {
-            let (score, slope) = terms(values[lane], levels[lane], gains[lane]);
+            let (score, slope) =
+                probe_terms(values[lane].into(), levels[lane], gains[lane], self.threshold, self.reach);
             self.score[lane] += score;
             self.slope[lane] += slope;
+        }
+    }
+
+    #[inline(always)]
+    fn add_one(&mut self, value: f64, level: f64, gain: f64) {
+        let (score, slope) = probe_terms(value, level, gain, self.threshold, self.reach);
+        self.rest = (self.rest.0 + score, self.rest.1 + slope);
+    }
+
+    #[inline(always)]
+    fn total(self, entries: usize) -> (f64, f64) {
+        if entries < LANES {
+            self.rest
+        } else {
+            (add_lanes(self.score) + self.rest.0, add_lanes(self.slope) + self.rest.1)
         }
     }
 }

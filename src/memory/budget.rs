@@ -8,7 +8,7 @@ use crate::error::{Error, ErrorKind, Result};
 
 /// Kept back for the program's code, its stack and the small allocations that nobody counts.
 /// It is a constant, not a reading, so that the same flags always give the same plan.
-const PROGRAM_BYTES: usize = 7 * MIB;
+const PROGRAM_BYTES: usize = 8 * MIB;
 
 /// Kept back for each thread's stack and allocator arena.
 const THREAD_BYTES: usize = 128 * KIB;
@@ -25,7 +25,7 @@ struct Account {
 
 impl Budget {
     /// The least limit that leaves room to do anything.
-    pub const MINIMUM: usize = 12 * MIB;
+    pub const MINIMUM: usize = 13 * MIB;
 
     pub fn new(limit: usize, threads: usize) -> Self {
         let used = AtomicUsize::new(PROGRAM_BYTES + threads * THREAD_BYTES);

@@ -1,27 +1,75 @@
-//! A model's weights as text.
+//! A model's weights by name, and as text.
 
 use std::io::{self, Write};
 
 use super::Model;
 
+impl Model {
+    /// Each feature that has a weight, by its index or its column, with any category.
+    fn for_each_named<E>(
+        &self,
+        mut visit: impl FnMut(&str, Option<&str>, &[f64]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        if self.schema.is_none() || self.about.fourier.is_some() {
+            return self.weights().try_for_each(|(index, weights)| visit(&index.to_string(), None, weights));
+        }
+        let mut named = self
+            .feature_names()
+            .filter_map(|(index, column, category)| Some((column, category, self.weights_of(index)?)));
+        named.try_for_each(|(column, category, weights)| visit(column, category, weights))
+    }
+
+    /// The name of the feature with this index, for a person.
+    pub(crate) fn name_of(&self, index: u32) -> String {
+        match self.feature_names().find(|feature| feature.0 == index).filter(|_| self.about.fourier.is_none())
+        {
+            Some((_, column, Some(category))) => format!("{column}={category}"),
+            Some((_, column, None)) => column.into(),
+            None => index.to_string(),
+        }
+    }
+
+    /// Up to `count` of the non-zero weights, largest in size first: each one's index, output and value.
+    pub(crate) fn largest_weights(&self, count: usize) -> Vec<(u32, usize, f64)> {
+        let mut largest: Vec<(u32, usize, f64)> = Vec::new();
+        for (index, weights) in self.weights() {
+            for (output, &weight) in weights.iter().enumerate().filter(|&(_, &weight)| weight != 0.0) {
+                let place = largest.partition_point(|known| known.2.abs() >= weight.abs());
+                if place < count {
+                    largest.insert(place, (index, output, weight));
+                    largest.truncate(count);
+                }
+            }
+        }
+        largest
+    }
+}
+
 /// Numbers are written with as many digits as it takes to read the same `f64` back.
 pub(crate) fn write_tsv(model: &Model, out: &mut impl Write) -> io::Result<()> {
-    writeln!(out, "feature\tweight")?;
-    if let Some(intercept) = model.intercept() {
-        writeln!(out, "intercept\t{intercept:?}")?;
-    }
-    if model.schema.is_none() || model.about.fourier.is_some() {
-        return model.weights().try_for_each(|(index, weight)| writeln!(out, "{index}\t{weight:?}"));
-    }
-    for (index, column, category) in model.feature_names().filter(|feature| model.weight(feature.0) != 0.0) {
+    let names: Vec<_> = model.output_names().iter().map(|name| guarded(escape(name))).collect();
+    writeln!(out, "feature\t{}", if names.is_empty() { "weight".into() } else { names.join("\t") })?;
+    let mut write_row = |name: &str, weights: &[f64]| {
+        out.write_all(name.as_bytes())?;
+        weights.iter().try_for_each(|weight| write!(out, "\t{weight:?}"))?;
+        writeln!(out)
+    };
+    model.intercepts().map_or(Ok(()), |intercepts| write_row("intercept", intercepts))?;
+    model.for_each_named(|column, category, weights| {
         let column = escape(column).replace('=', "\\=");
         let name =
             category.map_or_else(|| column.clone(), |category| format!("{column}={}", escape(category)));
-        // A spreadsheet would run these as a formula or unquote them, and the intercept has a row.
-        let guard = if name == "intercept" || name.starts_with(['+', '-', '@', '"']) { "\\" } else { "" };
-        writeln!(out, "{guard}{name}\t{:?}", model.weight(index))?;
+        write_row(&if name == "intercept" { format!("\\{name}") } else { guarded(name) }, weights)
+    })
+}
+
+/// A spreadsheet would run these as a formula, or unquote them.
+fn guarded(name: String) -> String {
+    if name.starts_with(['=', '+', '-', '@', '"']) && name.parse::<f64>().is_err() {
+        format!("\\{name}")
+    } else {
+        name
     }
-    Ok(())
 }
 
 /// Escapes what would end a cell or a line.

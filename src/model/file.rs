@@ -5,10 +5,11 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{About, Model};
-use crate::error::{IoContext, Result};
+use super::{About, Model, liblinear};
+use crate::error::Result;
+use crate::input::{Lines, Source};
 use crate::memory::{Budget, Reservation};
-use crate::runtime::{DiskFile, OutputFile};
+use crate::runtime::{DiskFile, OutputFile, Resources, Workspace};
 use crate::store::{Container, ContainerWriter, FileKind, Section};
 
 #[derive(Serialize, Deserialize)]
@@ -27,11 +28,24 @@ impl Model {
         output.commit()
     }
 
-    /// Reads a model that this or an earlier release wrote.
+    /// Reads a model that this or an earlier release wrote, or that LIBLINEAR did.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        let name = path.as_ref().display().to_string();
-        let file = std::fs::File::open(path).cannot("read", &name)?;
-        Ok(Self::read(DiskFile::new(file, name), &Budget::new(usize::MAX, 0))?.0)
+        let workspace =
+            Workspace::new(&Resources { mem_limit: Some(usize::MAX / 4), ..Resources::default() })?;
+        Ok(Self::open(Source::open(path.as_ref(), &workspace)?, &workspace)?.0)
+    }
+
+    /// The model, and the part of the budget that it takes.
+    pub(crate) fn open(source: Source, workspace: &Workspace) -> Result<(Self, Reservation)> {
+        if Self::is_from_liblinear(&source) {
+            liblinear::read(Lines::new(source, workspace)?, &workspace.budget)
+        } else {
+            Self::read(source.into_file(workspace)?, &workspace.budget)
+        }
+    }
+
+    pub(crate) fn is_from_liblinear(source: &Source) -> bool {
+        source.head() == b"solver_t"
     }
 
     pub(crate) fn write(&self, out: impl Write + Send, name: &str) -> Result<()> {
@@ -41,21 +55,17 @@ impl Model {
         container.finish(&ModelHeader { about: self.about.clone(), indices, weights, schema }).map(drop)
     }
 
-    /// The model, and the part of the budget that it takes.
     pub(crate) fn read(file: DiskFile, budget: &Budget) -> Result<(Self, Reservation)> {
         let (container, header) = Container::open::<ModelHeader>(file, FileKind::Model)?;
         let count = container.items::<u32>(header.indices)?;
-        let classes = if header.about.loss.classifies() { 2 } else { 0 };
-        if count != container.items::<f64>(header.weights)?
-            || header.about.classes.len() != classes
-            || header.about.fourier.is_some_and(|map| map.validate().is_err())
-        {
+        let (cells, outputs) = (container.items::<f64>(header.weights)?, header.about.outputs as usize);
+        if !header.about.is_consistent() || count * outputs != cells {
             return Err(container.damaged("its header contradicts itself"));
         }
-        let mut reservation = budget.reserve(Self::cost(count), "the model's weights")?;
+        let mut reservation = budget.reserve(Self::cost_of(count, outputs), "the model's weights")?;
         let schema = container.schema(header.schema, &mut reservation)?;
         let mut model =
-            Self { schema, about: header.about, indices: vec![0; count], weights: vec![0.0; count] };
+            Self { schema, about: header.about, indices: vec![0; count], weights: vec![0.0; cells] };
         container.read_into(header.indices, &mut model.indices)?;
         container.read_into(header.weights, &mut model.weights)?;
         if !model.indices.is_sorted_by(|before, after| before < after) {

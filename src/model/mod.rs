@@ -1,54 +1,65 @@
 //! A trained model: its weights, its file, and its use on new rows.
 
+mod about;
+mod dense;
 mod export;
 mod file;
+mod liblinear;
 mod metrics;
 mod scoring;
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+pub(crate) use about::{About, Training};
+pub(crate) use export::write_tsv;
+pub(crate) use liblinear::LiblinearForm;
+pub(crate) use metrics::{Details, Measure, Metrics, evaluate, evaluate_some};
+pub(crate) use scoring::{Inputs, Order, score_inputs};
 use sprs::{CsMatViewI, SpIndex};
 
-pub(crate) use export::write_tsv;
-pub(crate) use metrics::{Metrics, evaluate};
-pub(crate) use scoring::{Inputs, Order, score_inputs};
+use crate::input::Schema;
+use crate::objective::{Loss, OutputKind, log_sum_exp, sigmoid};
 
-use crate::input::{Class, FourierMap, Schema};
-use crate::objective::{Loss, Penalty, sigmoid};
-
-/// A linear model. It holds only its non-zero weights.
+/// A linear model, which gives a row one score for each of its outputs. It holds only the features
+/// that have a non-zero weight.
+///
+/// | Trained on | Outputs |
+/// |---|---|
+/// | Amounts, or two classes | One for each label column, so usually one |
+/// | More classes, or under a loss of all scores together | One for each class |
+/// | Sets of labels | One for each label |
 #[derive(Clone, Debug, PartialEq)]
 pub struct Model {
     pub(crate) about: About,
     /// As the training data numbered its features; ascending.
     pub(crate) indices: Vec<u32>,
+    /// For each of `indices`, one for each output.
     pub(crate) weights: Vec<f64>,
     /// The columns of the table that it was trained on.
     pub(crate) schema: Option<Arc<Schema>>,
 }
 
-/// All but the weights. The order of fields is the file format: see docs/formats.md.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct About {
-    pub loss: Loss,
-    pub penalty: Penalty,
-    pub lambda: f64,
-    /// The negative and the positive class; none for regression.
-    pub classes: Vec<Class>,
-    pub intercept: Option<f64>,
-    /// The map that rows go through first. The weights are then those of its features.
-    pub fourier: Option<FourierMap>,
-    pub rows: u64,
-    pub features: u64,
-    pub primal: f64,
-    pub dual: Option<f64>,
-}
-
 impl Model {
-    /// The non-zero weights, each with the index that the training data gave its feature, ascending.
-    pub fn weights(&self) -> impl ExactSizeIterator<Item = (u32, f64)> + '_ {
-        self.indices.iter().copied().zip(self.weights.iter().copied())
+    /// The number of scores that a row gets.
+    pub fn outputs(&self) -> usize {
+        self.about.outputs as usize
+    }
+
+    /// The class, label or label column that each output stands for; none where there is one output
+    /// of one label column.
+    pub fn output_names(&self) -> Vec<String> {
+        match (self.about.kind, &self.schema) {
+            (OutputKind::Classes | OutputKind::Sets, _) => {
+                self.about.classes.iter().map(|class| class.spelling.clone()).collect()
+            }
+            (_, Some(schema)) if self.outputs() > 1 => schema.label_names(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// The index that the training data gave each feature, ascending, with its weight for each output.
+    pub fn weights(&self) -> impl ExactSizeIterator<Item = (u32, &[f64])> {
+        self.indices.iter().copied().zip(self.weights.chunks_exact(self.outputs()))
     }
 
     /// For a model trained on a table: each feature's index, with its column's name, and for a
@@ -57,14 +68,21 @@ impl Model {
         self.schema.iter().flat_map(|schema| schema.features())
     }
 
-    /// The weight of the feature with this index.
-    pub(crate) fn weight(&self, index: u32) -> f64 {
-        self.indices.binary_search(&index).map_or(0.0, |place| self.weights[place])
+    /// The weights of the feature with this index, if it has any.
+    pub(crate) fn weights_of(&self, index: u32) -> Option<&[f64]> {
+        self.indices
+            .binary_search(&index)
+            .ok()
+            .map(|place| &self.weights[place * self.outputs()..][..self.outputs()])
     }
 
-    /// The intercept, if one was fitted.
-    pub fn intercept(&self) -> Option<f64> {
-        self.about.intercept
+    pub(crate) fn nonzero_weights(&self) -> usize {
+        self.weights.iter().filter(|&&weight| weight != 0.0).count()
+    }
+
+    /// The intercept of each output, if they were fitted.
+    pub fn intercepts(&self) -> Option<&[f64]> {
+        self.about.intercepts.as_deref()
     }
 
     /// The loss that the model was trained with.
@@ -72,18 +90,23 @@ impl Model {
         self.about.loss
     }
 
-    /// `x . w + b` for one row, given as indices with their values. Unknown features add nothing.
-    pub fn score(&self, row: impl IntoIterator<Item = (u32, f64)>) -> f64 {
+    /// `x . w + b` for each output, of one row given as indices with their values. Unknown features add nothing.
+    pub fn score(&self, row: impl IntoIterator<Item = (u32, f64)>) -> Vec<f64> {
+        let mut scores = vec![0.0; self.outputs()];
+        let mut add = |value: f64, weights: &[f64]| {
+            scores.iter_mut().zip(weights).for_each(|(score, weight)| *score += value * weight)
+        };
         if let Some(map) = self.about.fourier {
             let row: Vec<_> = row.into_iter().collect();
-            let terms = self.weights().map(|(index, weight)| weight * map.feature(index, &row));
-            return terms.sum::<f64>() + self.intercept().unwrap_or(0.0);
+            self.weights().for_each(|(index, weights)| add(map.feature(index, &row), weights));
+        } else {
+            row.into_iter().for_each(|(index, value)| add(value, self.weights_of(index).unwrap_or_default()));
         }
-        row.into_iter().map(|(index, value)| value * self.weight(index)).sum::<f64>()
-            + self.intercept().unwrap_or(0.0)
+        add(1.0, self.intercepts().unwrap_or_default());
+        scores
     }
 
-    /// The score of each row of a matrix, which may be stored by rows or by columns.
+    /// The scores of a matrix's rows, one row's after another's. It may be stored by rows or by columns.
     pub fn scores<N: Copy + Into<f64>, I: SpIndex, P: SpIndex>(
         &self,
         matrix: CsMatViewI<N, I, P>,
@@ -94,25 +117,64 @@ impl Model {
             Some(matrix) => self.scores::<f64, I, P>(matrix.view()),
             None => matrix
                 .outer_iterator()
-                .map(|row| {
+                .flat_map(|row| {
                     self.score(row.iter().filter_map(|(column, &value)| entry((column, value.into()))))
                 })
                 .collect(),
         }
     }
 
-    /// The label that a score predicts, spelled as in the training data. `None` for regression.
-    pub fn label(&self, score: f64) -> Option<&str> {
-        self.about.classes.get(usize::from(score > 0.0)).map(|class| class.spelling.as_str())
+    /// The labels that one row's scores predict, spelled as in the training data: its class, its
+    /// set of labels, or a label for each label column. A regression model gives none.
+    pub fn labels<'a>(&'a self, scores: &'a [f64]) -> impl Iterator<Item = &'a str> {
+        let best = best_class(scores);
+        let class = move |(output, &score): (usize, &f64)| match self.about.kind {
+            OutputKind::Amounts => None,
+            OutputKind::Binary => Some(usize::from(score > 0.0)),
+            OutputKind::Classes => (output == best).then_some(output),
+            OutputKind::Sets => (score > 0.0).then_some(output),
+        };
+        scores
+            .iter()
+            .enumerate()
+            .filter_map(class)
+            .filter_map(|class| Some(self.about.classes.get(class)?.spelling.as_str()))
     }
 
-    /// The chance of the larger label at a score. `None` unless the loss is logistic.
-    pub fn probability(&self, score: f64) -> Option<f64> {
-        (self.about.loss == Loss::Logistic).then(|| sigmoid(score))
+    /// The chance of each output's class or label, from one row's scores; for two classes and one
+    /// output, that of the larger label. `None` unless the loss is logistic or multinomial.
+    pub fn probabilities(&self, scores: &[f64]) -> Option<Vec<f64>> {
+        Some(match self.log_odds(scores)? {
+            logs if self.about.kind == OutputKind::Classes => {
+                let total = log_sum_exp(&logs);
+                logs.iter().map(|log| (log - total).exp()).collect()
+            }
+            _ => scores.iter().map(|&score| sigmoid(score)).collect(),
+        })
     }
 
-    /// The memory that a model with this many non-zero weights takes.
-    pub(crate) fn cost(weights: usize) -> usize {
-        weights * (size_of::<u32>() + size_of::<f64>())
+    /// The logarithms of numbers in proportion to the classes' chances.
+    fn log_odds(&self, scores: &[f64]) -> Option<Vec<f64>> {
+        match self.loss() {
+            Loss::Multinomial => Some(scores.to_vec()),
+            Loss::Logistic => {
+                Some(scores.iter().map(|&score| score.min(0.0) - (-score.abs()).exp().ln_1p()).collect())
+            }
+            _ => None,
+        }
     }
+
+    /// The memory that a model with weights for this many features takes.
+    fn cost_of(features: usize, outputs: usize) -> usize {
+        features.saturating_mul(size_of::<u32>() + outputs * size_of::<f64>())
+    }
+
+    pub(crate) fn cost(&self) -> usize {
+        Self::cost_of(self.indices.len(), self.outputs())
+    }
+}
+
+/// The first of those with the highest score.
+fn best_class(scores: &[f64]) -> usize {
+    (0..scores.len()).fold(0, |best, class| if scores[class] > scores[best] { class } else { best })
 }

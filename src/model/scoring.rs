@@ -1,30 +1,29 @@
 //! Scores the rows of text or of a store, within the budget.
 
-use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::Arc;
-
-use bytemuck::{Pod, Zeroable};
 
 use super::Model;
 use crate::error::{Error, Result};
 use crate::input::{
-    Columns, FourierMapper, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, Schema,
-    TextOptions, read_table, total_size,
+    Columns, FourierMapper, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, TextOptions,
+    read_table, total_size,
 };
-use crate::matrix::{FeatureIndex, Precision, vectorized, with_values};
+use crate::matrix::{FeatureIndex, Precision, Rows};
 use crate::memory::{Buffer, MIB};
+use crate::objective::OutputKind;
 use crate::runtime::{Workspace, relay};
 use crate::store::{Input, Merger, RunWriter, Store};
 
-const PURPOSE: &str = "scoring rows";
+/// With more outputs, the scores of a piece of text could take too much memory to wait their turn.
+const MOST_BUFFERED_OUTPUTS: usize = 4;
 
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub(crate) struct Scored {
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Scored<'a> {
     pub line: u64,
-    pub label: f64,
-    pub score: f64,
+    /// Their codes. The scores of a store that are put in order come without them.
+    pub labels: &'a [f64],
+    pub weight: f64,
+    pub scores: &'a [f64],
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,235 +45,239 @@ const RULES: RowRules = RowRules { precision: Precision::F64, labels_required: f
 /// Gives "file, line 7" for a row's line.
 pub(crate) type Locate<'a> = &'a (dyn Fn(u64) -> String + Sync);
 
-/// Hands the scored rows of all `paths` to `take`, a batch at a time.
+/// Hands the scored rows of all `paths` to `take`.
 pub(crate) fn score_inputs(
     model: &Model,
     Inputs { paths, options }: Inputs,
     order: Order,
     workspace: &Workspace,
-    mut take: impl FnMut(&[Scored], Locate) -> Result<()> + Send,
+    mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
 ) -> Result<()> {
     workspace.monitor.begin("scoring", total_size(paths)?);
-    let index = FeatureIndex::new(&workspace.budget, &model.indices)?;
-    let options = &TextOptions { expects_table: model.schema.is_some(), ..options.clone() };
-    let scorer = Scorer { model, index, workspace };
+    let multi_label = model.about.kind == OutputKind::Sets;
+    let options = &TextOptions { expects_table: model.schema.is_some(), multi_label, ..options.clone() };
     paths.iter().try_for_each(|path| match Input::open(path, options, workspace)? {
-        Input::Libsvm(reader) => scorer.score_text(*reader, &mut take),
-        Input::Table(reader) => scorer.score_table(*reader, options, &mut take),
+        Input::Libsvm(reader) => Scorer::new(model, workspace)?.score_text(*reader, &mut take),
+        Input::Table(reader) => Scorer::new(model, workspace)?.score_table(*reader, options, &mut take),
         Input::Store(store) => {
-            let mut take = |rows: &[Scored]| take(rows, &|line| store.header.origins.locate(line));
+            let take = |row: Scored| take(row, &|line| store.header.origins.locate(line));
             if order == Order::Any {
-                scorer.score_store(&store, take)
+                score_store(model, &store, take)
             } else {
-                scorer.score_store_in_order(&store, &mut take)
+                score_store_in_order(model, &store, take)
             }
         }
     })
 }
 
+/// Scores rows whose features go by their indices.
 struct Scorer<'a> {
     model: &'a Model,
     index: FeatureIndex<'a>,
     workspace: &'a Workspace,
 }
 
-impl Scorer<'_> {
-    fn mapper(&self, lanes: usize) -> Result<Option<FourierMapper>> {
+/// One thread's room for a row.
+struct Room {
+    mapper: Option<FourierMapper>,
+    scores: Vec<f64>,
+}
+
+impl<'a> Scorer<'a> {
+    fn new(model: &'a Model, workspace: &'a Workspace) -> Result<Self> {
+        Ok(Self { model, index: FeatureIndex::new(&workspace.budget, &model.indices)?, workspace })
+    }
+
+    fn room(&self, lanes: usize) -> Result<Room> {
         let budget = &self.workspace.budget;
-        self.model
+        let mapper = self
+            .model
             .about
             .fourier
-            .map(|map| FourierMapper::new(map, budget, budget.available() / 4 / lanes))
-            .transpose()
+            .map(|map| FourierMapper::new(map, budget, budget.available() / 4 / lanes));
+        Ok(Room { mapper: mapper.transpose()?, scores: vec![0.0; self.model.outputs()] })
     }
 
     #[inline(always)]
-    fn score_row(&self, row: ParsedRow, mapper: &mut Option<FourierMapper>) -> Scored {
+    fn score_row<'r>(
+        &self,
+        row: ParsedRow<'r>,
+        Room { mapper, scores }: &'r mut Room,
+        locate: Locate,
+    ) -> Result<Scored<'r>> {
         let row = match mapper {
             Some(mapper) => mapper.apply(row),
             None => row,
         };
-        let mut score = 0.0;
-        self.index.locate(row.indices, |place, position, present| {
-            if present {
-                score += row.values[place] * self.model.weights[position as usize];
-            }
-        });
-        Scored { line: row.line, label: row.label, score: score + self.model.intercept().unwrap_or(0.0) }
+        let (weights, outputs) = (&self.model.weights[..], scores.len());
+        if let [score] = &mut scores[..] {
+            let mut sum = 0.0;
+            self.index.locate(row.indices, |place, position, present| {
+                if present {
+                    sum += row.values[place] * weights[position as usize];
+                }
+            });
+            *score = sum;
+        } else {
+            scores.fill(0.0);
+            self.index.locate(row.indices, |place, position, present| {
+                if present {
+                    let own = &weights[position as usize * outputs..];
+                    scores
+                        .iter_mut()
+                        .zip(own)
+                        .for_each(|(score, weight)| *score += row.values[place] * weight);
+                }
+            });
+        }
+        scores
+            .iter_mut()
+            .zip(self.model.intercepts().unwrap_or_default())
+            .for_each(|(score, intercept)| *score += intercept);
+        if !scores.iter().all(|score| score.is_finite()) {
+            return Err(Error::input(format!("{}: the score is too large for a number", locate(row.line))));
+        }
+        Ok(Scored { line: row.line, labels: row.labels, weight: row.weight.unwrap_or(1.0), scores })
     }
 
     fn score_text(
         &self,
         mut reader: PieceReader,
-        mut take: impl FnMut(&[Scored], Locate) -> Result<()> + Send,
+        mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
     ) -> Result<()> {
-        let (budget, name) = (&self.workspace.budget, reader.name().to_owned());
+        let (budget, name, outputs) =
+            (&self.workspace.budget, reader.name().to_owned(), self.model.outputs());
+        let locate = &|line| format!("{name}, line {line}");
         if reader.lines() > 0 {
-            self.require_numbered(&name)?;
+            self.model.require_numbered(&name)?;
         }
+        let lane = |lanes| Ok((Piece::new(budget)?, LibsvmParser::new(budget, RULES)?, self.room(lanes)?));
         // A piece of the very shortest rows gives scores that are many times its size.
-        let lanes = self.workspace.lanes(budget.available() / 2, Piece::COST + RowBuilder::COST + 3 * MIB);
-        let lane = |_| {
-            Ok((
-                Piece::new(budget)?,
-                LibsvmParser::new(budget, RULES)?,
-                self.mapper(lanes)?,
-                Buffer::with_capacity(budget, 0, PURPOSE)?,
-            ))
-        };
+        let lanes = self
+            .workspace
+            .lanes(budget.available() / 2, Piece::COST + RowBuilder::COST + (3 + outputs) * MIB);
+        if lanes == 1 || outputs > MOST_BUFFERED_OUTPUTS {
+            let (mut piece, mut parser, mut room) = lane(1)?;
+            while reader.next(&mut piece)? {
+                parser.parse(
+                    &name,
+                    &piece,
+                    #[inline(always)]
+                    |row| take(self.score_row(row, &mut room, locate)?, locate),
+                )?;
+            }
+            return Ok(());
+        }
+        // A row waits as its line, its number of labels, those, and its scores.
+        let buffered = |_| Ok((lane(lanes)?, Buffer::<f64>::with_capacity(budget, 0, "scoring rows")?));
         relay(
-            &mut (0..lanes).map(lane).collect::<Result<Vec<_>>>()?,
-            |(piece, ..)| reader.next(piece),
-            |(piece, parser, mapper, scored)| {
-                scored.clear();
+            &mut (0..lanes).map(buffered).collect::<Result<Vec<_>>>()?,
+            |((piece, ..), _)| reader.next(piece),
+            |((piece, parser, room), waiting)| {
+                waiting.clear();
                 parser.parse(
                     &name,
                     piece,
                     #[inline(always)]
                     |row| {
-                        let row = self.score_row(row, mapper);
-                        if !row.score.is_finite() {
-                            return Err(Error::at_line(
-                                &name,
-                                row.line,
-                                "the score is too large for a number",
-                            ));
-                        }
-                        scored.push(row)
+                        let Scored { line, labels, scores, .. } = self.score_row(row, room, locate)?;
+                        [&[line as f64, labels.len() as f64], labels, scores]
+                            .into_iter()
+                            .try_for_each(|part| waiting.extend_from_slice(part))
                     },
                 )
             },
-            |(.., scored)| take(scored, &|line| format!("{name}, line {line}")),
+            |(_, waiting)| {
+                let mut rest = &waiting[..];
+                while let [line, count, numbers @ ..] = rest {
+                    let (labels, numbers) = numbers.split_at(*count as usize);
+                    take(
+                        Scored { line: *line as u64, labels, weight: 1.0, scores: &numbers[..outputs] },
+                        locate,
+                    )?;
+                    rest = &numbers[outputs..];
+                }
+                Ok(())
+            },
         )
-    }
-
-    fn require_numbered(&self, name: &str) -> Result<()> {
-        if self.model.schema.as_ref().is_some_and(|schema| !schema.is_numbered()) {
-            return Err(Error::input(format!(
-                "{name} has numbered features, and the model was trained on the columns of a table"
-            )));
-        }
-        Ok(())
     }
 
     fn score_table(
         &self,
         mut reader: PieceReader,
         options: &TextOptions,
-        mut take: impl FnMut(&[Scored], Locate) -> Result<()>,
+        mut take: impl FnMut(Scored, Locate) -> Result<()>,
     ) -> Result<()> {
-        let (name, mut mapper) = (reader.name().to_owned(), self.mapper(1)?);
+        let (name, mut room) = (reader.name().to_owned(), self.room(1)?);
+        let locate = &|line| format!("{name}, line {line}");
         let columns = self.model.schema.as_deref().map_or(Columns::Numbered, Columns::Known);
         read_table(&mut reader, columns, options, RULES, self.workspace, |row| {
-            take(&[self.score_row(row, &mut mapper)], &|line| format!("{name}, line {line}"))
+            take(self.score_row(row, &mut room, locate)?, locate)
         })
     }
+}
 
-    /// The model's weight for each of a store's features. Tables converted apart number their
-    /// categories differently, so those are matched by name.
-    fn weights_for(&self, store: &Store) -> Result<Buffer<f64>> {
-        let (budget, indices) = (&self.workspace.budget, store.feature_indices()?);
-        let mut weights = Buffer::zeroed(budget, store.features(), "the weights")?;
-        match store.schema.as_ref().filter(|schema| !schema.is_numbered() && store.header.fourier.is_none()) {
-            None => self.index.locate(&indices, |id, position, present| {
-                if present {
-                    weights[id] = self.model.weights[position as usize];
-                }
-            }),
-            Some(schema) => {
-                let _held =
-                    budget.reserve(128 * self.model.feature_names().count(), "the names of the features")?;
-                let own: HashMap<_, _> = self
-                    .model
-                    .feature_names()
-                    .map(|(index, column, category)| ((column, category), index))
-                    .collect();
-                for (index, column, category) in schema.features() {
-                    if let (Ok(id), Some(&own)) =
-                        (indices.binary_search(&index), own.get(&(column, category)))
-                    {
-                        weights[id] = self.model.weight(own);
-                    }
-                }
-            }
+/// Scores the rows of a store, in its own order.
+pub(super) fn score_store(
+    model: &Model,
+    store: &Store,
+    mut take: impl FnMut(Scored) -> Result<()>,
+) -> Result<()> {
+    model.check_columns(store)?;
+    match (store.header.fourier, model.about.fourier) {
+        (held, wanted) if held == wanted => {}
+        (Some(held), _) => {
+            let (name, flags) = (store.name(), held.flags());
+            return Err(Error::input(format!(
+                "{name} holds the random Fourier features of {flags}, and the model takes others"
+            )));
         }
-        Ok(weights)
+        (None, _) => {
+            let scorer = Scorer::new(model, &store.workspace)?;
+            let (mut room, locate) = (scorer.room(1)?, |line| store.header.origins.locate(line));
+            return store.for_each_row(|row| take(scorer.score_row(row, &mut room, &locate)?));
+        }
     }
-
-    fn check_columns(&self, store: &Store) -> Result<()> {
-        let Some(held) = store.schema.as_ref().filter(|schema| !schema.is_numbered()) else {
-            return self.require_numbered(store.name());
-        };
-        // Random Fourier features depend on the indices, so then the names are not enough.
-        let suits = |own: &Arc<Schema>| {
-            if self.model.about.fourier.is_some() { own == held } else { own.is_covered_by(held) }
-        };
-        if self.model.schema.as_ref().is_some_and(suits) {
-            return Ok(());
-        }
-        Err(Error::input(format!(
-            "the columns of {} are not those that the model was trained on; give the table itself",
-            store.name()
-        )))
-    }
-
-    fn score_store(&self, store: &Store, mut take: impl FnMut(&[Scored]) -> Result<()>) -> Result<()> {
-        self.check_columns(store)?;
-        match (store.header.fourier, self.model.about.fourier) {
-            (held, wanted) if held == wanted => {}
-            (Some(held), _) => {
-                let cause = format!(
-                    "{} holds the random Fourier features of {}, and the model takes others",
-                    store.name(),
-                    held.flags()
-                );
-                return Err(Error::input(cause));
+    let (dense, mut codes) = (model.dense_for(store)?, Vec::new());
+    let _room =
+        store.workspace.budget.reserve(Rows::scoring_cost(store.shape(), model.outputs()), "scoring rows")?;
+    store.for_each_chunk(|rows, lines| {
+        let mut taken = Ok(());
+        rows.for_each_score(&dense, model.outputs(), |row, scores| {
+            if taken.is_ok() {
+                taken = take(Scored {
+                    line: lines[row],
+                    labels: store.codes_of(rows, row, &mut codes),
+                    weight: rows.weight_of(row),
+                    scores,
+                });
             }
-            (None, _) => {
-                let mut mapper = self.mapper(1)?;
-                return store.for_each_row(|row| take(&[self.score_row(row, &mut mapper)]));
-            }
-        }
-        let budget = &self.workspace.budget;
-        let weights = self.weights_for(store)?;
-        let intercept = self.model.intercept().unwrap_or(0.0);
-        let mut scored = Buffer::with_capacity(budget, store.largest_chunk().0, PURPOSE)?;
-        store.for_each_chunk(|rows, lines| {
-            scored.set_len(rows.len())?;
-            with_values!(&rows.values, |values| vectorized(
-                #[inline(always)]
-                || {
-                    for (index, (scored, &line)) in scored.iter_mut().zip(lines).enumerate() {
-                        *scored = Scored {
-                            line,
-                            label: rows.labels[index],
-                            score: rows.row(values, index).dot(&weights) + intercept,
-                        };
-                    }
-                }
-            ));
-            take(&scored)
-        })
-    }
+        });
+        taken
+    })
+}
 
-    fn score_store_in_order(
-        &self,
-        store: &Store,
-        mut take: impl FnMut(&[Scored]) -> Result<()>,
-    ) -> Result<()> {
-        let budget = &self.workspace.budget;
-        let mut runs =
-            RunWriter::new(self.workspace, budget.available().saturating_sub(12 * store.features()) / 4)?;
-        self.score_store(store, |rows| {
-            rows.iter().try_for_each(|row| runs.push_item(row.line, &[row.label, row.score]))
-        })?;
-        let mut merger = Merger::new(runs.finish()?, self.workspace, budget.available() / 2)?;
-        while let Some((line, payload)) = merger.peek() {
-            let [label, score] = bytemuck::pod_read_unaligned(payload);
-            take(&[Scored { line, label, score }])?;
-            self.workspace.check_interrupt()?;
-            merger.advance()?;
-        }
+fn score_store_in_order(
+    model: &Model,
+    store: &Store,
+    mut take: impl FnMut(Scored) -> Result<()>,
+) -> Result<()> {
+    let (workspace, budget) = (&store.workspace, &store.workspace.budget);
+    let mut runs = RunWriter::new(
+        workspace,
+        budget.available().saturating_sub(Model::cost_of(store.features(), model.outputs())) / 4,
+    )?;
+    score_store(model, store, |row| {
+        runs.push(row.line, size_of_val(row.scores))?.copy_from_slice(bytemuck::cast_slice(row.scores));
         Ok(())
+    })?;
+    let (mut merger, mut scores) =
+        (Merger::new(runs.finish()?, workspace, budget.available() / 2)?, vec![0.0; model.outputs()]);
+    while let Some((line, payload)) = merger.peek() {
+        bytemuck::cast_slice_mut(&mut scores).copy_from_slice(payload);
+        take(Scored { line, labels: &[], weight: 1.0, scores: &scores })?;
+        workspace.check_interrupt()?;
+        merger.advance()?;
     }
+    Ok(())
 }

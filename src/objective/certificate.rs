@@ -6,78 +6,121 @@
 //!
 //! Two repairs make `alpha` feasible first. Both only shrink it, so it stays in the conjugate's domain.
 //!
-//! - An intercept needs `sum alpha = 0`, so the side that outweighs the other shrinks by a factor
-//!   `1 - t`. That moves `mu_j` by at most `t * |that side| * |column j|` (Cauchy-Schwarz), and
-//!   adding this to `|mu_j|` saves keeping the two sides of `mu` apart.
-//! - Without an l2 term, every `|mu_j|` must be at most `l1`, so all of `alpha` shrinks to make it so.
+//! - An intercept needs a [`Balance`]. That moves `mu_j` by at most the norm of the change times the
+//!   norm of column `j` (Cauchy-Schwarz), and adding this to `|mu_j|` saves summing `mu` again.
+//! - Without an l2 term, the dual norm of `mu` must be at most lambda, so all of `alpha` shrinks to
+//!   make it so. Outputs that neither the loss nor the penalty ties together shrink apart.
 
-use super::Objective;
+use super::balance::Balance;
+use super::structure::DualNorm;
+use super::{Objective, RowColumns, VectorLoss};
 use crate::error::Result;
-use crate::store::{Column, NormBound};
+use crate::store::NormBound;
 
 /// Collects `mu` a feature at a time, so that no solver has to hold it as one vector.
 pub(crate) struct Certificate<'a> {
     objective: &'a Objective,
-    duals: &'a Column,
-    /// The factors on the negative and on the positive dual variables that make them sum to zero.
-    balance: [f64; 2],
-    /// The norm of the change that this makes.
-    moved: f64,
-    largest: f64,
-    squared_excess: f64,
+    columns: &'a RowColumns,
+    balance: Balance,
+    /// For each output, the largest `|mu_j|`, and the sum of the squared excesses over l1.
+    sizes: Vec<[f64; 2]>,
+    structured: Option<DualNorm<'a>>,
 }
 
 impl<'a> Certificate<'a> {
-    pub fn begin(objective: &'a Objective, duals: &'a Column) -> Result<Self> {
-        let mut certificate =
-            Self { objective, duals, balance: [1.0; 2], moved: 0.0, largest: 0.0, squared_excess: 0.0 };
-        if objective.intercept {
-            let (mut sums, mut squares) = ([0.0; 2], [0.0; 2]);
-            duals.for_each_window(|_, duals| {
-                // Summing by window first keeps the rounding small on billions of rows.
-                for (side, sign) in [-1.0, 1.0].into_iter().enumerate() {
-                    let sizes = duals.iter().map(|dual| (sign * dual).max(0.0));
-                    let (sum, square) =
-                        sizes.fold((0.0, 0.0), |(sum, square), size| (sum + size, square + size * size));
-                    sums[side] += sum;
-                    squares[side] += square;
-                }
-                Ok(())
-            })?;
-            if sums[0] != sums[1] {
-                let heavier = usize::from(sums[1] > sums[0]);
-                certificate.balance[heavier] = sums[1 - heavier] / sums[heavier];
-                certificate.moved = (1.0 - certificate.balance[heavier]) * f64::sqrt(squares[heavier]);
-            }
-        }
-        Ok(certificate)
+    /// The most that it allocates.
+    pub fn cost(objective: &Objective, features: usize) -> usize {
+        Balance::cost(objective)
+            + objective.structure.as_ref().map_or(0, |structure| structure.cost(features, objective.outputs))
     }
 
+    pub fn begin(objective: &'a Objective, columns: &'a RowColumns) -> Result<Self> {
+        let structured =
+            objective.structure.as_ref().map(|structure| DualNorm::new(structure, objective.outputs));
+        let (balance, sizes) = (Balance::find(objective, columns)?, vec![[0.0; 2]; objective.outputs]);
+        Ok(Self { objective, columns, balance, sizes, structured })
+    }
+
+    /// Takes the features in order, each with a `mu` for every output.
     #[inline(always)]
-    pub fn add_feature(&mut self, mu: f64, norm: NormBound) {
-        let size = mu.abs() + self.moved * norm.get();
-        self.largest = self.largest.max(size);
-        // A NaN must spoil the bound, and `max` would drop it.
-        let excess = size - self.objective.penalty.l1;
-        self.squared_excess += if excess <= 0.0 { 0.0 } else { excess * excess };
+    pub fn add_feature(&mut self, mu: &[f64], norm: NormBound) {
+        if let Some(dual_norm) = &mut self.structured {
+            return dual_norm.add_feature(mu, &self.balance.moved, norm.get());
+        }
+        for ((mu, moved), [largest, squares]) in mu.iter().zip(&self.balance.moved).zip(&mut self.sizes) {
+            let size = mu.abs() + moved * norm.get();
+            *largest = largest.max(size);
+            // A NaN must spoil the bound, and `max` would drop it.
+            let excess = size - self.objective.penalty.l1;
+            *squares += if excess <= 0.0 { 0.0 } else { excess * excess };
+        }
+    }
+
+    /// The penalty's dual norm of `mu`; for an elastic net, that of its l1 term.
+    pub fn dual_norm(&self) -> f64 {
+        self.structured.as_ref().map_or_else(
+            || self.sizes.iter().fold(0.0, |largest, size| size[0].max(largest)),
+            DualNorm::total,
+        )
     }
 
     /// The bound, once every feature has been added. It is never below 0, which always holds.
-    pub fn finish(self, targets: &Column) -> Result<f64> {
-        let penalty = self.objective.penalty;
-        let mut best = 0.0f64;
+    pub fn finish(mut self) -> Result<f64> {
+        let mut penalty = self.objective.penalty;
+        let tied = self.structured.is_some() || self.objective.named_loss.joint().is_some();
+        if tied {
+            let largest = self.dual_norm();
+            self.sizes = vec![[largest, self.sizes.iter().map(|size| size[1]).sum::<f64>() + 0.0 * largest]];
+            penalty.l1 = self.objective.structure.as_ref().map_or(penalty.l1, |structure| structure.lambda);
+        }
+        let conjugates = |scale: &dyn Fn(f64) -> f64| -> Result<Vec<f64>> {
+            let scaled = self.balance.factors.iter().zip(self.sizes.iter().cycle());
+            let factors: Vec<_> =
+                scaled.map(|(factors, size)| factors.map(|factor| factor * scale(size[0]))).collect();
+            let totals = conjugates(self.objective, self.columns, &factors)?;
+            Ok(if tied { vec![totals.iter().sum()] } else { totals })
+        };
+        let mut best = vec![0.0f64; self.sizes.len()];
         if penalty.l2 > 0.0 {
-            best = best.max(-self.conjugates(targets, 1.0)? - self.squared_excess / (2.0 * penalty.l2));
+            for ((best, conjugate), size) in best.iter_mut().zip(conjugates(&|_| 1.0)?).zip(&self.sizes) {
+                *best = best.max(-conjugate - size[1] / (2.0 * penalty.l2));
+            }
         }
-        if penalty.l1 > 0.0 && !self.squared_excess.is_nan() {
-            best = best.max(-self.conjugates(targets, (penalty.l1 / self.largest).min(1.0))?);
+        if penalty.l1 > 0.0 && !self.sizes.iter().any(|size| size[1].is_nan()) {
+            for (best, conjugate) in
+                best.iter_mut().zip(conjugates(&|largest| (penalty.l1 / largest).min(1.0))?)
+            {
+                *best = best.max(-conjugate);
+            }
         }
-        Ok(best)
+        Ok(best.iter().sum())
     }
+}
 
-    fn conjugates(&self, targets: &Column, scale: f64) -> Result<f64> {
-        self.objective.conjugates(self.duals, targets, self.balance.map(|factor| factor * scale))
+/// The sum of the rows' conjugates.
+pub(crate) fn total_conjugate(objective: &Objective, columns: &RowColumns) -> Result<f64> {
+    Ok(conjugates(objective, columns, &Balance::none(objective.outputs).factors)?.iter().sum())
+}
+
+/// For each output, the sum of the rows' conjugates after the `factors` of a [`Balance`].
+fn conjugates(objective: &Objective, columns: &RowColumns, factors: &[[f64; 2]]) -> Result<Vec<f64>> {
+    let factor = |output: usize, dual: f64| factors[output][usize::from(dual > 0.0)];
+    let (mut totals, mut loss) = (vec![0.0; objective.outputs], VectorLoss::new(objective));
+    if let [total] = &mut totals[..] {
+        columns.for_each_window(|window| {
+            let rows = window.duals.iter().zip(window.labels).enumerate();
+            let conjugate = |(row, (&dual, &label))| {
+                objective.loss_at(label, window.weight_of(row)).conjugate(dual * factor(0, dual))
+            };
+            *total += rows.map(conjugate).sum::<f64>();
+            Ok(())
+        })?;
+    } else {
+        columns.for_each_row(|duals, labels, weight| {
+            loss.take_row(labels, weight).add_conjugates(duals, factor, &mut totals)
+        })?;
     }
+    Ok(totals)
 }
 
 #[cfg(test)]
@@ -85,58 +128,64 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::objective::{Loss, Penalty, RowLoss, Targets};
+    use crate::objective::{Loss, Penalty, Problem};
     use crate::runtime::Workspace;
+    use crate::store::{Conversion, convert_matrix};
     use crate::testing::seeded;
 
-    /// The bound for one feature `x`, from the slopes of the loss at the model `(w, b)`; and that model's objective.
-    fn bound_and_value(objective: &Objective, rows: &[(f64, f64)], w: f64, b: f64) -> (f64, f64) {
-        let workspace = Workspace::for_tests(16 << 20);
-        let column = |items: Vec<f64>| {
-            let column = Column::zeroed(items.len() as u64, &workspace).unwrap();
-            column.write(0, &items).map(|()| column).unwrap()
+    /// For rows of one feature `x` and a label, and for each model: the bound from the slopes of the
+    /// loss at that model, and its objective.
+    fn bounds_and_values(
+        loss: Loss,
+        penalty: Penalty,
+        rows: &[(f64, f64)],
+        models: &[Vec<f64>],
+    ) -> Vec<(f64, f64)> {
+        let matrix = rows.iter().map(|&(x, label)| (label, [(0, x)].into_iter()));
+        let store = convert_matrix(matrix, &Conversion::default(), &Workspace::for_tests(16 << 20)).unwrap();
+        let objective = Objective::new(&Problem::new(loss, penalty), loss, &store).unwrap();
+        let (outputs, mut loss) = (objective.outputs, VectorLoss::new(&objective));
+        let columns = RowColumns::new(&store, outputs).unwrap();
+        let measure = |model: &Vec<f64>| {
+            let (mut mu, mut value) = (vec![0.0; outputs], objective.penalty_of(&model[..2 * outputs]));
+            for (row, &(x, label)) in (0..).zip(rows) {
+                let scores: Vec<f64> =
+                    (0..outputs).map(|output| model[output] * x + model[outputs + output]).collect();
+                let mut slopes = vec![0.0; outputs];
+                loss.take_row(&[label], 1.0).dual_step(&mut slopes, &scores, &mut vec![0.0; outputs]);
+                value += loss.value(&scores);
+                mu.iter_mut().zip(&slopes).for_each(|(mu, slope)| *mu += x * slope);
+                columns.duals.write(row, &slopes).and_then(|()| columns.labels.write(row, &[label])).unwrap();
+            }
+            let mut certificate = Certificate::begin(&objective, &columns).unwrap();
+            certificate
+                .add_feature(&mu, NormBound::above(rows.iter().map(|row| row.0 * row.0).sum::<f64>().sqrt()));
+            (certificate.finish().unwrap(), value)
         };
-        let slopes: Vec<f64> =
-            rows.iter().map(|&(x, y)| objective.loss.dual_step(y, 0.0, w * x + b, 0.0).0).collect();
-        let mu = rows.iter().zip(&slopes).map(|(row, slope)| row.0 * slope).sum();
-        let duals = column(slopes);
-        let mut certificate = Certificate::begin(objective, &duals).unwrap();
-        certificate
-            .add_feature(mu, NormBound::above(rows.iter().map(|row| row.0 * row.0).sum::<f64>().sqrt()));
-        let value = rows.iter().map(|&(x, y)| objective.loss.value(y, w * x + b)).sum::<f64>()
-            + objective.penalty.value(&[w]);
-        (certificate.finish(&column(rows.iter().map(|row| row.1).collect())).unwrap(), value)
-    }
-
-    fn objective(loss: Loss, penalty: Penalty) -> Objective {
-        Objective {
-            loss: loss.scalar(),
-            named_loss: loss,
-            targets: Targets::Numbers,
-            penalty: penalty.scaled(1.0),
-            intercept: true,
-        }
+        models.iter().map(measure).collect()
     }
 
     #[test]
     fn the_gap_closes_at_the_lasso_solution() {
         // Centred x, so b is the mean of y and w is (x . y - lambda) / |x|^2.
-        let (bound, value) =
-            bound_and_value(&objective(Loss::Squared, Penalty::L1), &[(-1.0, 0.0), (1.0, 4.0)], 1.5, 2.0);
-        assert_eq!((bound, value), (1.75, 1.75));
+        let found =
+            bounds_and_values(Loss::Squared, Penalty::L1, &[(-1.0, 0.0), (1.0, 4.0)], &[vec![1.5, 2.0]]);
+        assert_eq!(found, [(1.75, 1.75)]);
     }
 
     proptest! {
-        #![proptest_config(seeded(200))]
+        #![proptest_config(seeded(100))]
         #[test]
         fn no_model_is_below_any_bound(
-            rows in prop::collection::vec((-2.0..3.0f64, prop::sample::select(vec![-1.0, 1.0])), 2..12),
-            loss in prop::sample::select(vec![Loss::Squared, Loss::Logistic, Loss::Hinge, Loss::Quantile(0.8)]),
-            ratio in prop::sample::select(vec![0.0, 0.5, 1.0]),
+            xs in prop::collection::vec(-2.0..3.0f64, 3..12),
+            classes in 2..4u32,
+            loss in prop::sample::select(vec![Loss::Squared, Loss::Logistic, Loss::Hinge, Loss::Quantile(0.8), Loss::Multinomial, Loss::CrammerSinger]),
+            penalty in prop::sample::select(vec![Penalty::L1, Penalty::L2, Penalty::ElasticNet(0.5), Penalty::GroupLasso, Penalty::Nuclear]),
+            models in prop::collection::vec(prop::collection::vec(-0.8..0.8f64, 6), 100),
         ) {
-            let objective = objective(loss, Penalty::ElasticNet(ratio));
-            let grid = (0..81).map(|cell| bound_and_value(&objective, &rows, f64::from(cell / 9 - 4) / 4.0, f64::from(cell % 9 - 4) / 4.0));
-            let (bound, value) = grid.fold((0.0f64, f64::MAX), |best, found| (best.0.max(found.0), best.1.min(found.1)));
+            let rows: Vec<_> = xs.into_iter().zip((0..classes).cycle().map(f64::from)).collect();
+            let found = bounds_and_values(loss, penalty, &rows, &models);
+            let (bound, value) = found.iter().fold((0.0f64, f64::MAX), |best, found| (best.0.max(found.0), best.1.min(found.1)));
             prop_assert!(bound <= value + 1e-12, "{bound} > {value}");
         }
     }

@@ -18,6 +18,10 @@ pub enum Penalty {
     L2,
     /// `a * L1 + (1 - a) * L2` for the given ratio `a`.
     ElasticNet(f64),
+    /// The sum of the Euclidean norms of [groups](crate::Problem::groups) of weights.
+    GroupLasso,
+    /// The sum of the singular values of the matrix of weights.
+    Nuclear,
 }
 
 impl Penalty {
@@ -26,12 +30,19 @@ impl Penalty {
             Self::L1 => "l1",
             Self::L2 => "l2",
             Self::ElasticNet(_) => "elastic-net",
+            Self::GroupLasso => "group-lasso",
+            Self::Nuclear => "nuclear",
         }
     }
 
+    pub(crate) fn is_structured(self) -> bool {
+        matches!(self, Self::GroupLasso | Self::Nuclear)
+    }
+
+    /// The share of lambda that multiplies a norm, and not a square.
     pub(crate) fn l1_ratio(self) -> f64 {
         match self {
-            Self::L1 => 1.0,
+            Self::L1 | Self::GroupLasso | Self::Nuclear => 1.0,
             Self::L2 => 0.0,
             Self::ElasticNet(ratio) => ratio,
         }
@@ -68,6 +79,8 @@ pub(crate) struct ElasticNet {
 }
 
 impl ElasticNet {
+    pub const NONE: Self = Self { l1: 0.0, l2: 0.0 };
+
     pub fn value(self, weights: &[f64]) -> f64 {
         weights.iter().map(|weight| weight.abs() * (self.l1 + self.l2 * weight.abs() / 2.0)).sum()
     }

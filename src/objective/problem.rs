@@ -1,12 +1,12 @@
-//! The problem as a user states it, and its checked form that solvers work on.
+//! The problem as a user states it.
 
 use super::targets::choose_loss;
-use super::{ElasticNet, Loss, Penalty, RowLoss, ScalarLoss, Targets};
+use super::{ClassWeights, Loss, Penalty};
 use crate::error::{Error, Result};
-use crate::matrix::{Rows, vectorized, with_values};
-use crate::store::{Column, Store};
+use crate::store::{Store, encode};
 
-/// Minimise `sum of loss(y, x . w + b) + lambda * penalty(w)`. The loss is summed, not averaged.
+/// Minimise `sum of s * loss(y, x . w + b) + lambda * penalty(w)`. The loss is summed, not averaged,
+/// and `s` is the row's weight times that of its class.
 ///
 /// | Field | Default | Range |
 /// |---|---|---|
@@ -14,6 +14,9 @@ use crate::store::{Column, Store};
 /// | `penalty` | [`Penalty::L1`] | |
 /// | `lambda` | 1 | above 0 |
 /// | `intercept` | true | |
+/// | `groups` | none | only with [`Penalty::GroupLasso`] |
+/// | `class_weights` | [`ClassWeights::Equal`] | above 0 |
+/// | `standardize` | false | |
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Problem {
@@ -25,11 +28,26 @@ pub struct Problem {
     pub lambda: f64,
     /// Whether to fit `b`.
     pub intercept: bool,
+    /// The indices of the features in each group. Any other feature is a group of its own.
+    pub groups: Vec<Vec<u32>>,
+    /// What each class's rows count for.
+    pub class_weights: ClassWeights,
+    /// Whether the penalty is on the weights of features scaled to a standard deviation of 1.
+    /// The model is in the data's own units either way.
+    pub standardize: bool,
 }
 
 impl Default for Problem {
     fn default() -> Self {
-        Self { loss: None, penalty: Penalty::L1, lambda: 1.0, intercept: true }
+        Self {
+            loss: None,
+            penalty: Penalty::L1,
+            lambda: 1.0,
+            intercept: true,
+            groups: Vec::new(),
+            class_weights: ClassWeights::Equal,
+            standardize: false,
+        }
     }
 }
 
@@ -47,8 +65,23 @@ impl Problem {
                 self.lambda
             )));
         }
+        if !self.groups.is_empty() && self.penalty != Penalty::GroupLasso {
+            return Err(Error::usage("--groups needs --penalty group-lasso"));
+        }
+        self.class_weights.validate()?;
         self.loss.map_or(Ok(()), Loss::validate)?;
         self.penalty.validate()
+    }
+
+    /// Tells this problem from others, for a checkpoint. The order of the fields is part of its format.
+    pub(crate) fn checksum(&self, loss: Loss) -> Result<crc32fast::Hasher> {
+        let mut checksum = crc32fast::Hasher::new();
+        let fields = (loss, self.penalty, self.lambda, self.intercept, self.standardize, &self.class_weights);
+        checksum.update(&encode(&fields)?);
+        self.groups
+            .iter()
+            .try_for_each(|group| encode(group).map(|bytes| checksum.update(&bytes)))
+            .map(|()| checksum)
     }
 
     /// The loss that was given, or else the one that the labels call for.
@@ -59,60 +92,5 @@ impl Problem {
         let (loss, reason) = choose_loss(store.name(), &store.header.labels)?;
         store.workspace.monitor.note(&format!("using --loss {loss}, as {reason}"));
         Ok(loss)
-    }
-}
-
-/// Solvers keep a model as one vector: a weight for each feature, and then the intercept.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Objective {
-    pub loss: ScalarLoss,
-    pub named_loss: Loss,
-    pub targets: Targets,
-    pub penalty: ElasticNet,
-    pub intercept: bool,
-}
-
-impl Objective {
-    pub fn new(problem: &Problem, loss: Loss, store: &Store) -> Result<Self> {
-        Ok(Self {
-            loss: loss.scalar(),
-            named_loss: loss,
-            targets: Targets::new(loss, store)?,
-            penalty: problem.penalty.scaled(problem.lambda),
-            intercept: problem.intercept,
-        })
-    }
-
-    pub fn penalty_of(&self, model: &[f64]) -> f64 {
-        self.penalty.value(&model[..model.len() - 1])
-    }
-
-    /// The sum of the rows' conjugates, with one factor on the negative dual variables and one on the positive.
-    pub fn conjugates(&self, duals: &Column, targets: &Column, factors: [f64; 2]) -> Result<f64> {
-        let mut total = 0.0;
-        duals.zip_windows(targets, |duals, targets| {
-            let conjugate = |(&dual, &target): (&f64, &f64)| {
-                self.loss.conjugate(target, dual * factors[usize::from(dual > 0.0)])
-            };
-            total += duals.iter().zip(targets).map(conjugate).sum::<f64>();
-        })?;
-        Ok(total)
-    }
-
-    /// The sum of the losses of `rows` under `model`.
-    pub fn loss_of(&self, model: &[f64], rows: &Rows) -> f64 {
-        let intercept = model[model.len() - 1];
-        with_values!(&rows.values, |values| vectorized(
-            #[inline(always)]
-            || {
-                let mut sum = 0.0;
-                for (index, &label) in rows.labels.iter().enumerate() {
-                    sum += self
-                        .loss
-                        .value(self.targets.of(label), rows.row(values, index).dot(model) + intercept);
-                }
-                sum
-            }
-        ))
     }
 }

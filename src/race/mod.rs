@@ -8,11 +8,10 @@ use crate::dataset::Dataset;
 use crate::error::Result;
 use crate::memory::resident_bytes;
 use crate::model::{Inputs, Metrics, Model, evaluate};
-use crate::objective::Problem;
 use crate::runtime::Workspace;
-use crate::solver::{PassRecord, Settings};
+use crate::solver::PassRecord;
 use crate::store::Column;
-use crate::training::{Fit, fit_traced, sparse_model};
+use crate::training::{Fit, Trainer};
 
 /// Each point kept, and each model kept for testing, comes this many times later than the last,
 /// so that a million passes need little memory.
@@ -33,14 +32,13 @@ pub(crate) struct Course {
 
 /// Fits, and keeps the course. With `keep_models` it can be tested afterwards, off the clock.
 pub(crate) fn fit_recorded(
-    data: &Dataset,
-    problem: &Problem,
-    settings: &Settings,
+    mut trainer: Trainer,
+    lambda: f64,
     keep_models: bool,
     mut on_pass: impl FnMut(&PassRecord) -> Result<()>,
 ) -> Result<(Fit, Course)> {
     let (mut course, mut last) = (Course::default(), None);
-    let fit = fit_traced(data, problem, settings, &mut |record, best| {
+    let fit = trainer.fit(lambda, &mut |record, best| {
         let due = |kept: Option<&PassRecord>, spacing: f64| {
             kept.is_none_or(|kept| record.pass as f64 >= spacing * kept.pass as f64)
         };
@@ -54,6 +52,7 @@ pub(crate) fn fit_recorded(
         last = Some(*record);
         on_pass(record)
     })?;
+    course.models.iter().try_for_each(|(_, model)| trainer.to_original_units(model))?;
     let kept = course.trace.last().map(|record| record.pass);
     course.trace.extend(last.filter(|last| Some(last.pass) != kept));
     Ok((fit, course))
@@ -63,13 +62,13 @@ impl Course {
     /// Measures the kept models, and then the run's `last`, on the test data. Returns the last one's measures.
     pub fn test(&mut self, data: &Dataset, last: &Model, inputs: Inputs) -> Result<Metrics> {
         let workspace = &data.store.workspace;
-        let _last = workspace.budget.reserve(Model::cost(last.weights.len()), "the model's weights")?;
+        let _last = workspace.budget.reserve(last.cost(), "the model's weights")?;
         for (record, weights) in std::mem::take(&mut self.models) {
-            let model = sparse_model(&data.store, last.about.clone(), &weights)?;
+            let model = Model::from_column(&data.store, last.about.clone(), &weights)?;
             self.test_errors
                 .push((record.seconds, evaluate_within_budget(&model, inputs, workspace)?.error()));
         }
-        let metrics = evaluate(last, inputs, workspace)?;
+        let metrics = evaluate(last, inputs, workspace)?.without_details();
         self.test_errors.extend(self.trace.last().map(|record| (record.seconds, metrics.error())));
         Ok(metrics)
     }
@@ -86,7 +85,11 @@ pub(crate) fn relative_error(primal: f64, best: f64) -> f64 {
 }
 
 /// For a model whose memory nobody has reserved yet.
-fn evaluate_within_budget(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
-    let _weights = workspace.budget.reserve(Model::cost(model.weights.len()), "the model's weights")?;
+pub(crate) fn evaluate_within_budget(
+    model: &Model,
+    inputs: Inputs,
+    workspace: &Workspace,
+) -> Result<Metrics> {
+    let _weights = workspace.budget.reserve(model.cost(), "the model's weights")?;
     evaluate(model, inputs, workspace)
 }

@@ -2,29 +2,14 @@
 
 use std::io;
 
-use plotters::coord::Shift;
 use plotters::prelude::*;
 
 use super::{Course, relative_error};
-
-const PANEL: (u32, u32) = (640, 440);
-const FONT: &str = "sans-serif";
-
-/// Okabe and Ito's colours, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 7] = [
-    RGBColor(0, 114, 178),
-    RGBColor(86, 180, 233),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(230, 159, 0),
-    RGBColor(204, 121, 167),
-    RGBColor(0, 0, 0),
-];
+use crate::chart::{Area, Drawn, LABEL_FONT, chart, colour, page};
 
 /// Errors below this are drawn at it: the best run's last is zero.
 const LEAST_ERROR: f64 = 1e-6;
 
-type Drawn = Result<(), Box<dyn std::error::Error>>;
 type Line<'a> = (&'a str, Vec<(f64, f64)>);
 
 /// Errors are measured from `best`. A lone course is drawn with its certified gap.
@@ -57,42 +42,23 @@ pub(crate) fn draw(
         .collect();
     let end = points(&errors).map(|point| point.0).fold(1e-3, f64::max) * 1.02;
 
-    let (mut svg, panels) = (String::new(), if tests.is_empty() { 1 } else { 2 });
-    let mut render = || -> Drawn {
-        let page = SVGBackend::with_string(&mut svg, (panels * PANEL.0, PANEL.1)).into_drawing_area();
-        page.fill(&WHITE)?;
-        let (plots, legend) =
-            page.titled(&title.replace(char::is_control, " "), (FONT, 18))?.split_vertically(PANEL.1 - 60);
-        draw_legend(&legend, &errors)?;
-        let areas = plots.split_evenly((1, panels as usize));
+    let names: Vec<_> = errors.iter().map(|line| line.0).collect();
+    page(title, if tests.is_empty() { 1 } else { 2 }, &names, |areas| {
         draw_errors(&areas[0], &errors, end)?;
-        areas.get(1).map_or(Ok(()), |area| draw_tests(area, &tests, end, test_measure))?;
-        Ok(page.present()?)
-    };
-    render().map_err(|cause| io::Error::other(cause.to_string()))?;
-    Ok(svg)
+        areas.get(1).map_or(Ok(()), |area| draw_tests(area, &tests, end, test_measure))
+    })
 }
 
 fn points<'a>(lines: &'a [Line]) -> impl Iterator<Item = (f64, f64)> + 'a {
     lines.iter().flat_map(|line| line.1.iter().copied())
 }
 
-fn chart<'a, 'b>(area: &'a DrawingArea<SVGBackend<'b>, Shift>) -> ChartBuilder<'a, 'static, SVGBackend<'b>> {
-    let mut builder = ChartBuilder::on(area);
-    builder.margin(14).x_label_area_size(42).y_label_area_size(62);
-    builder
-}
-
-fn colour(place: usize) -> ShapeStyle {
-    COLOURS[place % COLOURS.len()].stroke_width(2)
-}
-
-fn draw_errors(area: &DrawingArea<SVGBackend, Shift>, lines: &[Line], end: f64) -> Drawn {
+fn draw_errors(area: &Area, lines: &[Line], end: f64) -> Drawn {
     let top = points(lines).map(|point| point.1).fold(1.0, f64::max).min(1e6);
     let mut chart = chart(area).build_cartesian_2d(0.0..end, (LEAST_ERROR..top).log_scale())?;
     let mut mesh = chart.configure_mesh();
     mesh.max_light_lines(0)
-        .label_style((FONT, 15))
+        .label_style(LABEL_FONT)
         .x_labels(7)
         .y_label_formatter(&|error| format!("{error:.0e}"));
     mesh.x_desc("seconds").y_desc("relative error of the objective").draw()?;
@@ -103,18 +69,7 @@ fn draw_errors(area: &DrawingArea<SVGBackend, Shift>, lines: &[Line], end: f64) 
     Ok(())
 }
 
-/// Below the panels, where it covers no line.
-fn draw_legend(area: &DrawingArea<SVGBackend, Shift>, lines: &[Line]) -> Drawn {
-    let mut left = 20;
-    for (place, (name, _)) in lines.iter().enumerate() {
-        area.draw(&PathElement::new([(left, 16), (left + 18, 16)], colour(place)))?;
-        area.draw(&Text::new(*name, (left + 22, 10), (FONT, 15)))?;
-        left += 36 + 7 * name.len() as i32;
-    }
-    Ok(())
-}
-
-fn draw_tests(area: &DrawingArea<SVGBackend, Shift>, lines: &[Line], end: f64, measure: &str) -> Drawn {
+fn draw_tests(area: &Area, lines: &[Line], end: f64, measure: &str) -> Drawn {
     // Scaled to where the runs end: the first models are so poor that they would flatten the rest.
     let least = points(lines).map(|point| point.1).fold(f64::MAX, f64::min);
     let worst_end = lines.iter().filter_map(|line| line.1.last()).map(|point| point.1).fold(least, f64::max);
@@ -124,7 +79,7 @@ fn draw_tests(area: &DrawingArea<SVGBackend, Shift>, lines: &[Line], end: f64, m
     chart
         .configure_mesh()
         .max_light_lines(0)
-        .label_style((FONT, 15))
+        .label_style(LABEL_FONT)
         .x_labels(7)
         .x_desc("seconds")
         .y_desc(format!("test {measure}"))

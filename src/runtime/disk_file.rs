@@ -22,6 +22,10 @@ impl DiskFile {
         Self { name, ..self }
     }
 
+    pub fn duplicate(&self) -> Result<Self> {
+        Ok(Self::new(self.file.try_clone().cannot("read", &self.name)?, self.name.clone()))
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

@@ -23,7 +23,7 @@ pub enum PageCache {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Resources {
-    /// Cap in bytes on what this crate keeps resident, with 7 MiB of it set aside for the program
+    /// Cap in bytes on what this crate keeps resident, with 8 MiB of it set aside for the program
     /// itself. `None` is half of the available memory.
     pub mem_limit: Option<usize>,
     /// `None` is one a core. Fewer are used where the memory limit cannot feed them all.

@@ -16,12 +16,12 @@ use rand_pcg::Pcg64Mcg;
 use super::Solver;
 use super::checkpoint::Stage;
 use super::progress::{Progress, Residuals, Status};
-use super::subproblem::Subproblem;
+use super::subproblem::{Cells, Subproblem};
 use super::task::Task;
 use crate::error::Result;
 use crate::matrix::soft_threshold;
 use crate::memory::Buffer;
-use crate::objective::{ElasticNet, RowLoss};
+use crate::objective::Objective;
 use crate::store::{BlockOrder, Column, Duals, Segment};
 
 /// rho changes by this factor when one relative residual is [`IMBALANCE`] times the other.
@@ -31,8 +31,8 @@ const IMBALANCE: f64 = 4.0;
 /// After this many changes rho stays as it is, which ADMM's convergence needs.
 const MAX_RHO_CHANGES: u32 = 60;
 
-pub(super) fn cost(features: usize) -> usize {
-    Subproblem::cost(features) + 4 * Buffer::<f64>::cost(features + 1)
+pub(super) fn cost(objective: &Objective, features: usize) -> usize {
+    Subproblem::cost(objective, features) + 4 * Buffer::<f64>::cost((features + 1) * objective.outputs)
 }
 
 /// What the blocks share.
@@ -53,13 +53,17 @@ struct Consensus<'a> {
 }
 
 pub(super) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
-    let (size, settings) = (task.features() + 1, task.settings);
+    let (size, settings) = (task.cells(), task.settings);
     let (mut z, mu) = (task.zero_model()?, task.zero_model()?);
     let sums = Buffer::zeroed(task.budget(), size, "the weights")?;
-    let mut stream = task.stream_of_large_blocks(Subproblem::cost(task.features()))?;
-    let mut subproblem = Subproblem::new(task, ElasticNet { l1: 0.0, l2: 0.0 }, stream.block_rows())?;
+    let mut stream = task.stream_of_large_blocks(Subproblem::cost(task.objective, task.features()))?;
+    let mut subproblem = Subproblem::without_penalty(task, stream.block_rows())?;
     let (mut order, mut random) = (BlockOrder::new(&stream)?, Pcg64Mcg::seed_from_u64(settings.seed));
-    let swapped = Column::zeroed(2 * (size * stream.blocks()) as u64, &task.store.workspace)?;
+    let swapped = Column::wide(
+        ((task.features() + 1) * stream.blocks()) as u64,
+        2 * task.outputs(),
+        &task.store.workspace,
+    )?;
     let rho = settings.rho.unwrap_or_else(|| first_rho(task));
     let mut consensus = Consensus {
         task,
@@ -99,7 +103,7 @@ pub(super) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
             Duals::Update(&task.columns.duals),
             |rows| task.objective.loss_of(&z, rows),
             |number, block| {
-                task.note_targets(block)?;
+                task.columns.note_labels(block)?;
                 consensus.visit(number, block, &z, &mut subproblem, &mut random)
             },
         )?;
@@ -135,30 +139,34 @@ pub(super) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
 fn first_rho(task: &Task) -> f64 {
     let squares: f64 = task.norms.iter().map(|norm| norm.get().powi(2)).sum();
     let row = squares / task.store.rows() as f64 + f64::from(task.objective.intercept);
-    (row * task.objective.loss.smoothness().min(1.0)).max(f64::MIN_POSITIVE)
+    (row * task.objective.curvature(1.0)).max(f64::MIN_POSITIVE)
 }
 
 impl Consensus<'_> {
-    /// The `z` step for one feature, from the sums as they stand.
-    fn current(&self, feature: usize) -> f64 {
+    /// The `z` step for one cell, from the sums as they stand.
+    fn current(&self, cell: usize) -> f64 {
         let penalty = self.task.objective.penalty;
-        let (l1, l2) = if feature < self.task.features() { (penalty.l1, penalty.l2) } else { (0.0, 0.0) };
-        let [weights, multipliers] = self.sums[feature];
+        let (l1, l2) = if cell < self.task.features() * self.task.outputs() {
+            (penalty.l1, penalty.l2)
+        } else {
+            (0.0, 0.0)
+        };
+        let [weights, multipliers] = self.sums[cell];
         soft_threshold(self.rho * weights + multipliers, l1) / (self.rho * self.blocks + l2)
     }
 
     /// Takes the `z` step. Returns the squared lengths of the move and of `z`.
     fn update(&self, z: &mut [f64]) -> [f64; 2] {
-        z.iter_mut().enumerate().fold([0.0; 2], |[moved, length], (feature, weight)| {
-            let before = std::mem::replace(weight, self.current(feature));
+        z.iter_mut().enumerate().fold([0.0; 2], |[moved, length], (cell, weight)| {
+            let before = std::mem::replace(weight, self.current(cell));
             [moved + (*weight - before).powi(2), length + weight.powi(2)]
         })
     }
 
-    /// A feature's `z`, and a block's multiplier after its step.
-    fn stepped(&self, feature: usize, [weight, multiplier]: [f64; 2], z_of_pass: &[f64]) -> (f64, f64) {
+    /// A cell's `z`, and a block's multiplier after its step.
+    fn stepped(&self, cell: usize, [weight, multiplier]: [f64; 2], z_of_pass: &[f64]) -> (f64, f64) {
         let settings = self.task.settings;
-        let z = if settings.solver == Solver::BcAdmm { self.current(feature) } else { z_of_pass[feature] };
+        let z = if settings.solver == Solver::BcAdmm { self.current(cell) } else { z_of_pass[cell] };
         (z, multiplier + settings.multiplier_step() * self.last_rho * (weight - z))
     }
 
@@ -170,37 +178,41 @@ impl Consensus<'_> {
         subproblem: &mut Subproblem,
         random: &mut Pcg64Mcg,
     ) -> Result<()> {
-        const WINDOW: usize = 4096;
-        let size = z_of_pass.len();
-        let mut window = vec![[0.0; 2]; WINDOW.min(size)];
+        let (outputs, features) = (self.task.outputs(), self.task.features() + 1);
+        let (step, mut window, mut cells) = (4096usize.div_ceil(outputs), Vec::new(), Cells::new(outputs));
         let windows = || {
-            (0..size)
-                .step_by(WINDOW)
-                .map(|first| (2 * (number * size + first) as u64, first..size.min(first + WINDOW)))
+            (0..features)
+                .step_by(step)
+                .map(|first| ((number * features + first) as u64, first..features.min(first + step)))
         };
         for (start, features) in windows() {
-            self.swapped.timed(|| self.swapped.read(start, window[..features.len()].as_flattened_mut()))?;
-            for (feature, &saved) in features.zip(&window) {
-                let (z, multiplier) = self.stepped(feature, saved, z_of_pass);
-                subproblem.set(feature, self.rho * z - multiplier, self.rho);
+            self.swapped.read_window(start, features.len(), &mut window)?;
+            for (feature, saved) in features.zip(window.as_chunks().0.chunks_exact(outputs)) {
+                for (output, level) in cells.levels.iter_mut().enumerate() {
+                    let (z, multiplier) = self.stepped(feature * outputs + output, saved[output], z_of_pass);
+                    *level = self.rho * z - multiplier;
+                }
+                subproblem.set(feature, &cells.levels, self.rho);
             }
         }
         block.iter().for_each(|segment| subproblem.subtract_duals(segment));
         subproblem.solve(block, self.task.settings.sweeps(), random, |_| Ok(()))?;
         for (start, features) in windows() {
-            let window = &mut window[..features.len()];
-            self.swapped.timed(|| self.swapped.read(start, window.as_flattened_mut()))?;
-            for (feature, saved) in features.zip(window.iter_mut()) {
-                let ((z, multiplier), (level, weight)) =
-                    (self.stepped(feature, *saved, z_of_pass), subproblem.get(feature));
-                self.squares =
-                    [self.squares[0] + (saved[0] - z).powi(2), self.squares[1] + multiplier.powi(2)];
-                self.mu[feature] += self.rho * z - multiplier - level;
-                let sums = &mut self.sums[feature];
-                *sums = [sums[0] + weight - saved[0], sums[1] + multiplier - saved[1]];
-                *saved = [weight, multiplier];
+            self.swapped.read_window(start, features.len(), &mut window)?;
+            for (feature, saved) in features.zip(window.as_chunks_mut().0.chunks_exact_mut(outputs)) {
+                subproblem.get(feature, &mut cells);
+                for (output, saved) in saved.iter_mut().enumerate() {
+                    let (cell, weight) = (feature * outputs + output, cells.weights[output]);
+                    let (z, multiplier) = self.stepped(cell, *saved, z_of_pass);
+                    self.squares =
+                        [self.squares[0] + (saved[0] - z).powi(2), self.squares[1] + multiplier.powi(2)];
+                    self.mu[cell] += self.rho * z - multiplier - cells.levels[output];
+                    let sums = &mut self.sums[cell];
+                    *sums = [sums[0] + weight - saved[0], sums[1] + multiplier - saved[1]];
+                    *saved = [weight, multiplier];
+                }
             }
-            self.swapped.timed(|| self.swapped.write(start, window.as_flattened()))?;
+            self.swapped.timed(|| self.swapped.write(start, &window))?;
         }
         Ok(())
     }

@@ -10,11 +10,10 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::Settings;
+use super::task::Task;
 use crate::error::{Error, IoContext, Result};
-use crate::objective::Objective;
 use crate::runtime::{DiskFile, OutputFile, Resources};
-use crate::store::{Archive, Container, ContainerWriter, FileKind, Section, Store};
+use crate::store::{Archive, Container, ContainerWriter, FileKind, Section};
 
 const FILE_NAME: &str = "checkpoint";
 
@@ -37,8 +36,9 @@ struct Header {
     mem_limit: u64,
     threads: u64,
     data: [u64; 3],
-    problem: [f64; 4],
-    loss: crate::objective::Loss,
+    /// The checksum of the problem and of the starting model.
+    problem: u32,
+    tol: f64,
     solver: String,
     tuning: [Option<f64>; 5],
     counts: [u64; 3],
@@ -81,18 +81,18 @@ pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources) -> Re
 }
 
 impl Checkpoint {
-    pub fn new(folder: &Path, store: &Store, objective: &Objective, settings: &Settings) -> Result<Self> {
+    pub fn new(folder: &Path, task: &Task, problem: u32) -> Result<Self> {
         let lock = File::open(folder).cannot("read", folder.display())?;
         if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
             return Err(Error::input(format!("another run is using the checkpoint in {}", folder.display())));
         }
-        let (workspace, penalty) = (&store.workspace, objective.penalty);
+        let (store, workspace, settings) = (task.store, &task.store.workspace, task.settings);
         let header = Header {
             mem_limit: workspace.budget.limit() as u64,
             threads: workspace.threads as u64,
             data: [store.rows(), store.header.chunks.checksum.into(), store.header.indices.checksum.into()],
-            problem: [penalty.l1, penalty.l2, f64::from(objective.intercept), settings.tol],
-            loss: objective.named_loss,
+            problem,
+            tol: settings.tol,
             solver: settings.solver.name().into(),
             tuning: [
                 settings.eta,
@@ -104,7 +104,8 @@ impl Checkpoint {
             counts: [settings.blocks as u64, settings.seed, settings.polish as u64],
             state: None,
         };
-        let state_bytes = 16.0 * store.rows() as f64 + 48.0 * store.features() as f64;
+        let state_bytes =
+            8.0 * (store.rows() as f64 * (task.outputs() + 1) as f64 + 6.0 * task.cells() as f64);
         let due =
             Instant::now() + Duration::from_secs_f64(state_bytes / BYTES_A_SECOND + 0.002) * WORK_PER_SAVE;
         let mut checkpoint = Self {
@@ -127,7 +128,7 @@ impl Checkpoint {
         let own = &self.header;
         let differences = [
             (found.data != own.data, "of other data, or another --seed or --precision"),
-            ((found.problem, found.loss) != (own.problem, own.loss), "of another problem or --tol"),
+            ((found.problem, found.tol) != (own.problem, own.tol), "of another problem, --init or --tol"),
             (
                 (&found.solver, found.tuning, found.counts) != (&own.solver, own.tuning, own.counts),
                 "of other solver flags",

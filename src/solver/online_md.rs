@@ -19,13 +19,13 @@ use super::task::Task;
 use crate::error::Result;
 use crate::matrix::{Row, Value, soft_threshold, with_values};
 use crate::memory::Buffer;
-use crate::objective::RowLoss;
+use crate::objective::{Objective, WeightedLoss};
 use crate::store::{BlockOrder, Duals, Segment};
 
 /// The steps that are tried on the first block, as powers of ten.
 const STEP_POWERS: [f64; 9] = [-2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0];
 
-pub(super) fn cost(features: usize) -> usize {
+pub(super) fn cost(_: &Objective, features: usize) -> usize {
     4 * Buffer::<f64>::cost(features + 1)
 }
 
@@ -116,16 +116,16 @@ impl Learner<'_> {
             let (rows, row) = (block[place as usize].rows, row as usize);
             with_values!(&rows.values, |values| self.learn_row(
                 rows.row(values, row),
-                rows.labels[row],
+                self.task.objective.loss_of_row(rows, row),
                 step
             ));
         }
     }
 
-    fn learn_row<V: Value>(&mut self, row: Row<V>, label: f64, step: f64) {
+    fn learn_row<V: Value>(&mut self, row: Row<V>, loss: WeightedLoss, step: f64) {
         let (objective, features) = (self.task.objective, self.task.features());
         let score = (row.dot(&self.powers) + self.powers[features]) * self.scale();
-        let slope = objective.loss.dual_step(objective.targets.of(label), 0.0, score, 0.0).0;
+        let slope = loss.dual_step(0.0, score, 0.0).0;
         if slope != 0.0 {
             let (theta, powers) = (&mut self.theta[..], &mut self.powers[..]);
             let mut descend = |feature: usize, value: f64| {

@@ -9,7 +9,7 @@ use super::checkpoint::{Checkpoint, Stage};
 use super::task::Task;
 use super::{Settings, Solver};
 use crate::error::Result;
-use crate::store::{Archive, Column, Store};
+use crate::store::{Archive, Column};
 
 const STALL_PASSES: u64 = 200;
 const STALL_GAIN: f64 = 0.01;
@@ -131,8 +131,8 @@ pub(super) struct Progress<'a> {
 }
 
 impl<'a> Progress<'a> {
-    pub fn new(store: &Store, limits: Limits, on_pass: OnPass<'a>) -> Result<Self> {
-        let best = Column::zeroed(store.features() as u64 + 1, &store.workspace)?;
+    pub fn new(task: &Task, limits: Limits, on_pass: OnPass<'a>) -> Result<Self> {
+        let best = task.zero_column()?;
         let history = History::default();
         Ok(Self {
             limits,
@@ -154,13 +154,13 @@ impl<'a> Progress<'a> {
     /// The progress of a solve on a working set, which shares this one's limit on time.
     pub fn for_working_set<'b>(
         &self,
-        store: &Store,
+        task: &Task,
         tol: f64,
         max_passes: u64,
         on_pass: OnPass<'b>,
     ) -> Result<Progress<'b>> {
         let limits = Limits { tol, max_passes: Some(max_passes), can_stall: false, ..self.limits };
-        Ok(Progress { keeps_best_bound: false, ..Progress::new(store, limits, on_pass)? })
+        Ok(Progress { keeps_best_bound: false, ..Progress::new(task, limits, on_pass)? })
     }
 
     /// The stage that a checkpoint is waiting to continue in.
@@ -187,7 +187,7 @@ impl<'a> Progress<'a> {
         let loaded = checkpoint.visit(stage, self.passes, |archive| {
             archive.value(&mut counts)?;
             archive.value(&mut self.history.0)?;
-            [&self.best, &task.columns.duals, &task.columns.targets]
+            [&self.best, &task.columns.duals, &task.columns.labels]
                 .into_iter()
                 .try_for_each(|column| archive.column(column))?;
             list(archive)
@@ -236,6 +236,11 @@ impl<'a> Progress<'a> {
     /// Set once the run should end.
     pub fn status(&self) -> Option<Status> {
         self.status
+    }
+
+    /// Ends a run whose starting point needs no pass to be certified.
+    pub fn review_start(&mut self) {
+        self.status = (self.dual.is_some() && self.gap() <= self.limits.tol).then_some(Status::Converged);
     }
 
     /// Counts a read of the data, after its model and bound have been offered.

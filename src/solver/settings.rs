@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::error::{Error, Result};
-use crate::objective::Penalty;
+use crate::objective::{Objective, Penalty};
 
 /// The method. The default is the one to use; the others are there to be compared with it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
@@ -40,13 +40,32 @@ impl Solver {
 
     /// Refuses a problem that this method cannot solve.
     pub(crate) fn accept(self, penalty: Penalty) -> Result<()> {
-        if self == Self::OnlineMd && penalty.l1_ratio() < 1.0 {
+        let only = match self {
+            Self::OnlineMd if penalty.is_structured() || penalty.l1_ratio() < 1.0 => "l1",
+            Self::Admm | Self::BcAdmm if penalty.is_structured() => "l1, l2 or elastic-net",
+            _ => return Ok(()),
+        };
+        Err(Error::usage(format!(
+            "{} takes only --penalty {only}; da-bcd takes {}",
+            self.name(),
+            penalty.name()
+        )))
+    }
+
+    /// The same once the labels are known.
+    pub(super) fn accept_outputs(self, objective: &Objective) -> Result<()> {
+        if self == Self::OnlineMd && objective.outputs > 1 {
             return Err(Error::usage(format!(
-                "online-md takes only --penalty l1; da-bcd takes {}",
-                penalty.name()
+                "{} takes one score a row, and this problem has {}; da-bcd takes it",
+                self.name(),
+                objective.outputs
             )));
         }
         Ok(())
+    }
+
+    pub(crate) fn is_block_descent(self) -> bool {
+        matches!(self, Self::DaBcd | Self::DaBcdPublished | Self::DBcd)
     }
 }
 

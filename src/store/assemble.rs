@@ -2,10 +2,11 @@
 
 use std::io::Write;
 
-use super::record::{RecordHead, read_record};
+use super::record::{RecordHead, read_labels, read_record};
 use super::spool::{Counts, Spooled};
 use super::{CHUNK_BYTES, Merger, NormBound, PackedChunk, StoreWriter, Written};
 use crate::error::Result;
+use crate::input::{LabelKind, LabelSets};
 use crate::matrix::{FeatureIndex, Layout, Precision, Rows, Shape, Value, vectorized, with_values};
 use crate::memory::{Buffer, MIB};
 use crate::runtime::{Workspace, relay};
@@ -28,7 +29,13 @@ pub(super) fn assemble(
 ) -> Result<Written> {
     let Spooled { runs, counts, provenance, indices } = spooled;
     let (budget, features) = (&workspace.budget, indices.len());
-    let shape = Shape::choose(counts.rows, features, counts.nonzeros, precision);
+    let shape = Shape {
+        label_width: provenance.labels.width(),
+        weighted: counts.weighted,
+        ..Shape::choose(counts.rows, features, counts.nonzeros, precision)
+    };
+    let sets =
+        (provenance.labels.kind == LabelKind::Sets).then(|| LabelSets::new(&provenance.labels.classes));
     let limits = ChunkLimits::new(shape, counts);
     let index = FeatureIndex::new(budget, &indices)?;
     let least = Buffer::<f64>::cost(features) + limits.lane_cost() + Merger::least_room(&runs);
@@ -54,8 +61,8 @@ pub(super) fn assemble(
         |lane| workspace.check_interrupt().and_then(|()| lane.take(&mut merger, &limits)),
         |lane| {
             match precision {
-                Precision::F32 => lane.build::<f32>(&indices, &index)?,
-                Precision::F64 => lane.build::<f64>(&indices, &index)?,
+                Precision::F32 => lane.build::<f32>(&indices, &index, sets.as_ref())?,
+                Precision::F64 => lane.build::<f64>(&indices, &index, sets.as_ref())?,
             }
             lane.packed.pack(&lane.rows, &lane.lines, (zstd_above * lane.items as f64) as usize)
         },
@@ -97,7 +104,8 @@ impl ChunkLimits {
 
     fn record_bytes(&self) -> usize {
         let step = if self.shape.layout == Layout::Sparse { 4 } else { 1 };
-        self.rows * size_of::<RecordHead>() + self.entries * (step + self.shape.precision.bytes())
+        self.rows * (size_of::<RecordHead>() + 8 * self.shape.row_numbers())
+            + self.entries * (step + self.shape.precision.bytes())
     }
 
     fn lane_cost(&self) -> usize {
@@ -145,10 +153,9 @@ impl Lane {
         self.records.clear();
         while let Some((_, record)) = merger.peek().filter(|_| rows < limits.rows) {
             let count = RecordHead::of(record).count as usize;
-            if rows > 0
-                && limits.shape.bytes(rows + 1, limits.shape.entries(rows + 1, nonzeros + count))
-                    > CHUNK_BYTES
-            {
+            let bytes = limits.shape.bytes(rows + 1, limits.shape.entries(rows + 1, nonzeros + count));
+            // Long lists of labels take more room in a record than in a row.
+            if rows > 0 && (bytes > CHUNK_BYTES || self.records.len() > 2 * CHUNK_BYTES) {
                 break;
             }
             self.records.extend_from_slice(record)?;
@@ -159,13 +166,18 @@ impl Lane {
         Ok(rows > 0)
     }
 
-    fn build<V: Value>(&mut self, all_indices: &[u32], index: &FeatureIndex) -> Result<()> {
+    fn build<V: Value>(
+        &mut self,
+        all_indices: &[u32],
+        index: &FeatureIndex,
+        sets: Option<&LabelSets>,
+    ) -> Result<()> {
         let first = all_indices.first().copied().unwrap_or(0);
         let unbroken =
             all_indices.last().is_none_or(|&last| (last - first) as usize + 1 == all_indices.len());
         self.rows.clear();
         self.lines.clear();
-        let mut records = &self.records[..];
+        let (mut records, mut labels, mut words) = (&self.records[..], Vec::new(), Vec::new());
         vectorized(
             #[inline(always)]
             || {
@@ -180,7 +192,9 @@ impl Lane {
                     } else {
                         index.locate(indices, |place, id, _| ids[place] = id);
                     }
-                    self.rows.push(head.label, ids, values)?;
+                    let weight = read_labels(records, &mut labels);
+                    let labels = sets.map_or(&labels[..], |sets| sets.pack(&labels, &mut words));
+                    self.rows.push(labels, weight, ids, values)?;
                     self.lines.push(head.line)?;
                     records = &records[head.record_len::<V>()..];
                 }

@@ -10,7 +10,7 @@ const PURPOSE: &str = "encoding a chunk";
 /// The most bytes that a chunk can encode to.
 pub(super) fn encoded_bound(shape: Shape, rows: usize, entries: usize) -> usize {
     let gaps = if shape.layout == Layout::Sparse { packed_bound(entries) } else { entries / 8 };
-    3 * packed_bound(rows) + 8 * rows + gaps + entries * shape.precision.bytes() + 2048
+    3 * packed_bound(rows) + 8 * rows * shape.row_numbers() + gaps + entries * shape.precision.bytes() + 4096
 }
 
 pub(super) struct ChunkEncoder {
@@ -22,7 +22,8 @@ pub(super) struct ChunkEncoder {
 
 impl ChunkEncoder {
     pub fn cost(shape: Shape, rows: usize, entries: usize) -> usize {
-        Buffer::<u32>::cost(rows.max(entries)) + Buffer::<u8>::cost(Self::nonzero_bytes(shape, entries))
+        Buffer::<u32>::cost(entries.max(rows * shape.label_width))
+            + Buffer::<u8>::cost(Self::nonzero_bytes(shape, entries))
     }
 
     fn nonzero_bytes(shape: Shape, entries: usize) -> usize {
@@ -31,7 +32,7 @@ impl ChunkEncoder {
 
     pub fn new(budget: &Budget, shape: Shape, rows: usize, entries: usize) -> Result<Self> {
         Ok(Self {
-            integers: Buffer::with_capacity(budget, rows.max(entries), PURPOSE)?,
+            integers: Buffer::with_capacity(budget, entries.max(rows * shape.label_width), PURPOSE)?,
             nonzeros: Buffer::with_capacity(budget, Self::nonzero_bytes(shape, entries), PURPOSE)?,
             dictionary: Dictionary::new(),
         })
@@ -44,6 +45,9 @@ impl ChunkEncoder {
             || {
                 out.clear();
                 self.dictionary.pack(&rows.labels, &mut self.integers, out)?;
+                if rows.shape.weighted {
+                    self.dictionary.pack(&rows.weights, &mut self.integers, out)?;
+                }
                 for shift in [0, 32] {
                     let half = |row: usize| lines.get(row).map_or(0, |line| (line >> shift) as u32);
                     self.pack_each(rows.len(), half, out)?;
@@ -114,14 +118,15 @@ fn squeeze_zeros<'a, V: Value>(
 /// Returns false if the bytes are not such a chunk.
 pub(super) fn decode(
     bytes: &[u8],
-    count: usize,
-    entries: usize,
+    (count, entries): (usize, usize),
+    has_weights: bool,
     rows: &mut Rows,
     lines: Option<&mut Buffer<u64>>,
 ) -> Result<bool> {
     let (shape, entries_before) = (rows.shape, rows.entries());
     let if_sparse = |len| if shape.layout == Layout::Sparse { len } else { 0 };
-    let labels = rows.labels.append(count)?;
+    let labels = rows.labels.append(count * shape.label_width)?;
+    let weights = rows.weights.append(count * usize::from(shape.weighted))?;
     let lines = lines.map(|lines| lines.append(count)).transpose()?;
     let (ends, ids) = (rows.ends.append(if_sparse(count))?, rows.ids.append(if_sparse(entries))?);
     let mut from = Unpacker::new(bytes);
@@ -131,6 +136,9 @@ pub(super) fn decode(
             #[inline(always)]
             || {
                 from.values(labels)?;
+                if has_weights {
+                    from.values(weights)?;
+                }
                 decode_lines(&mut from, count, lines)?;
                 if shape.layout == Layout::Dense {
                     return decode_dense(&mut from, values);
@@ -213,14 +221,20 @@ mod tests {
         for cells in table {
             let entries = (0..).zip(cells).map(|(id, cell)| (id, f64::from(cell % kinds) / 8.0));
             let (ids, values): (Vec<u32>, Vec<f64>) = entries.filter(|entry| entry.1 != 0.0).unzip();
-            rows.push(f64::from(cells[0] % kinds), &ids, &values).unwrap();
+            rows.push(
+                &[f64::from(cells[0] % kinds), 2.0][..shape.label_width],
+                f64::from(cells[2]),
+                &ids,
+                &values,
+            )
+            .unwrap();
         }
         rows
     }
 
     fn contents(rows: &Rows) -> (Vec<f64>, Vec<usize>, Vec<u32>, Vec<u64>) {
         let values = with_values!(&rows.values, |values| values.iter().map(|value| value.bits()).collect());
-        (rows.labels.to_vec(), rows.ends.to_vec(), rows.ids.to_vec(), values)
+        ([&rows.labels[..], &rows.weights].concat(), rows.ends.to_vec(), rows.ids.to_vec(), values)
     }
 
     proptest! {
@@ -231,9 +245,10 @@ mod tests {
             kinds in prop::sample::select(vec![1, 2, 3, 50, u16::MAX]),
             layout in prop::sample::select(vec![Layout::Sparse, Layout::Dense]),
             precision in prop::sample::select(vec![Precision::F32, Precision::F64]),
+            (label_width, weighted) in (1..3usize, any::<bool>()),
             damage in any::<(prop::sample::Index, u8)>(),
         ) {
-            let (budget, shape) = (Budget::new(64 << 20, 1), Shape { features: 37, layout, precision });
+            let (budget, shape) = (Budget::new(64 << 20, 1), Shape { features: 37, layout, precision, label_width, weighted });
             let mut rows = build(&budget, shape, &table, kinds);
             let (expected, entries) = (contents(&rows), rows.entries());
             let lines: Vec<u64> = table.iter().map(|cells| u64::from(cells[1]) << 20).collect();
@@ -243,12 +258,12 @@ mod tests {
 
             let mut found_lines = Buffer::with_capacity(&budget, 0, "a test").unwrap();
             rows.clear();
-            prop_assert!(decode(&bytes, table.len(), entries, &mut rows, Some(&mut found_lines)).unwrap());
+            prop_assert!(decode(&bytes, (table.len(), entries), weighted, &mut rows, Some(&mut found_lines)).unwrap());
             prop_assert_eq!((contents(&rows), found_lines.to_vec()), (expected, lines));
 
             *damage.0.get_mut(&mut bytes) = damage.1;
             rows.clear();
-            if decode(&bytes, table.len(), entries, &mut rows, None).unwrap() {
+            if decode(&bytes, (table.len(), entries), weighted, &mut rows, None).unwrap() {
                 prop_assert!(rows.ids.iter().all(|&id| id < 37));
             }
         }

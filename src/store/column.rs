@@ -1,5 +1,7 @@
-//! A long vector that is only ever read and written in ranges: a number for each row, such as its
-//! dual variable, or a per-feature vector that is needed once a pass.
+//! A long vector that is only ever read and written in ranges: numbers for each row, such as its
+//! dual variables, or for each feature if they are needed only once a pass.
+//!
+//! Each row or feature is an *entry* of `width` numbers. Positions count entries.
 
 use std::sync::Mutex;
 
@@ -15,6 +17,7 @@ const WINDOW: u64 = 8192;
 pub(crate) struct Column {
     place: Place,
     len: u64,
+    width: usize,
     workspace: Workspace,
 }
 
@@ -25,45 +28,56 @@ enum Place {
 
 impl Column {
     pub fn zeroed(len: u64, workspace: &Workspace) -> Result<Self> {
-        if len > (workspace.budget.available() / RESIDENT_SHARE / 8) as u64 {
-            return Self::on_disk(len, workspace);
-        }
-        let items = Buffer::zeroed(&workspace.budget, len as usize, "a column")?;
-        Ok(Self { place: Place::Memory(Mutex::new(items)), len, workspace: workspace.clone() })
+        Self::wide(len, 1, workspace)
     }
 
-    fn on_disk(len: u64, workspace: &Workspace) -> Result<Self> {
+    pub fn wide(len: u64, width: usize, workspace: &Workspace) -> Result<Self> {
+        if len > (workspace.budget.available() / RESIDENT_SHARE / 8 / width) as u64 {
+            return Self::on_disk(len, width, workspace);
+        }
+        let items = Buffer::zeroed(&workspace.budget, len as usize * width, "a column")?;
+        Ok(Self { place: Place::Memory(Mutex::new(items)), len, width, workspace: workspace.clone() })
+    }
+
+    fn on_disk(len: u64, width: usize, workspace: &Workspace) -> Result<Self> {
         let file = workspace.scratch_file()?;
-        file.resize(8 * len)?;
-        Ok(Self { place: Place::Disk(file), len, workspace: workspace.clone() })
+        file.resize(8 * len * width as u64)?;
+        Ok(Self { place: Place::Disk(file), len, width, workspace: workspace.clone() })
     }
 
     pub fn copy_to_disk(&self) -> Result<Self> {
-        let copy = Self::on_disk(self.len, &self.workspace)?;
+        let copy = Self::on_disk(self.len, self.width, &self.workspace)?;
         self.for_each_window(|start, items| copy.write(start, items)).map(|()| copy)
     }
 
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
     pub fn read(&self, start: u64, items: &mut [f64]) -> Result<()> {
+        let start = start as usize * self.width;
         match &self.place {
-            Place::Memory(all) => items.copy_from_slice(&lock(all)[start as usize..][..items.len()]),
-            Place::Disk(file) => file.read_at(8 * start, bytemuck::cast_slice_mut(items))?,
+            Place::Memory(all) => items.copy_from_slice(&lock(all)[start..][..items.len()]),
+            Place::Disk(file) => file.read_at(8 * start as u64, bytemuck::cast_slice_mut(items))?,
         }
         Ok(())
     }
 
     pub fn write(&self, start: u64, items: &[f64]) -> Result<()> {
+        let start = start as usize * self.width;
         match &self.place {
-            Place::Memory(all) => lock(all)[start as usize..][..items.len()].copy_from_slice(items),
-            Place::Disk(file) => file.write_at(8 * start, bytemuck::cast_slice(items))?,
+            Place::Memory(all) => lock(all)[start..][..items.len()].copy_from_slice(items),
+            Place::Disk(file) => file.write_at(8 * start as u64, bytemuck::cast_slice(items))?,
         }
         Ok(())
     }
 
-    /// Calls `visit` with the start and the items of each window in turn.
+    /// Calls `visit` with the start and the numbers of each window of whole entries in turn.
     pub fn for_each_window(&self, mut visit: impl FnMut(u64, &mut [f64]) -> Result<()>) -> Result<()> {
-        let mut window = vec![0.0; self.len.min(WINDOW) as usize];
-        for start in (0..self.len).step_by(WINDOW as usize) {
-            let items = &mut window[..(self.len - start).min(WINDOW) as usize];
+        let step = WINDOW.div_ceil(self.width as u64);
+        let mut window = vec![0.0; self.len.min(step) as usize * self.width];
+        for start in (0..self.len).step_by(step as usize) {
+            let items = &mut window[..(self.len - start).min(step) as usize * self.width];
             self.timed(|| self.read(start, items))?;
             visit(start, items)?;
         }
@@ -78,15 +92,35 @@ impl Column {
         })
     }
 
-    /// Calls `visit` with the same window of this column and of another that is as long.
-    pub fn zip_windows(&self, other: &Column, mut visit: impl FnMut(&[f64], &[f64])) -> Result<()> {
-        let mut others = Vec::new();
-        self.for_each_window(|start, items| {
-            others.resize(items.len(), 0.0);
-            other.timed(|| other.read(start, &mut others))?;
-            visit(items, &others);
-            Ok(())
-        })
+    /// Calls `visit` with the position and the numbers of each entry.
+    #[inline(always)]
+    pub fn for_each_entry(&self, mut visit: impl FnMut(usize, &mut [f64])) -> Result<()> {
+        self.for_each_window(|start, window| self.visit_entries(start, window, &mut visit))
+    }
+
+    /// Like [`for_each_entry`](Self::for_each_entry), and saves the changes.
+    #[inline(always)]
+    pub fn update_entries(&self, mut update: impl FnMut(usize, &mut [f64])) -> Result<()> {
+        self.update_windows(|start, window| self.visit_entries(start, window, &mut update))
+    }
+
+    #[inline(always)]
+    fn visit_entries(
+        &self,
+        start: u64,
+        window: &mut [f64],
+        visit: &mut impl FnMut(usize, &mut [f64]),
+    ) -> Result<()> {
+        (start as usize..)
+            .zip(window.chunks_exact_mut(self.width))
+            .for_each(|(position, entry)| visit(position, entry));
+        Ok(())
+    }
+
+    /// Reads `entries` entries into `window`, which is resized to hold them.
+    pub fn read_window(&self, start: u64, entries: usize, window: &mut Vec<f64>) -> Result<()> {
+        window.resize(entries * self.width, 0.0);
+        self.timed(|| self.read(start, window))
     }
 
     /// Runs a read or write of this column that the solver waits for, on the I/O clocks.

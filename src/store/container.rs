@@ -26,7 +26,7 @@ const MAX_SCHEMA_BYTES: usize = 1 << 32;
 /// The most that a byte of an encoded schema takes in memory.
 const SCHEMA_GROWTH: usize = 12;
 
-pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
+pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
     let encoded = bincode::serde::encode_to_vec(value, bincode::config::standard().with_fixed_int_encoding());
     encoded.map_err(std::io::Error::other).cannot("encode", "a header")
 }

@@ -7,7 +7,7 @@ use super::assemble::assemble;
 use super::spool::{Spool, Spooled};
 use super::{FileKind, Store, Written};
 use crate::error::{Error, Result};
-use crate::input::{FourierMap, PieceReader, Source, TextOptions, display_name, total_size};
+use crate::input::{FourierMap, LabelKind, PieceReader, Source, TextOptions, display_name, total_size};
 use crate::matrix::Precision;
 use crate::runtime::Workspace;
 
@@ -22,14 +22,18 @@ pub struct Conversion {
     /// Replaces the features by this many random Fourier features of the Gaussian kernel
     /// `exp(-gamma |x - y|^2)` with this `gamma`. Models carry the map, and take the raw features.
     pub rff: Option<(u32, f64)>,
+    /// For LIBSVM text: a file with a weight for each row, one a line, that multiplies the row's loss.
+    pub row_weights: Option<PathBuf>,
     pub(crate) text: TextOptions,
 }
 
 impl Conversion {
-    /// For CSV: the column to predict, and columns to leave out, each by name or by number from 1.
-    pub fn set_columns(&mut self, label: &str, ignore: &[&str]) {
-        (self.text.label, self.text.ignore) =
-            (Some(label.into()), ignore.iter().map(|&column| column.into()).collect());
+    /// For CSV: the columns to predict, the column of row weights, and columns to leave out, each
+    /// by name or by number from 1.
+    pub fn set_columns(&mut self, labels: &[&str], weight: Option<&str>, ignore: &[&str]) {
+        let owned = |columns: &[&str]| columns.iter().map(|&column| column.into()).collect();
+        (self.text.labels, self.text.ignore) = (owned(labels), owned(ignore));
+        self.text.weight_column = weight.map(Into::into);
     }
 
     pub(crate) fn fourier_map(&self) -> Result<Option<FourierMap>> {
@@ -79,14 +83,17 @@ pub(crate) fn open_or_convert(
     workspace: &Workspace,
 ) -> Result<Store> {
     let map = conversion.fourier_map()?;
+    let is_ready = |store: &Store| {
+        (map.is_none() || map == store.header.fourier)
+            && conversion.row_weights.is_none()
+            && !(conversion.text.multi_label && store.header.labels.kind == LabelKind::One)
+    };
     match open_first(paths, conversion, workspace)? {
         Input::Store(store) if conversion.text.names_columns() => Err(Error::usage(format!(
-            "{} is a store; give --label, --ignore and --categorical to convert",
+            "{} is a store; give the flags that name columns to convert",
             store.name()
         ))),
-        Input::Store(store) if paths.len() == 1 && (map.is_none() || map == store.header.fourier) => {
-            Ok(*store)
-        }
+        Input::Store(store) if paths.len() == 1 && is_ready(&store) => Ok(*store),
         first => temporary_store(
             spool(first, paths, conversion, feature_bytes, workspace)?,
             joined_name(paths),

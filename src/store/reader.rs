@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::chunk::{decode, encoded_bound};
 use super::header::{ChunkEntry, StoreHeader};
 use super::packing::{Unpacker, from_gaps};
-use super::{Container, FileKind, NormBound};
+use super::{Container, FileKind, Lens, NormBound};
 use crate::error::{IoContext, Result};
-use crate::input::{ParsedRow, RowBuilder, Schema};
+use crate::input::{LabelKind, LabelSets, ParsedRow, RowBuilder, Schema};
 use crate::matrix::{Layout, Rows, Shape, with_values};
 use crate::memory::{Budget, Buffer, KIB, Reservation};
 use crate::runtime::{DiskFile, PageCache, Workspace};
@@ -24,16 +24,28 @@ pub(crate) struct Store {
     row_starts: Buffer<u64>,
     pub workspace: Workspace,
     pub schema: Option<Arc<Schema>>,
+    pub lens: Lens,
     names: Reservation,
 }
 
 impl Store {
     pub fn open(file: DiskFile, workspace: &Workspace) -> Result<Self> {
+        let mut store = Self::open_without_names(file, workspace)?;
+        store.schema = store.container.schema(store.header.schema, &mut store.names)?;
+        Ok(store)
+    }
+
+    fn open_without_names(file: DiskFile, workspace: &Workspace) -> Result<Self> {
         let (container, header) = Container::open::<StoreHeader>(file, FileKind::Store)?;
         let chunks: Buffer<ChunkEntry> =
             container.read(header.chunks, &workspace.budget, "the list of chunks")?;
         let mut row_starts = Buffer::zeroed(&workspace.budget, chunks.len() + 1, "the list of chunks")?;
         let mut consistent = container.items::<NormBound>(header.norms)? == header.shape.features;
+        if !(1..=usize::from(u16::MAX)).contains(&header.shape.label_width)
+            || header.shape.label_width != header.labels.width()
+        {
+            return Err(container.damaged("its header contradicts itself"));
+        }
         for (index, chunk) in chunks.iter().enumerate() {
             let (rows, entries) = (chunk.rows as usize, chunk.entries as usize);
             let longest = container.items::<u8>(chunk.section)?.max(chunk.inflated_len as usize);
@@ -44,12 +56,25 @@ impl Store {
         if !consistent || header.rows == 0 || row_starts[chunks.len()] != header.rows {
             return Err(container.damaged("its header and its list of chunks disagree"));
         }
-        let mut names = workspace.budget.reserve(0, "the names of the features")?;
-        let schema = container.schema(header.schema, &mut names)?;
-        let store =
-            Self { schema, names, container, header, chunks, row_starts, workspace: workspace.clone() };
+        let names = workspace.budget.reserve(0, "the names of the features")?;
+        let store = Self {
+            schema: None,
+            names,
+            container,
+            header,
+            chunks,
+            row_starts,
+            workspace: workspace.clone(),
+            lens: Lens::default(),
+        };
         store.end_pass();
         Ok(store)
+    }
+
+    /// The same rows as they look through `lens`. Nothing is copied.
+    pub fn through(&self, lens: Lens) -> Result<Self> {
+        let view = Self::open_without_names(self.container.file.duplicate()?, &self.workspace)?;
+        Ok(Self { lens, schema: self.schema.clone(), ..view })
     }
 
     pub fn name(&self) -> &str {
@@ -67,7 +92,7 @@ impl Store {
     }
 
     pub fn shape(&self) -> Shape {
-        self.header.shape
+        Shape { weighted: self.header.shape.weighted || self.lens.weights.is_some(), ..self.header.shape }
     }
 
     pub fn rows(&self) -> u64 {
@@ -123,7 +148,10 @@ impl Store {
     }
 
     pub fn column_norms(&self) -> Result<Buffer<NormBound>> {
-        self.container.read(self.header.norms, &self.workspace.budget, "the scales of the features")
+        let mut norms =
+            self.container.read(self.header.norms, &self.workspace.budget, "the scales of the features")?;
+        self.lens.scaling.iter().for_each(|scaling| norms.copy_from_slice(&scaling.norms));
+        Ok(norms)
     }
 
     pub fn read_ahead(&self, chunks: Range<usize>) {
@@ -155,10 +183,20 @@ impl Store {
         Ok(())
     }
 
+    /// The codes of a row's labels. `codes` is room for them.
+    #[inline(always)]
+    pub fn codes_of<'a>(&self, rows: &'a Rows, row: usize, codes: &'a mut Vec<f64>) -> &'a [f64] {
+        match self.header.labels.kind {
+            LabelKind::Sets => LabelSets::unpack(&self.header.labels.classes, rows.labels_of(row), codes),
+            _ => rows.labels_of(row),
+        }
+    }
+
     /// Calls `visit` with every row as the input gave it, in the store's order.
     pub fn for_each_row(&self, mut visit: impl FnMut(ParsedRow) -> Result<()>) -> Result<()> {
         let (feature_indices, mut entries) =
             (self.feature_indices()?, RowBuilder::new(&self.workspace.budget)?);
+        let mut codes = Vec::new();
         self.for_each_chunk(|rows, lines| {
             for (index, &line) in lines.iter().enumerate() {
                 entries.make_room(rows.span(index..index + 1).len())?;
@@ -168,7 +206,9 @@ impl Store {
                     count += usize::from(value != 0.0);
                 }));
                 let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
-                visit(ParsedRow { line, label: rows.labels[index], spelling: b"", indices, values })?;
+                let (labels, weight) =
+                    (self.codes_of(rows, index, &mut codes), rows.weights.get(index).copied());
+                visit(ParsedRow { line, labels, spelling: b"", weight, indices, values })?;
             }
             Ok(())
         })
@@ -230,8 +270,10 @@ impl ChunkReader {
                 self.zstd.decompress_to_buffer(bytes, &mut self.inflated[..]).map_err(|_| undecodable())?;
             bytes = &self.inflated[..len];
         }
-        decode(bytes, entry.rows as usize, entry.entries as usize, rows, lines)?
-            .then_some(())
-            .ok_or_else(undecodable)
+        let (size, held) = ((entry.rows as usize, entry.entries as usize), rows.len());
+        if !decode(bytes, size, store.header.shape.weighted, rows, lines)? {
+            return Err(undecodable());
+        }
+        store.lens.apply(rows, held, store.row_starts[chunk])
     }
 }

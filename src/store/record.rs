@@ -7,16 +7,18 @@ use crate::error::Result;
 use crate::input::ParsedRow;
 use crate::matrix::Value;
 
-/// Followed by the steps from each index to the next, and then the values.
+/// Followed by the labels, the weight, the steps from each index to the next, and the values.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
 pub(super) struct RecordHead {
     pub line: u64,
-    pub label: f64,
     pub count: u32,
     first_index: u32,
     /// Bytes in each step: 0 if all steps are one, else 1, 2 or 4.
     step_bytes: u8,
+    label_count: u16,
+    /// 1 if a weight follows the labels, else 0.
+    weight_count: u8,
 }
 
 impl RecordHead {
@@ -31,8 +33,13 @@ impl RecordHead {
     }
 
     #[inline(always)]
+    fn numbers_len(self) -> usize {
+        8 * (usize::from(self.label_count) + usize::from(self.weight_count))
+    }
+
+    #[inline(always)]
     pub fn record_len<V>(self) -> usize {
-        size_of::<Self>() + self.steps_len() + self.count as usize * size_of::<V>()
+        size_of::<Self>() + self.numbers_len() + self.steps_len() + self.count as usize * size_of::<V>()
     }
 }
 
@@ -51,13 +58,18 @@ pub(super) fn write_record<V: Value>(row: &ParsedRow, key: u64, runs: &mut RunWr
     let first_index = row.indices.first().copied().unwrap_or(0);
     let head = RecordHead {
         line: row.line,
-        label: row.label,
+        label_count: row.labels.len() as u16,
+        weight_count: row.weight.is_some().into(),
         count: row.indices.len() as u32,
         first_index,
         step_bytes,
     };
     let (head_bytes, rest) = runs.push(key, head.record_len::<V>())?.split_at_mut(size_of::<RecordHead>());
     head_bytes.copy_from_slice(bytemuck::bytes_of(&head));
+    let (numbers, rest) = rest.split_at_mut(head.numbers_len());
+    for (place, number) in numbers.as_chunks_mut().0.iter_mut().zip(row.labels.iter().chain(&row.weight)) {
+        *place = number.to_le_bytes();
+    }
     let (packed_steps, values) = rest.split_at_mut(head.steps_len());
     match step_bytes {
         0 => {}
@@ -84,12 +96,23 @@ fn write_steps<const BYTES: usize>(indices: &[u32], bytes: &mut [u8]) {
     }
 }
 
+/// Replaces `labels`, and returns the weight.
+#[inline(always)]
+pub(super) fn read_labels(record: &[u8], labels: &mut Vec<f64>) -> f64 {
+    let head = RecordHead::of(record);
+    let numbers = record[size_of::<RecordHead>()..][..head.numbers_len()].as_chunks().0;
+    let (own, weight) = numbers.split_at(head.label_count.into());
+    labels.clear();
+    labels.extend(own.iter().map(|&bytes| f64::from_le_bytes(bytes)));
+    weight.first().map_or(1.0, |&bytes| f64::from_le_bytes(bytes))
+}
+
 /// Fills `indices` and `values`, which are as long as the head's count.
 #[inline(always)]
 pub(super) fn read_record<V: Value>(record: &[u8], indices: &mut [u32], values: &mut [V]) {
     let head = RecordHead::of(record);
-    let (steps, value_bytes) =
-        record[size_of::<RecordHead>()..head.record_len::<V>()].split_at(head.steps_len());
+    let (steps, value_bytes) = record[size_of::<RecordHead>() + head.numbers_len()..head.record_len::<V>()]
+        .split_at(head.steps_len());
     bytemuck::cast_slice_mut(values).copy_from_slice(value_bytes);
     match head.step_bytes {
         0 => {

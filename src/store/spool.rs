@@ -10,8 +10,8 @@ use super::record::write_record;
 use super::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 use crate::error::{Error, Result};
 use crate::input::{
-    Columns, FourierMap, FourierMapper, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder,
-    RowRules, Schema, TextOptions, read_table,
+    Columns, FourierMap, FourierMapper, LabelKind, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader,
+    RowBuilder, RowRules, RowWeights, Schema, TextOptions, read_table,
 };
 use crate::matrix::{Precision, scramble};
 use crate::memory::{Buffer, MIB, Reservation};
@@ -40,6 +40,7 @@ pub(super) struct Counts {
     pub nonzeros: u64,
     pub longest_row: usize,
     pub text_bytes: u64,
+    pub weighted: bool,
 }
 
 pub(super) struct Spool {
@@ -49,12 +50,16 @@ pub(super) struct Spool {
     rules: RowRules,
     fourier: Option<FourierMap>,
     schema: Option<(Schema, Reservation)>,
+    row_weights: Option<RowWeights>,
+    multi_label: bool,
     workspace: Workspace,
 }
 
 struct Lane {
     piece: Piece,
     parser: LibsvmParser,
+    /// Of the piece's rows, if a file gives them.
+    weights: Buffer<f64>,
     sink: RowSink,
     _labels: Reservation,
 }
@@ -66,6 +71,12 @@ struct RowSink {
 }
 
 impl RowSink {
+    #[inline(always)]
+    fn count_and_add(&mut self, row: ParsedRow, features: &FeatureSet) -> Result<()> {
+        self.labels.add_row(&row);
+        self.add(row, features)
+    }
+
     #[inline(always)]
     fn add(&mut self, row: ParsedRow, features: &FeatureSet) -> Result<()> {
         let row = match &mut self.mapper {
@@ -87,6 +98,7 @@ impl RowWriter {
     #[inline(always)]
     fn add(&mut self, row: &ParsedRow, features: &FeatureSet) -> Result<()> {
         self.counts.rows += 1;
+        self.counts.weighted |= row.weight.is_some();
         self.counts.nonzeros += row.indices.len() as u64;
         self.counts.longest_row = self.counts.longest_row.max(row.indices.len());
         features.add(row.indices)?;
@@ -106,6 +118,8 @@ impl Spool {
             fourier.map_or(0, |map| map.features as usize * MAPPED_FEATURE_BYTES),
             "this many random features",
         )?;
+        let row_weights =
+            conversion.row_weights.as_deref().map(|path| RowWeights::open(path, workspace)).transpose()?;
         // The other half is for what cannot be known yet: long lines, and features with large indices.
         let room = budget.available() / 2;
         let fixed = Piece::COST + RowBuilder::COST + LabelTally::COST;
@@ -121,7 +135,14 @@ impl Spool {
             };
             let sink = RowSink { labels: LabelTally::default(), mapper, rows };
             let _labels = budget.reserve(LabelTally::COST, "the labels")?;
-            Ok(Lane { piece: Piece::new(budget)?, parser: LibsvmParser::new(budget, rules)?, sink, _labels })
+            let weights = Buffer::with_capacity(budget, 0, "the weights of the rows")?;
+            Ok(Lane {
+                piece: Piece::new(budget)?,
+                weights,
+                parser: LibsvmParser::new(budget, rules)?,
+                sink,
+                _labels,
+            })
         };
         let lanes = (0..lanes).map(lane).collect::<Result<_>>()?;
         Ok(Self {
@@ -131,6 +152,8 @@ impl Spool {
             rules,
             fourier,
             schema: None,
+            row_weights,
+            multi_label: conversion.text.multi_label,
             workspace: workspace.clone(),
         })
     }
@@ -145,7 +168,15 @@ impl Spool {
         Ok(())
     }
 
+    fn refuse_weights_file(&self, name: &str, advice: &str) -> Result<()> {
+        if self.row_weights.is_some() {
+            return Err(Error::usage(format!("--row-weights goes with LIBSVM text, and {name} is {advice}")));
+        }
+        Ok(())
+    }
+
     pub fn add_table(&mut self, mut reader: PieceReader, options: &TextOptions) -> Result<()> {
+        self.refuse_weights_file(reader.name(), "a table; give --weight-column")?;
         self.refuse_mixture(reader.name(), true)?;
         let (sink, lines_before, features) = (&mut self.lanes[0].sink, self.origins.lines, &self.features);
         read_table(
@@ -154,11 +185,7 @@ impl Spool {
             options,
             self.rules,
             &self.workspace,
-            |row| {
-                let line = lines_before + row.line;
-                sink.labels.add(row.label, row.spelling, 1, line);
-                sink.add(ParsedRow { line, ..row }, features)
-            },
+            |row| sink.count_and_add(ParsedRow { line: lines_before + row.line, ..row }, features),
         )?;
         self.origins.add(reader.name(), reader.lines());
         Ok(())
@@ -170,16 +197,16 @@ impl Spool {
         }
         let (name, lines_before, features) = (reader.name().to_owned(), self.origins.lines, &self.features);
         // Threads may meet faults in any order. The one on the earliest line is reported.
-        let shared = Mutex::new((reader, None::<(u64, Error)>));
+        let shared = Mutex::new((reader, None::<(u64, Error)>, &mut self.row_weights));
         let fail = |fault: &mut Option<(u64, Error)>, line: u64, error: Error| {
             if fault.as_ref().is_none_or(|earlier| line < earlier.0) {
                 *fault = Some((line, error));
             }
         };
-        in_lanes(&mut self.lanes, |_, Lane { piece, parser, sink, .. }| {
+        in_lanes(&mut self.lanes, |_, Lane { piece, parser, sink, weights, .. }| {
             while sink.labels.fault().is_none() {
                 match &mut *lock(&shared) {
-                    (reader, fault @ None) => match reader.next(piece) {
+                    (reader, fault @ None, file) => match next_piece(reader, file.as_mut(), piece, weights) {
                         Ok(true) => {}
                         Ok(false) => break,
                         Err(error) => {
@@ -190,28 +217,30 @@ impl Spool {
                     _ => break,
                 }
                 sink.rows.counts.text_bytes += piece.len() as u64;
+                let mut weights = weights.iter().copied();
                 let parsed = parser.parse(
                     &name,
                     piece,
                     #[inline(always)]
                     |row| {
-                        let line = lines_before + row.line;
-                        sink.labels.add(row.label, row.spelling, 1, line);
-                        sink.add(ParsedRow { line, ..row }, features)
+                        let row = ParsedRow { line: lines_before + row.line, weight: weights.next(), ..row };
+                        sink.count_and_add(row, features)
                     },
                 );
                 parsed.unwrap_or_else(|error| fail(&mut lock(&shared).1, piece.first_line, error));
             }
             Ok(())
         })?;
-        let (reader, fault) = &mut *lock(&shared);
+        let (reader, fault, _) = &mut *lock(&shared);
         self.origins.add(&name, reader.lines());
         fault.take().map_or(Ok(()), |(_, error)| Err(error))?;
-        self.lanes.iter().try_for_each(|lane| check_labels(&lane.sink.labels, &self.origins))
+        let fault = self.lanes.iter().find_map(|lane| lane.sink.labels.fault());
+        fault.map_or(Ok(()), |fault| Err(located(fault, &self.origins)))
     }
 
     /// Adds the rows of another store, in the order that they had in its input.
     pub fn add_store(&mut self, store: &Store) -> Result<()> {
+        self.refuse_weights_file(store.name(), "a store; give the weights to convert")?;
         self.refuse_mixture(store.name(), store.schema.is_some())?;
         match (store.schema.as_deref(), &self.schema) {
             (Some(own), None) => {
@@ -248,6 +277,7 @@ impl Spool {
     where
         E: Iterator<Item = (u32, f64)>,
     {
+        self.refuse_weights_file(name, "in memory")?;
         let (sink, mut entries) = (&mut self.lanes[0].sink, RowBuilder::new(&self.workspace.budget)?);
         let mut line = 0;
         for (label, row) in rows {
@@ -268,8 +298,11 @@ impl Spool {
             let label = crate::input::label_code(spelling.as_bytes())
                 .map_err(|fault| Error::input(format!("{}: {fault}", place())))?;
             line += 1;
-            sink.labels.add(label, spelling.as_bytes(), 1, line);
-            sink.add(ParsedRow { line, label, spelling: b"", indices, values }, &self.features)?;
+            let (labels, spelling) = (&[label], spelling.as_bytes());
+            sink.count_and_add(
+                ParsedRow { line, labels, spelling, weight: None, indices, values },
+                &self.features,
+            )?;
         }
         self.origins.add(name, line);
         Ok(())
@@ -283,11 +316,18 @@ impl Spool {
             labels.merge(sink.labels);
             counts.rows += sink.rows.counts.rows;
             counts.nonzeros += sink.rows.counts.nonzeros;
+            counts.weighted |= sink.rows.counts.weighted;
             counts.text_bytes += sink.rows.counts.text_bytes;
             counts.longest_row = counts.longest_row.max(sink.rows.counts.longest_row);
             writers.push(sink.rows.runs);
         }
-        check_labels(&labels, &self.origins)?;
+        self.row_weights.map_or(Ok(()), RowWeights::finish)?;
+        let kind = match self.schema.as_ref().map_or(1, |(schema, _)| schema.label_names().len()) {
+            columns @ 2.. => LabelKind::Columns(columns as u16),
+            _ if self.multi_label && counts.rows > 0 => LabelKind::Sets,
+            _ => LabelKind::One,
+        };
+        let labels = labels.finish(kind).map_err(|fault| located(fault, &self.origins))?;
         in_lanes(&mut writers, |_, writer| writer.spill())?;
         let mut runs = Runs::default();
         for writer in writers {
@@ -310,7 +350,7 @@ impl Spool {
             runs,
             counts,
             provenance: Provenance {
-                labels: labels.finish(),
+                labels,
                 origins: self.origins,
                 fourier: self.fourier,
                 schema: self.schema,
@@ -328,10 +368,18 @@ fn mapped_differently(store: &Store, own: FourierMap) -> Error {
     ))
 }
 
-fn check_labels(labels: &LabelTally, origins: &Origins) -> Result<()> {
-    labels
-        .fault()
-        .map_or(Ok(()), |(line, cause)| Err(Error::input(format!("{}: {cause}", origins.locate(line)))))
+fn next_piece(
+    reader: &mut PieceReader,
+    file: Option<&mut RowWeights>,
+    piece: &mut Piece,
+    weights: &mut Buffer<f64>,
+) -> Result<bool> {
+    let found = reader.next(piece)?;
+    file.filter(|_| found).map_or(Ok(()), |file| file.read_for(reader.name(), piece, weights)).map(|()| found)
+}
+
+fn located((line, cause): (u64, String), origins: &Origins) -> Error {
+    Error::input(format!("{}: {cause}", origins.locate(line)))
 }
 
 fn check_values(values: &[f64], rules: RowRules, place: impl Fn() -> String) -> Result<()> {

@@ -4,7 +4,7 @@ use std::sync::mpsc;
 use std::thread;
 
 use super::segments::{Loader, ResidentSegments, SegmentPlan};
-use super::{BlockOrder, Column, Store};
+use super::{BlockOrder, CHUNK_BYTES, Column, Store};
 use crate::error::Result;
 use crate::matrix::Rows;
 use crate::memory::{Budget, Buffer, MIB};
@@ -23,7 +23,7 @@ const READ_AHEAD_BYTES: usize = 16 * MIB;
 pub(crate) struct Segment<'a> {
     pub first_row: u64,
     pub rows: &'a Rows,
-    /// The rows' numbers in the pass's column.
+    /// The rows' entries in the pass's column.
     pub duals: &'a mut [f64],
 }
 
@@ -53,6 +53,8 @@ pub(crate) struct BlockWish {
     pub segments_per_block: usize,
     pub least_blocks: usize,
     pub least_segments: usize,
+    /// The dual variables that a row has.
+    pub outputs: usize,
 }
 
 impl BlockWish {
@@ -63,7 +65,10 @@ impl BlockWish {
     }
 
     fn plan<'a>(&self, store: &'a Store) -> SegmentPlan<'a> {
-        SegmentPlan::new(store, self.segment_bytes, self.least_segments)
+        // With many outputs, the dual variables of one chunk could outweigh the whole budget.
+        let for_duals = (8 * self.outputs * store.rows() as usize) / self.segment_bytes.max(CHUNK_BYTES);
+        let least = if self.outputs > 1 { self.least_segments.max(for_duals) } else { self.least_segments };
+        SegmentPlan::new(store, self.segment_bytes, least)
     }
 }
 
@@ -90,20 +95,23 @@ pub(crate) struct BlockStream<'a> {
 }
 
 impl<'a> BlockStream<'a> {
-    /// The least memory that a stream of this store works in.
-    pub fn least_cost(store: &Store) -> usize {
-        let plan = SegmentPlan::new(store, 1, store.chunk_count() + 1);
-        Loader::cost(&plan) + Slot::cost(&plan)
+    /// The least memory that a stream of this store works in, with `outputs` dual variables a row.
+    pub fn least_cost(store: &Store, outputs: usize) -> usize {
+        let least_segments = store.chunk_count() + 1;
+        let plan =
+            BlockWish { segment_bytes: 1, segments_per_block: 1, least_blocks: 1, least_segments, outputs }
+                .plan(store);
+        Loader::cost(&plan) + Slot::cost(&plan, outputs)
     }
 
     /// Takes at most `room` from the budget, if that is no less than [`least_cost`](Self::least_cost).
     pub fn new(store: &'a Store, room: usize, wish: BlockWish) -> Result<Self> {
         let mut plan = wish.plan(store);
-        if Loader::cost(&plan) + 2 * wish.segments_per_block.min(8) * Slot::cost(&plan) > room {
+        if Loader::cost(&plan) + 2 * wish.segments_per_block.min(8) * Slot::cost(&plan, wish.outputs) > room {
             plan = BlockWish { segment_bytes: 1, ..wish }.plan(store);
         }
-        let (loader_cost, slot_cost) = (Loader::cost(&plan), Slot::cost(&plan));
-        let threaded = store.decoded_bytes() >= THREADED_BYTES;
+        let (loader_cost, slot_cost) = (Loader::cost(&plan), Slot::cost(&plan, wish.outputs));
+        let threaded = store.decoded_bytes().saturating_mul(wish.outputs) >= THREADED_BYTES;
         let lanes = if threaded { store.workspace.lanes(room, loader_cost + 2 * slot_cost) } else { 1 };
         let blocks_held = lanes.min(2);
         let affordable = room.saturating_sub(lanes * loader_cost) / slot_cost / blocks_held;
@@ -112,7 +120,7 @@ impl<'a> BlockStream<'a> {
         Ok(Self {
             loaders: (0..lanes).map(|_| Loader::new(&plan)).collect::<Result<_>>()?,
             slots: (0..lanes.max(plan.count.min(blocks_held * segments_per_block)))
-                .map(|_| Slot::new(&plan))
+                .map(|_| Slot::new(&plan, wish.outputs))
                 .collect::<Result<_>>()?,
             shelf: Shelf { plan, resident: ResidentSegments::default() },
             segments_per_block,
@@ -275,18 +283,19 @@ impl<'a> BlockStream<'a> {
 }
 
 impl Slot {
-    fn cost(plan: &SegmentPlan) -> usize {
+    fn cost(plan: &SegmentPlan, outputs: usize) -> usize {
         // The solver keeps a place in its order for each row.
         Rows::cost(plan.store.shape(), plan.most_rows, plan.most_entries)
-            + 2 * Buffer::<f64>::cost(plan.most_rows)
+            + Buffer::<f64>::cost(plan.most_rows * outputs)
+            + Buffer::<[u32; 2]>::cost(plan.most_rows)
     }
 
-    fn new(plan: &SegmentPlan) -> Result<Self> {
+    fn new(plan: &SegmentPlan, outputs: usize) -> Result<Self> {
         let budget = &plan.store.workspace.budget;
         Ok(Self {
             segment: 0,
             rows: Rows::with_capacity(budget, plan.store.shape(), plan.most_rows, plan.most_entries)?,
-            duals: Buffer::with_capacity(budget, plan.most_rows, "a block of rows")?,
+            duals: Buffer::with_capacity(budget, plan.most_rows * outputs, "a block of rows")?,
         })
     }
 }
@@ -313,11 +322,9 @@ impl Shelf<'_> {
             self.resident.offer(plan, segment, &slot.rows)?;
         }
         slot.segment = segment;
-        slot.duals.set_len((rows.end - rows.start) as usize)?;
-        match duals {
-            Duals::Ignore => Ok(()),
-            Duals::Read(column) | Duals::Update(column) => column.read(rows.start, &mut slot.duals),
-        }
+        let (Duals::Read(column) | Duals::Update(column)) = duals else { return Ok(()) };
+        slot.duals.set_len((rows.end - rows.start) as usize * column.width())?;
+        column.read(rows.start, &mut slot.duals)
     }
 
     /// The kernel's own read-ahead cannot follow a random order.
@@ -343,11 +350,10 @@ impl Shelf<'_> {
     }
 
     fn save(&self, slot: &Slot, duals: Duals, lanes: usize) -> Result<()> {
-        self.workspace().monitor.advance(slot.duals.len() as u64);
+        let rows = self.plan.rows(slot.segment);
+        self.workspace().monitor.advance(rows.end - rows.start);
         let Duals::Update(column) = duals else { return Ok(()) };
-        self.workspace()
-            .clocks
-            .blocking(lanes, || column.write(self.plan.rows(slot.segment).start, &slot.duals))
+        self.workspace().clocks.blocking(lanes, || column.write(rows.start, &slot.duals))
     }
 
     fn end_pass(&self, duals: Duals) -> Result<()> {

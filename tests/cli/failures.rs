@@ -59,7 +59,7 @@ fn missing_and_unwritable_files_are_found_before_the_data_is_read() {
         ("fit data --report .", "cannot write ."),
         ("fit data --test absent", "cannot read absent"),
         ("fit data --work-dir nowhere", "temporary file in nowhere"),
-        ("fit data --mem-limit 1M", "12M or more"),
+        ("fit data --mem-limit 1M", "13M or more"),
         ("predict data data", "data is not a bmtrain model"),
     ] {
         folder.run(arguments).fails(1, &[word]);

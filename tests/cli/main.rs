@@ -1,11 +1,14 @@
 //! Tests that run the real binary.
 
+mod classes;
 mod commands;
 mod failures;
 mod inputs;
+mod liblinear;
 mod manual;
 mod memory;
 mod optima;
+mod selection;
 mod solvers;
 mod support;
 mod synthetic;

@@ -108,3 +108,34 @@ fn an_endless_line_is_refused_within_the_limit() {
     let folder = Folder::with_data(format!("1 1:1\n-1{}", " 1:1".repeat(10 << 20)));
     run_within(&folder, 16, "fit data", None).fails(1, &["data, line 2", "too long for --mem-limit 16M"]);
 }
+
+#[test]
+fn many_classes_hold_the_limit_in_every_command() {
+    let folder = large_store(Synthetic { kinds: 10, ..Synthetic::new(130_000, 2000, 100) }, 16);
+    for flags in ["--loss multinomial --penalty nuclear --standardize", "--class-weight balanced --lambda 20"]
+    {
+        assert_eq!(
+            fit_within(&folder, 16, &format!("store {flags} --max-passes 5 --test store"), None)["outputs"],
+            20
+        );
+    }
+    let [from_text, from_store] =
+        ["data", "store"].map(|data| run_within(&folder, 16, &format!("predict model {data}"), None).text());
+    assert!(from_text == from_store && from_text.lines().count() == 130_000);
+    run_within(
+        &folder,
+        16,
+        "cv store --folds 2 --points 2 --lambda-min 100 --max-passes 4 --plot plot",
+        None,
+    )
+    .text();
+}
+
+#[test]
+fn dual_variables_far_larger_than_their_rows_hold_the_limit() {
+    let data = Synthetic { kinds: 250, ..Synthetic::new(50_000, 30, 3) };
+    assert_eq!(
+        fit_within(&Folder::new(), 16, "- --loss logistic --max-passes 3", Some(data))["outputs"],
+        500
+    );
+}

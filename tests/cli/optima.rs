@@ -8,7 +8,7 @@ use crate::synthetic::Synthetic;
 /// The accuracy of the recorded optima.
 const SLACK: f64 = 1e-7;
 
-fn flag<'a>(flags: &'a str, name: &str) -> Option<&'a str> {
+pub fn flag<'a>(flags: &'a str, name: &str) -> Option<&'a str> {
     flags.split(' ').skip_while(|word| *word != name).nth(1)
 }
 
@@ -46,6 +46,18 @@ pub fn objective(folder: &Folder, flags: &str) -> f64 {
 /// Fits, checks the report and every line of the trace against `optimum`, and returns the report.
 #[track_caller]
 pub fn certify(folder: &Folder, flags: &str, tol: f64, optimum: f64) -> Value {
+    check_against(folder, flags, tol, optimum, objective)
+}
+
+/// The same, where `objective` measures the exported model.
+#[track_caller]
+pub fn check_against(
+    folder: &Folder,
+    flags: &str,
+    tol: f64,
+    optimum: f64,
+    objective: fn(&Folder, &str) -> f64,
+) -> Value {
     let report = folder.fit(&format!("data {flags} --tol {tol} --precision f64 --trace trace"));
     let (reached, primal, dual) =
         (objective(folder, flags), number(&report["primal"]), number(&report["dual"]));
@@ -66,7 +78,11 @@ pub fn certify(folder: &Folder, flags: &str, tol: f64, optimum: f64) -> Value {
 
 /// Each recorded case whose data's name starts with `prefix`: a folder with that data, flags and the optimum.
 pub fn recorded(prefix: &str) -> Vec<(Folder, String, f64)> {
-    let table = std::fs::read_to_string(fixture("optima.tsv")).unwrap();
+    recorded_in("optima.tsv", prefix)
+}
+
+pub fn recorded_in(file: &str, prefix: &str) -> Vec<(Folder, String, f64)> {
+    let table = std::fs::read_to_string(fixture(file)).unwrap();
     let rows = table
         .lines()
         .skip(1)

@@ -96,7 +96,7 @@ fn random_features_learn_a_circle_and_predict_from_raw_rows() {
         .trim()
         .parse()
         .unwrap();
-    assert!((model.score([(1, 0.3), (2, 1.0)]) - score).abs() < 1e-9);
+    assert!((model.score([(1, 0.3), (2, 1.0)])[0] - score).abs() < 1e-9);
 }
 
 #[test]

@@ -12,11 +12,13 @@ pub struct Synthetic {
     pub entries: u32,
     /// Feature `j` gets the index `j * stride`.
     pub stride: u32,
+    /// Each of the two labels is split into this many.
+    pub kinds: usize,
 }
 
 impl Synthetic {
     pub fn new(rows: usize, features: u32, entries: u32) -> Self {
-        Self { rows, features, entries, stride: 1 }
+        Self { rows, features, entries, stride: 1, kinds: 1 }
     }
 
     /// One entry from each of `entries` equal ranges of features, the first of a range far more
@@ -26,7 +28,7 @@ impl Synthetic {
         let width = self.features / self.entries;
         for row in 0..self.rows {
             let positive = row < self.rows / 2;
-            out.write_all(if positive { b"+1" } else { b"-1" })?;
+            write!(out, "{}{}", if positive { '+' } else { '-' }, 1 + row % self.kinds)?;
             for range in 0..self.entries {
                 let place = if random.random_bool(0.2) { 0 } else { random.random_range(0..width) };
                 let lean = if place == 0 && range < 8 && positive == (range % 2 == 0) { 300_000 } else { 0 };

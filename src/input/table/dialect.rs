@@ -55,8 +55,10 @@ pub(crate) fn looks_like_a_table(text: &[u8], expected: bool) -> bool {
         };
         let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).peekable();
         let first = words.next().unwrap_or_default();
-        let labels =
-            !first.contains(&b',') || first.iter().all(|byte| byte.is_ascii_digit() || *byte == b',');
+        // A table's last cell may be a time such as 10:30, so words for labels need two pairs.
+        let labels = !first.contains(&b',')
+            || first.iter().all(|byte| byte.is_ascii_digit() || *byte == b',')
+            || words.clone().nth(1).is_some();
         if labels && (words.peek().is_some() || is_pair(first)) && words.all(is_pair) {
             libsvm += 1;
         } else if line.iter().any(|byte| DELIMITERS.contains(byte)) {
@@ -177,7 +179,7 @@ fn is_header(
     };
     let named = |cell: &[u8]| {
         let name = cell::text(cell);
-        let mut given = options.label.iter().chain(&options.ignore).chain(&options.categorical);
+        let mut given = options.named_columns();
         is_text(cell)
             && (given.any(|given| given.eq_ignore_ascii_case(&name))
                 || known.is_some_and(|schema| schema.has_column(&name)))

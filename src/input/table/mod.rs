@@ -64,7 +64,7 @@ pub(crate) fn read_table(
         Columns::Learn(Some((schema, held))) => SchemaUse::Growing(schema, held),
         Columns::Learn(nothing_yet) => {
             let schema = new_schema()?;
-            workspace.monitor.note(&format!("{name}: {dialect}; the label is {}", schema.label_column()));
+            workspace.monitor.note(&format!("{name}: {dialect}; {}", schema.describe_labels()));
             let held = budget.reserve(schema.columns_cost(), "the names of the columns")?;
             let (schema, held) = nothing_yet.insert((schema, held));
             SchemaUse::Growing(schema, held)

@@ -18,6 +18,10 @@ impl<'a> Record<'a> {
         self.ends.len()
     }
 
+    pub fn cell(self, column: usize) -> &'a [u8] {
+        trim(&self.bytes[column.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[column]])
+    }
+
     /// Without the white space around them.
     pub fn cells(self) -> impl Iterator<Item = &'a [u8]> {
         let starts = [0].into_iter().chain(self.ends.iter().copied());

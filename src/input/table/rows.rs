@@ -10,6 +10,8 @@ use super::dialect::Dialect;
 use super::records::Record;
 use super::schema::{NAME_BYTES, Role, Schema};
 use crate::error::Result;
+use crate::input::label::LabelList;
+use crate::input::row::weight_fault;
 use crate::input::{
     Decimal, MISSING_LABEL, Missing, ParsedRow, RowBuilder, RowRules, TextOptions, label_code, quoted,
 };
@@ -43,7 +45,10 @@ pub(super) struct RowMaker<'a> {
     budget: &'a Budget,
     row: RowBuilder,
     cells: Vec<Cell>,
-    spelling: String,
+    /// The file's column for each of the schema's labels.
+    label_columns: Vec<Option<usize>>,
+    labels: LabelList,
+    multi_label: bool,
     skipped: u64,
     saw_legacy_text: bool,
     /// The first column with a whole number that f32 cannot hold, such as a timestamp.
@@ -62,8 +67,13 @@ impl<'a> RowMaker<'a> {
         let mut row = RowBuilder::new(budget)?;
         row.make_room(dialect.names.len())?;
         let places = schema.get().match_columns(dialect, matches!(schema, SchemaUse::Growing(..)));
-        let (missing, cells, spelling) = (options.missing, Vec::new(), String::new());
+        let (missing, cells) = (options.missing, Vec::new());
         Ok(places.map(|places| Self {
+            label_columns: schema
+                .get()
+                .label_places()
+                .map(|own| places.iter().position(|&place| place == Some(own)))
+                .collect(),
             schema,
             places,
             dialect,
@@ -72,7 +82,8 @@ impl<'a> RowMaker<'a> {
             budget,
             row,
             cells,
-            spelling,
+            labels: LabelList::default(),
+            multi_label: options.multi_label,
             skipped: 0,
             rounded: None,
             saw_legacy_text: dialect.has_legacy_names,
@@ -110,28 +121,20 @@ impl<'a> RowMaker<'a> {
             self.skipped += 1;
             return Ok(None);
         }
-        let (mut count, mut label) = (0, MISSING_LABEL);
-        self.spelling.clear();
+        self.read_labels(record)?;
+        let (mut count, mut weight) = (0, None);
         for (column, bytes) in record.cells().enumerate() {
             let (Some(place), cell) = (self.places[column], self.cells[column]) else { continue };
             if cell == Cell::Missing {
                 continue;
             }
             self.saw_legacy_text |= !matches!(cell, Cell::Number(_)) && str::from_utf8(bytes).is_err();
-            if self.schema.get().columns[place].role == Role::Label {
-                if cell == Cell::Garbled {
-                    return Err(format!(
-                        "the label {} is not a plain number; mend it, or see --decimal",
-                        quoted(bytes)
-                    ));
+            if self.schema.get().columns[place].role == Role::Weight && self.rules.labels_required {
+                let number = if let Cell::Number(number) = cell { number } else { f64::NAN };
+                if let Some(fault) = weight_fault(number) {
+                    return Err(format!("the weight {} {fault}", quoted(bytes)));
                 }
-                self.spelling.push_str(&cell::text(bytes));
-                let plain = self.dialect.decimal == Decimal::Point || !matches!(cell, Cell::Number(_));
-                label = if plain {
-                    label_code(self.spelling.as_bytes())
-                } else {
-                    label_code(self.spelling.replace(',', ".").as_bytes())
-                }?;
+                weight = Some(number);
             } else if let Some((index, value)) = self.entry(place, cell, bytes)? {
                 (self.row.indices[count], self.row.values[count]) = (index, value);
                 count += usize::from(value != 0.0);
@@ -148,7 +151,33 @@ impl<'a> RowMaker<'a> {
             count = self.row.sort_and_sum(count, self.budget).map_err(|error| error.to_string())?;
         }
         let (indices, values) = (&self.row.indices[..count], &self.row.values[..count]);
-        Ok(Some(ParsedRow { line: record.line, label, spelling: self.spelling.as_bytes(), indices, values }))
+        let LabelList { codes: labels, spelling } = &self.labels;
+        Ok(Some(ParsedRow { line: record.line, labels, spelling, weight, indices, values }))
+    }
+
+    fn read_labels(&mut self, record: Record) -> Result<(), Fault> {
+        self.labels.clear();
+        for &column in &self.label_columns {
+            let (cell, bytes) =
+                column.map_or((Cell::Missing, &[][..]), |column| (self.cells[column], record.cell(column)));
+            let text = cell::text(bytes);
+            match cell {
+                Cell::Missing if self.multi_label && column.is_some() => {}
+                Cell::Missing => self.labels.push(MISSING_LABEL, b""),
+                _ if self.multi_label => self.labels.read_set(text.as_bytes())?,
+                Cell::Garbled => {
+                    return Err(format!(
+                        "the label {} is not a plain number; mend it, or see --decimal and --multi-label",
+                        quoted(bytes)
+                    ));
+                }
+                Cell::Number(_) if self.dialect.decimal == Decimal::Comma => {
+                    self.labels.push(label_code(text.replace(',', ".").as_bytes())?, text.as_bytes())
+                }
+                _ => self.labels.push(label_code(text.as_bytes())?, text.as_bytes()),
+            }
+        }
+        Ok(())
     }
 
     /// Returns false if the row has a missing cell and is to be skipped.
@@ -168,10 +197,11 @@ impl<'a> RowMaker<'a> {
                 self.cells.push(Cell::Missing);
                 continue;
             };
-            let (cell, is_label) =
-                (Cell::read(bytes, self.dialect.decimal), schema.columns[place].role == Role::Label);
+            let (cell, role) = (Cell::read(bytes, self.dialect.decimal), &schema.columns[place].role);
+            let is_label = role.is_for_training();
             match self.missing {
                 _ if cell != Cell::Missing => {}
+                _ if self.multi_label && *role == Role::Label && bytes.is_empty() => {}
                 Missing::Skip => return Ok(false),
                 _ if is_label && !self.rules.labels_required => {}
                 Missing::Zero if !is_label => {}

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::dialect::Dialect;
+use crate::input::label::MAX_CLASSES;
 use crate::input::{TextOptions, quoted};
 
 /// What a column or a category takes in memory, beyond twice its name.
@@ -21,7 +22,7 @@ pub(crate) struct Schema {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct TableColumn {
-    /// Without a header, a feature's number.
+    /// Without a header, a feature's number, or a label's column.
     pub name: String,
     pub role: Role,
 }
@@ -38,6 +39,14 @@ pub(super) enum Role {
         indices: BTreeMap<String, u32>,
         declared: bool,
     },
+    Weight,
+}
+
+impl Role {
+    /// Whether rows that are only to be predicted may lack the column.
+    pub fn is_for_training(&self) -> bool {
+        matches!(self, Self::Label | Self::Weight)
+    }
 }
 
 /// The column that a user means: by exact name, by name in any case, or by number from 1.
@@ -70,27 +79,39 @@ impl Schema {
             wanted.iter().map(|wanted| find(names, wanted)).collect::<Result<HashSet<_>, _>>()
         };
         let (ignored, categorical) = (places(&options.ignore)?, places(&options.categorical)?);
-        let first_kept =
-            (0..names.len()).find(|place| !ignored.contains(place)).ok_or("every column is ignored")?;
-        let label = options.label.as_ref().map_or(Ok(first_kept), |label| find(names, label))?;
+        let weight = options.weight_column.as_ref().map(|column| find(names, column)).transpose()?;
+        let mut labels = places(&options.labels)?;
+        if labels.is_empty() {
+            let first_kept =
+                (0..names.len()).find(|&place| !ignored.contains(&place) && weight != Some(place));
+            labels.insert(first_kept.ok_or("every column is ignored")?);
+        }
+        if weight.is_some_and(|place| labels.contains(&place)) {
+            return Err("one column cannot be both a label and the weight".into());
+        } else if labels.len() > if options.multi_label { 1 } else { MAX_CLASSES } {
+            return Err(format!("--label takes up to {MAX_CLASSES} columns, and one with --multi-label"));
+        }
         let (mut schema, mut seen) =
             (Self { has_header: dialect.has_header, columns: Vec::new(), last_index: 0 }, HashSet::new());
         for (place, name) in names.iter().enumerate() {
-            let left_out = place != label && (ignored.contains(&place) || dialect.void[place]);
+            let is_feature = !labels.contains(&place) && weight != Some(place);
+            let left_out = is_feature && (ignored.contains(&place) || dialect.void[place]);
             if dialect.has_header && !left_out && (name.is_empty() || !seen.insert(name)) {
                 let fault = if name.is_empty() { "no name" } else { "the name of an earlier one" };
                 return Err(format!("column {0} has {fault}; name it, or give --ignore {0}", place + 1));
             }
-            schema.last_index += u32::from(!left_out && place != label);
+            schema.last_index += u32::from(!left_out && is_feature);
             let role = match () {
-                () if place == label => Role::Label,
+                () if labels.contains(&place) => Role::Label,
+                () if weight == Some(place) => Role::Weight,
                 () if left_out => Role::Ignored,
                 () if categorical.contains(&place) => {
                     Role::Categories { indices: BTreeMap::new(), declared: true }
                 }
                 () => Role::Undecided(schema.last_index),
             };
-            let name = if dialect.has_header { name.clone() } else { schema.last_index.to_string() };
+            let number = if is_feature { schema.last_index as usize } else { place + 1 };
+            let name = if dialect.has_header { name.clone() } else { number.to_string() };
             schema.columns.push(TableColumn { name, role });
         }
         Ok(schema)
@@ -121,8 +142,20 @@ impl Schema {
         }
     }
 
-    pub(super) fn label_column(&self) -> String {
-        self.describe(self.columns.iter().position(|column| column.role == Role::Label).unwrap_or(0))
+    pub(super) fn label_places(&self) -> impl Iterator<Item = usize> {
+        (0..self.columns.len()).filter(|&place| self.columns[place].role == Role::Label)
+    }
+
+    /// The names of the label columns, in the order of a row's labels.
+    pub fn label_names(&self) -> Vec<String> {
+        self.label_places().map(|place| self.columns[place].name.clone()).collect()
+    }
+
+    pub(super) fn describe_labels(&self) -> String {
+        match self.label_places().collect::<Vec<_>>()[..] {
+            [only] => format!("the label is {}", self.describe(only)),
+            ref several => format!("{} columns are labels", several.len()),
+        }
     }
 
     /// For each column of a file, the place of the column here that it is. With `exact`, the file
@@ -130,13 +163,13 @@ impl Schema {
     pub(super) fn match_columns(&self, dialect: &Dialect, exact: bool) -> Result<Vec<Option<usize>>, String> {
         let (width, own) = (dialect.names.len(), 0..self.columns.len());
         if !(self.has_header && dialect.has_header) {
-            let unlabelled = own.clone().filter(|&place| self.columns[place].role != Role::Label);
+            let unlabelled = own.clone().filter(|&place| !self.columns[place].role.is_for_training());
             return match () {
                 () if self.has_header => {
                     Err("it has no header, so its columns cannot be matched by name".into())
                 }
                 () if width == own.len() => Ok(own.map(Some).collect()),
-                () if width + 1 == own.len() && !exact => Ok(unlabelled.map(Some).collect()),
+                () if width == unlabelled.clone().count() && !exact => Ok(unlabelled.map(Some).collect()),
                 () => Err(format!("it has {width} columns, and the training data has {}", own.len())),
             };
         }
@@ -155,7 +188,7 @@ impl Schema {
         {
             match exactly.get(&column.name).or_else(|| in_any_case.get(&column.name.to_lowercase())) {
                 Some(&Some(found)) if places[found].is_none() => places[found] = Some(place),
-                None if column.role == Role::Label && !exact => {}
+                None if column.role.is_for_training() && !exact => {}
                 _ => return Err(format!("it must have exactly one {}", self.describe(place))),
             }
         }

@@ -1,18 +1,23 @@
-//! Losses of one score. The target is the label for regression, and +1 or -1 for classification.
+//! Losses. For those of one score, the target is the label for regression, and +1 or -1 for classification.
 
+mod joint;
 mod logistic;
 mod piecewise;
+mod weighted;
 
 use std::fmt;
 
+pub(crate) use joint::{JointLoss, log_sum_exp};
 use logistic::Logistic;
 pub(crate) use logistic::sigmoid;
 use piecewise::Piecewise;
 use serde::{Deserialize, Serialize};
+pub(crate) use weighted::WeightedLoss;
 
 use crate::error::{Error, Result};
 
-/// The loss on each row. With score `z` and target `y`, `r = y - z` and `m = y z`.
+/// The loss on each row. With score `z` and target `y`, `r = y - z` and `m = y z`. Where rows have
+/// more than two classes or several labels, a loss of one score is summed over one score for each.
 // Models store a variant by its position, so new ones go at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -35,6 +40,10 @@ pub enum Loss {
     SquaredHinge,
     /// `0` from `m = 1` up, `(1 - m)^2 / 2` down to `m = 0`, and `1/2 - m` below.
     SmoothedHinge,
+    /// `ln(sum exp(z_k)) - z_y`, with a score `z_k` for each class.
+    Multinomial,
+    /// `max(z_k + [k != y]) - z_y`, with a score `z_k` for each class.
+    CrammerSinger,
 }
 
 impl Loss {
@@ -49,6 +58,8 @@ impl Loss {
             Self::Hinge => "hinge",
             Self::SquaredHinge => "squared-hinge",
             Self::SmoothedHinge => "smoothed-hinge",
+            Self::Multinomial => "multinomial",
+            Self::CrammerSinger => "crammer-singer",
         }
     }
 
@@ -66,6 +77,19 @@ impl Loss {
 
     pub(crate) fn classifies(self) -> bool {
         matches!(self, Self::Logistic | Self::Hinge | Self::SquaredHinge | Self::SmoothedHinge)
+            || self.joint().is_some()
+    }
+
+    pub(crate) fn gives_chances(self) -> bool {
+        matches!(self, Self::Logistic | Self::Multinomial)
+    }
+
+    pub(crate) fn joint(self) -> Option<JointLoss> {
+        match self {
+            Self::Multinomial => Some(JointLoss::Multinomial),
+            Self::CrammerSinger => Some(JointLoss::CrammerSinger),
+            _ => None,
+        }
     }
 
     pub(crate) fn validate(self) -> Result<()> {
@@ -82,16 +106,17 @@ impl Loss {
         }
     }
 
+    /// For a joint loss, the loss of one score that it comes to on two classes.
     pub(crate) fn scalar(self) -> ScalarLoss {
         const ANY: f64 = f64::INFINITY;
         ScalarLoss::Piecewise(match self {
-            Self::Logistic => return ScalarLoss::Logistic(Logistic),
+            Self::Logistic | Self::Multinomial => return ScalarLoss::Logistic(Logistic),
             Self::Squared => Piecewise::regression(1.0, 0.0, -ANY, ANY),
             Self::Huber(delta) => Piecewise::regression(1.0, 0.0, -delta, delta),
             Self::Quantile(level) => Piecewise::regression(0.0, 0.0, -level, 1.0 - level),
             Self::EpsilonInsensitive(epsilon) => Piecewise::regression(0.0, epsilon, -1.0, 1.0),
             Self::SquaredEpsilonInsensitive(epsilon) => Piecewise::regression(0.5, epsilon, -ANY, ANY),
-            Self::Hinge => Piecewise::margin(0.0, 1.0),
+            Self::Hinge | Self::CrammerSinger => Piecewise::margin(0.0, 1.0),
             Self::SquaredHinge => Piecewise::margin(0.5, ANY),
             Self::SmoothedHinge => Piecewise::margin(1.0, 1.0),
         })
@@ -199,6 +224,7 @@ mod tests {
             Loss::SquaredHinge => (1.0 - m).max(0.0).powi(2),
             Loss::SmoothedHinge if m >= 0.0 => (1.0 - m).max(0.0).powi(2) / 2.0,
             Loss::SmoothedHinge => 0.5 - m,
+            Loss::Multinomial | Loss::CrammerSinger => unreachable!("these take several scores"),
         }
     }
 

@@ -52,7 +52,7 @@ impl Drift {
         self.longest = (self.longest - RESTRAINT).max(STREAKS.start);
     }
 
-    /// Notes the direction in which a pass moved a weight from its centre.
+    /// Notes whether a pass grew or shrank a feature's weights from their centre.
     #[inline(always)]
     pub fn observe(&mut self, feature: usize, movement: f64) {
         let streak = &mut self.streaks[feature];

@@ -21,11 +21,11 @@ use steps::{Momentum, Observed};
 
 use super::Solver;
 use super::progress::Progress;
-use super::subproblem::Subproblem;
+use super::subproblem::{Cells, Subproblem};
 use super::task::Task;
 use crate::error::Result;
 use crate::memory::Buffer;
-use crate::objective::RowLoss;
+use crate::objective::{Objective, RowLoss, total_conjugate};
 use crate::store::{Archive, BlockOrder, BlockStream, Column, Duals};
 
 /// `mu` is summed afresh this often, before rounding in its updates could falsify the bound.
@@ -34,7 +34,7 @@ const PASSES_BETWEEN_REBUILDS: u64 = 200;
 pub(super) struct DaBcd<'a> {
     task: &'a Task<'a>,
     stream: BlockStream<'a>,
-    subproblem: Subproblem,
+    subproblem: Subproblem<'a>,
     /// The model that the last pass ended on. The next pass measures it.
     latest: Buffer<f64>,
     /// `centre_j / eta_j`. It is needed only between passes, so it can live on disk.
@@ -47,7 +47,7 @@ pub(super) struct DaBcd<'a> {
     passes_to_rebuild: u64,
     order: BlockOrder,
     random: Pcg64Mcg,
-    nonzero_weights: usize,
+    used_features: usize,
 }
 
 /// What DA-BCD leaves for a polish to start from.
@@ -58,12 +58,6 @@ pub(super) struct Handover {
     pub steps: Steps,
 }
 
-impl Handover {
-    pub fn into_model(self) -> Buffer<f64> {
-        self.model
-    }
-}
-
 /// What one look at all the features after a pass gives.
 #[derive(Default)]
 struct Survey {
@@ -71,19 +65,21 @@ struct Survey {
     distance: f64,
     /// `mu . w + penalty(w)`
     coupling: f64,
-    nonzero_weights: usize,
+    used_features: usize,
 }
 
 impl<'a> DaBcd<'a> {
-    pub fn cost(features: usize) -> usize {
-        Subproblem::cost(features) + Buffer::<f64>::cost(features + 1) + Buffer::<i8>::cost(features + 1)
+    pub fn cost(objective: &Objective, features: usize) -> usize {
+        Subproblem::cost(objective, features)
+            + Buffer::<f64>::cost((features + 1) * objective.outputs)
+            + Buffer::<i8>::cost(features + 1)
     }
 
     /// Starts with its centre at `model`, and with whatever dual variables the task holds.
     pub fn new(task: &'a Task<'a>, model: Buffer<f64>, steps: Steps, seed: u64) -> Result<Self> {
-        let pulls = Column::zeroed(model.len() as u64, &task.store.workspace)?;
-        let drift = Drift::new(task.budget(), model.len())?;
-        let kept = Subproblem::cost(task.features());
+        let pulls = task.zero_column()?;
+        let drift = Drift::new(task.budget(), task.features() + 1)?;
+        let kept = Subproblem::cost(task.objective, task.features());
         let stream = if task.settings.solver == Solver::DaBcd {
             task.stream(kept)
         } else {
@@ -91,12 +87,12 @@ impl<'a> DaBcd<'a> {
         }?;
         let order = BlockOrder::new(&stream)?;
         let mut solver = Self {
-            subproblem: Subproblem::new(task, task.objective.penalty, stream.block_rows())?,
+            subproblem: Subproblem::new(task, stream.block_rows())?,
             passes_to_rebuild: if task.columns.are_filled() { 0 } else { PASSES_BETWEEN_REBUILDS },
             random: Pcg64Mcg::seed_from_u64(seed),
             momentum: Momentum::new(),
             last_values: None,
-            nonzero_weights: model.len(),
+            used_features: task.features() + 1,
             latest: model,
             task,
             stream,
@@ -106,13 +102,11 @@ impl<'a> DaBcd<'a> {
             order,
         };
         solver.stream.keep_resident()?;
-        solver.pulls.update_windows(|start, pulls| {
-            for (feature, pull) in (start as usize..).zip(pulls) {
-                let grip = steps.grip(task, feature);
-                *pull = grip * solver.latest[feature];
-                solver.subproblem.set(feature, *pull, grip);
-            }
-            Ok(())
+        solver.pulls.update_entries(|feature, pulls| {
+            let grip = steps.grip(task, feature);
+            let centre = &solver.latest[feature * pulls.len()..];
+            pulls.iter_mut().zip(centre).for_each(|(pull, centre)| *pull = grip * centre);
+            solver.subproblem.set(feature, pulls, grip);
         })?;
         Ok(solver)
     }
@@ -128,15 +122,11 @@ impl<'a> DaBcd<'a> {
         archive.value(&mut self.last_values)?;
         archive.value(&mut self.passes_to_rebuild)?;
         archive.value(&mut self.random)?;
-        archive.value(&mut self.nonzero_weights)
+        archive.value(&mut self.used_features)
     }
 
-    pub fn steps(&self) -> Steps {
-        self.steps
-    }
-
-    pub fn nonzero_weights(&self) -> usize {
-        self.nonzero_weights
+    pub fn used_features(&self) -> usize {
+        self.used_features
     }
 
     pub fn pass(&mut self, progress: &mut Progress) -> Result<()> {
@@ -163,7 +153,7 @@ impl<'a> DaBcd<'a> {
             Duals::Update(&task.columns.duals),
             |rows| task.objective.loss_of(latest, rows),
             |_, block| {
-                task.note_targets(block)?;
+                task.columns.note_labels(block)?;
                 self.subproblem.solve(block, task.settings.sweeps(), &mut self.random, |subproblem| {
                     match solver {
                         Solver::DBcd => recentre(task, &self.steps, &self.pulls, subproblem),
@@ -197,22 +187,19 @@ impl<'a> DaBcd<'a> {
             overshot,
             gap_balance,
         });
-        self.nonzero_weights = survey.nonzero_weights;
-        self.move_centre(momentum, (smooth && task.settings.eta.is_none()).then_some(steps_taken))
+        self.used_features = survey.used_features;
+        self.move_centre(
+            momentum,
+            (smooth && !task.has_one_step() && task.settings.eta.is_none()).then_some(steps_taken),
+        )
     }
 
     /// A pass that sums `mu` from the dual variables, and changes none of them.
     fn rebuild(&mut self, progress: &mut Progress) -> Result<()> {
         let (task, latest) = (self.task, &self.latest[..]);
-        self.pulls.for_each_window(|start, pulls| {
-            for (feature, &pull) in (start as usize..).zip(&*pulls) {
-                self.subproblem.set(
-                    feature,
-                    pull,
-                    self.steps.grip(task, feature) * self.drift.loosening(feature),
-                );
-            }
-            Ok(())
+        self.pulls.for_each_entry(|feature, pulls| {
+            let grip = self.steps.grip(task, feature) * self.drift.loosening(feature);
+            self.subproblem.set(feature, pulls, grip);
         })?;
         let loss = self.stream.sweep(
             &self.order,
@@ -228,35 +215,38 @@ impl<'a> DaBcd<'a> {
         Ok(())
     }
 
-    fn survey(&self) -> Result<Survey> {
+    fn survey(&mut self) -> Result<Survey> {
+        self.subproblem.settle();
         let (task, mut survey) = (self.task, Survey::default());
-        let mut certificate = task.certificate()?;
-        self.pulls.for_each_window(|start, pulls| {
-            for (feature, &pull) in (start as usize..).zip(&*pulls) {
-                let ((level, weight), grip) = (
-                    self.subproblem.get(feature),
-                    self.steps.grip(task, feature) * self.drift.loosening(feature),
-                );
-                let mu = pull - level;
-                survey.distance += (grip * weight - pull) * (weight - pull / grip);
-                survey.coupling += mu * weight;
-                if let Some(&norm) = task.norms.get(feature) {
-                    certificate.add_feature(mu, norm);
-                    survey.coupling += task.objective.penalty.value(&[weight]);
-                    survey.nonzero_weights += usize::from(weight != 0.0);
-                }
+        let (mut certificate, mut cells) = (task.certificate()?, Cells::new(task.outputs()));
+        self.pulls.for_each_entry(|feature, pulls| {
+            let (grip, norm) =
+                (self.steps.grip(task, feature) * self.drift.loosening(feature), task.norms.get(feature));
+            self.subproblem.get(feature, &mut cells);
+            let (mut squared_move, mut coupling, mut size) = (0.0, 0.0, 0.0);
+            // The pulls are not saved, so they can turn into `mu`.
+            for ((pull, level), weight) in pulls.iter_mut().zip(&cells.levels).zip(&cells.weights) {
+                let moved = grip * weight - *pull;
+                squared_move += moved * (moved / grip);
+                // The penalty's slope is `level - grip * weight`, and `mu` is `pull - level`.
+                coupling -= moved * weight;
+                size += weight * weight;
+                *pull -= level;
             }
-            Ok(())
+            survey.distance += squared_move;
+            survey.coupling += coupling - norm.map_or(0.0, |_| task.objective.penalty.l2 * size / 2.0);
+            if let Some(&norm) = norm {
+                certificate.add_feature(pulls, norm);
+                survey.used_features += usize::from(size != 0.0);
+            }
         })?;
-        Ok(Survey { bound: certificate.finish(&task.columns.targets)?, ..survey })
+        Ok(Survey { bound: certificate.finish()?, ..survey })
     }
 
     /// The Lagrangian lies between the bound and the objective, and splits the gap into the
     /// penalty's part and the rows'. `primal` belongs to the pass before, so that pass's gap is split.
     fn gap_balance(&mut self, primal: f64, survey: &Survey) -> Result<f64> {
-        let columns = self.task.columns;
-        let lagrangian =
-            survey.coupling - self.task.objective.conjugates(&columns.duals, &columns.targets, [1.0; 2])?;
+        let lagrangian = survey.coupling - total_conjugate(self.task.objective, self.task.columns)?;
         let before = self.last_values.replace((lagrangian, survey.bound));
         Ok(before.map_or(10.0, |(lagrangian, bound)| ((lagrangian - bound) / (primal - lagrangian)).abs()))
     }
@@ -264,30 +254,33 @@ impl<'a> DaBcd<'a> {
     /// Moves the centre to the weights, and on by `momentum` times their last move. Given the steps
     /// that the pass took, it also watches for drift.
     fn move_centre(&mut self, momentum: f64, steps_taken: Option<Steps>) -> Result<()> {
-        self.pulls.update_windows(|start, pulls| {
-            for ((feature, pull), latest) in
-                (start as usize..).zip(pulls).zip(&mut self.latest[start as usize..])
-            {
-                let (level, weight) = self.subproblem.get(feature);
-                if let Some(steps) = steps_taken {
-                    let grip = steps.grip(self.task, feature) * self.drift.loosening(feature);
-                    self.drift.observe(feature, if weight == 0.0 { 0.0 } else { grip * weight - *pull });
-                }
-                let (mu, grip) =
-                    (*pull - level, self.steps.grip(self.task, feature) * self.drift.loosening(feature));
-                *pull = grip * (weight + momentum * (weight - *latest));
-                *latest = weight;
-                self.subproblem.set(feature, *pull - mu, grip);
+        let (task, all_latest) = (self.task, &mut self.latest[..]);
+        let mut cells = Cells::new(task.outputs());
+        self.pulls.update_entries(|feature, pulls| {
+            self.subproblem.get(feature, &mut cells);
+            if let Some(steps) = steps_taken {
+                let grip = steps.grip(task, feature) * self.drift.loosening(feature);
+                let growth =
+                    cells.weights.iter().zip(&*pulls).map(|(weight, pull)| weight * (grip * weight - pull));
+                self.drift.observe(feature, growth.sum());
             }
-            Ok(())
+            let grip = self.steps.grip(task, feature) * self.drift.loosening(feature);
+            let latest = &mut all_latest[feature * pulls.len()..][..pulls.len()];
+            for output in 0..pulls.len() {
+                let (weight, mu) = (cells.weights[output], pulls[output] - cells.levels[output]);
+                pulls[output] = grip * (weight + momentum * (weight - latest[output]));
+                (cells.levels[output], latest[output]) = (pulls[output] - mu, weight);
+            }
+            self.subproblem.set(feature, &cells.levels, grip);
         })
     }
 
     /// Gives up its memory, but for the latest model.
     pub fn hand_over(self) -> Result<Handover> {
-        self.pulls.update_windows(|start, pulls| {
-            (start as usize..).zip(pulls).for_each(|(feature, pull)| *pull -= self.subproblem.get(feature).0);
-            Ok(())
+        let mut cells = Cells::new(self.task.outputs());
+        self.pulls.update_entries(|feature, pulls| {
+            self.subproblem.get(feature, &mut cells);
+            pulls.iter_mut().zip(&cells.levels).for_each(|(pull, level)| *pull -= level);
         })?;
         Ok(Handover { model: self.latest, mu: self.pulls, steps: self.steps })
     }
@@ -295,12 +288,14 @@ impl<'a> DaBcd<'a> {
 
 /// Moves the centre to the weights in the middle of a pass.
 fn recentre(task: &Task, steps: &Steps, pulls: &Column, subproblem: &mut Subproblem) -> Result<()> {
-    pulls.update_windows(|start, pulls| {
-        for (feature, pull) in (start as usize..).zip(pulls) {
-            let ((level, weight), grip) = (subproblem.get(feature), steps.grip(task, feature));
-            subproblem.set(feature, level + grip * weight - *pull, grip);
-            *pull = grip * weight;
+    let mut cells = Cells::new(task.outputs());
+    subproblem.settle();
+    pulls.update_entries(|feature, pulls| {
+        let grip = steps.grip(task, feature);
+        subproblem.get(feature, &mut cells);
+        for ((pull, level), weight) in pulls.iter_mut().zip(&mut cells.levels).zip(&cells.weights) {
+            (*pull, *level) = (grip * weight, *level + grip * weight - *pull);
         }
-        Ok(())
+        subproblem.set(feature, &cells.levels, grip);
     })
 }

@@ -7,7 +7,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::objective::RowLoss;
 use crate::solver::Solver;
 use crate::solver::subproblem::Movement;
 use crate::solver::task::Task;
@@ -26,6 +25,9 @@ const NEEDS_NO_CENTRE: f64 = 4.0;
 
 /// A rise of the objective by this share of the gap means that the steps are too long.
 const OVERSHOOT: f64 = 0.003;
+
+/// On a new problem, steps adapt as freely as after this many passes.
+const CARRIED_ADAPTATIONS: f64 = 4.0;
 
 /// Features sampled for the first step.
 const SAMPLE: usize = 4096;
@@ -58,7 +60,7 @@ impl Steps {
         let (per_square, fixed, intercept_grip) = match given_eta(task) {
             Some(eta) => (0.0, 1.0 / eta, 1.0 / eta),
             None => {
-                let stiffness = 1.0 / task.objective.loss.smoothness().min(2.0);
+                let stiffness = 1.0 / task.objective.curvature(2.0);
                 // A strongly convex penalty is all that plain block descent needs.
                 let no_centre = task.settings.solver == Solver::DBcd && task.objective.penalty.l2 > 0.0;
                 let per_square = if no_centre { 0.0 } else { 1.0 / (rows * first_eta(task, stiffness)) };
@@ -68,12 +70,19 @@ impl Steps {
         Self { per_square, fixed, intercept_grip, rows, first_per_square: per_square, adaptations: 0.0 }
     }
 
+    /// For the next lambda of a path. Without l1, the best step follows from lambda itself.
+    pub fn carried_over(self, task: &Task) -> Self {
+        if task.objective.penalty.l2 > 0.0 {
+            Self::initial(task)
+        } else {
+            Self { adaptations: self.adaptations.min(CARRIED_ADAPTATIONS), ..self }
+        }
+    }
+
     /// One over the step of a feature, or of the intercept after the last one.
     #[inline(always)]
     pub fn grip(&self, task: &Task, feature: usize) -> f64 {
-        task.norms
-            .get(feature)
-            .map_or(self.intercept_grip, |norm| self.per_square * norm.get() * norm.get() + self.fixed)
+        task.scale(feature).map_or(self.intercept_grip, |norm| self.per_square * norm * norm + self.fixed)
     }
 
     pub(super) fn adapt(&mut self, observed: &Observed) {

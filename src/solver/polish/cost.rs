@@ -6,6 +6,8 @@ use crate::solver::task::Task;
 use crate::store::Store;
 
 const ROW: f64 = 40.0;
+/// The upkeep of one weight between passes.
+const CELL: f64 = 15.0;
 const SPARSE_ENTRY: f64 = 2.5;
 const DENSE_ENTRY: f64 = 0.7;
 /// One multiply-add of a matrix product, of a scattered update, and of a triangular solve.
@@ -28,9 +30,11 @@ pub(super) struct Costs {
 }
 
 /// The cost of one pass over a store.
-pub(super) fn pass_cost(store: &Store) -> f64 {
+pub(super) fn pass_cost(store: &Store, outputs: usize) -> f64 {
     let entry = if store.shape().layout == Layout::Dense { DENSE_ENTRY } else { SPARSE_ENTRY };
-    store.rows() as f64 * ROW + store.entries_of(0..store.chunk_count()) as f64 * entry
+    let for_rows = store.rows() as f64 * ROW + store.entries_of(0..store.chunk_count()) as f64 * entry;
+    // Outputs share the reading of a row, and fill the SIMD lanes.
+    for_rows * (0.7 + 0.3 * outputs as f64) + (store.features() * outputs) as f64 * CELL
 }
 
 /// The cost of one row's outer product: as part of a dense matrix product, and entry by entry.
@@ -58,12 +62,12 @@ impl Costs {
             Effort { passes: 60.0, hessians: 6.0, factorings: 60.0, patience: 0.2 }
         };
         let hessian = store.rows() as f64 * in_panels.min(scattered) / store.workspace.threads as f64;
-        Self { pass: pass_cost(store), hessian, effort }
+        Self { pass: pass_cost(store, task.outputs()), hessian, effort }
     }
 
     /// The whole of Newton's method, counted in passes of DA-BCD.
-    pub fn newton_in_passes(&self, nonzero_weights: usize) -> f64 {
-        let factoring = (nonzero_weights as f64).powi(3) / 6.0 * TRIANGULAR;
+    pub fn newton_in_passes(&self, used_features: usize) -> f64 {
+        let factoring = (used_features as f64).powi(3) / 6.0 * TRIANGULAR;
         self.effort.passes
             + (self.effort.hessians * self.hessian + self.effort.factorings * factoring) / self.pass
     }

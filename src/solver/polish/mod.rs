@@ -6,9 +6,11 @@ mod newton;
 mod working_set;
 
 use cost::Costs;
+use working_set::Source;
+pub(super) use working_set::gather;
 
 use super::checkpoint::Stage;
-use super::da_bcd::{DaBcd, Handover, Steps};
+use super::da_bcd::{DaBcd, Steps};
 use super::progress::{Progress, Status};
 use super::task::Task;
 use super::{Polish, Solver};
@@ -16,54 +18,72 @@ use crate::error::Result;
 use crate::memory::Buffer;
 use crate::store::{Archive, Column};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Method {
     Newton,
     WorkingSet,
 }
 
-/// Solves `task` from `model` until `progress` says to stop. Returns the steps that DA-BCD ended with.
+/// What a solve has learnt that helps the next, on a problem much like it.
+pub(super) struct Trail {
+    pub steps: Steps,
+    /// Of the saved dual variables.
+    pub mu: Option<Column>,
+    /// The method that finished.
+    polish: Option<Method>,
+}
+
+impl Trail {
+    pub fn new(steps: Steps, mu: Option<Column>) -> Self {
+        Self { steps, mu, polish: None }
+    }
+}
+
+/// Solves `task` from `model` until `progress` says to stop.
 pub(super) fn solve(
     task: &Task,
     progress: &mut Progress,
     mut model: Buffer<f64>,
-    mut steps: Steps,
-) -> Result<(Status, Steps)> {
+    mut trail: Trail,
+) -> Result<(Status, Trail)> {
     let mut planner = Planner::new(task);
+    let mut next = planner.opening(task, progress, &model, &trail);
     loop {
-        let (method, handover) = if progress.resuming() == Some(Stage::WorkingSet) {
-            (
-                Method::WorkingSet,
-                Handover { mu: Column::zeroed(model.len() as u64, &task.store.workspace)?, model, steps },
-            )
-        } else {
+        let source = if next.is_some() { Source::Neighbour } else { Source::Descent };
+        if next.is_none() {
             let seed = task.settings.seed.wrapping_add(progress.passes + progress.working_set_passes);
-            let mut solver = DaBcd::new(task, model, steps, seed)?;
-            let method = loop {
+            trail.mu = None;
+            let mut solver = DaBcd::new(task, model, trail.steps, seed)?;
+            while progress.status().is_none() && next.is_none() {
                 progress.save_point(task, Stage::Main, |archive| {
                     planner.persist(archive).and_then(|()| solver.persist(archive))
                 })?;
                 solver.pass(progress)?;
-                if let Some(status) = progress.status() {
-                    return Ok((status, solver.steps()));
-                }
-                if let Some(method) = planner.choose(task, progress, solver.nonzero_weights()) {
-                    break method;
-                }
-            };
-            (method, solver.hand_over()?)
-        };
-        steps = handover.steps;
-        match method {
-            Method::Newton => newton::polish(task, progress, handover.into_model())?,
-            Method::WorkingSet => steps = working_set::polish(task, progress, &mut planner, handover)?,
+                next = planner.choose(task, progress, solver.used_features());
+            }
+            let handover = solver.hand_over()?;
+            (model, trail) = (handover.model, Trail::new(handover.steps, Some(handover.mu)));
         }
+        match next.filter(|_| progress.status().is_none()) {
+            None => drop(model),
+            Some(Method::Newton) => {
+                trail.mu = None;
+                newton::polish(task, progress, model)?;
+            }
+            Some(Method::WorkingSet) => {
+                let mu = trail.mu.take().map_or_else(|| task.zero_column(), Ok)?;
+                trail.steps =
+                    working_set::polish(task, progress, &mut planner, model, (&mu, source), trail.steps)?;
+                // Until a round has been checked, it may be only a forecast.
+                trail.mu = (progress.status() == Some(Status::Converged)).then_some(mu);
+            }
+        }
+        trail.polish = next.take();
         if let Some(status) = progress.status() {
-            return Ok((status, steps));
+            return Ok((status, trail));
         }
         planner.back_off(progress.passes);
-        model = task.zero_model()?;
-        progress.best.read(0, &mut model)?;
+        model = task.load_model(&progress.best)?;
     }
 }
 
@@ -81,7 +101,8 @@ impl Planner {
     fn new(task: &Task) -> Self {
         Self {
             costs: Costs::new(task),
-            newton_fits: newton::least_memory(task) <= task.budget().available(),
+            newton_fits: task.objective.is_scalar()
+                && newton::least_memory(task) <= task.budget().available(),
             earliest: if (task.settings.polish, task.settings.solver) == (Polish::Auto, Solver::DaBcd) {
                 0
             } else {
@@ -91,7 +112,24 @@ impl Planner {
         }
     }
 
-    fn choose(&mut self, task: &Task, progress: &Progress, nonzero_weights: usize) -> Option<Method> {
+    /// The method to begin with, where DA-BCD need not find a start for it.
+    fn opening(&self, task: &Task, progress: &Progress, model: &[f64], trail: &Trail) -> Option<Method> {
+        if let Some(stage) = progress.resuming() {
+            return (stage == Stage::WorkingSet).then_some(Method::WorkingSet);
+        } else if self.earliest > 0 || progress.passes_left() < 2 {
+            return None;
+        }
+        let used = model
+            .chunks_exact(task.outputs())
+            .filter(|weights| weights.iter().any(|&weight| weight != 0.0))
+            .count();
+        if trail.mu.is_some() && working_set::suits(task, used) {
+            return Some(Method::WorkingSet);
+        }
+        trail.polish.filter(|&method| method == Method::Newton && self.newton_fits)
+    }
+
+    fn choose(&mut self, task: &Task, progress: &Progress, used_features: usize) -> Option<Method> {
         let (passes, gap) = (progress.passes, progress.gap());
         if passes.is_power_of_two() {
             self.marks = [self.marks[1], (passes, gap)];
@@ -103,11 +141,12 @@ impl Planner {
         let (then, gap_then) = self.marks[0];
         let gain_a_pass = (gap_then / gap).ln().max(0.0) / (passes - then) as f64;
         let passes_to_go = (gap / progress.limits.tol).ln() / gain_a_pass;
-        if working_set::suits(task, passes, passes_to_go, nonzero_weights) {
+        if passes >= 2 && passes_to_go > working_set::ROUND_PASSES && working_set::suits(task, used_features)
+        {
             return Some(Method::WorkingSet);
         }
         // Early rates mislead, so DA-BCD first gets a share of what Newton's method would cost.
-        let newton = self.costs.newton_in_passes(nonzero_weights);
+        let newton = self.costs.newton_in_passes(used_features);
         (self.newton_fits && passes_to_go > newton && passes as f64 >= self.costs.patience() * newton)
             .then_some(Method::Newton)
     }

@@ -4,7 +4,7 @@ use super::hessian::HessianSum;
 use super::smoothing::Smoothing;
 use crate::error::Result;
 use crate::matrix::{Row, vectorized, with_values};
-use crate::memory::{Buffer, MIB};
+use crate::memory::Buffer;
 use crate::runtime::on_own_thread;
 use crate::solver::polish::cost::panels_are_faster;
 use crate::solver::task::Task;
@@ -57,11 +57,7 @@ impl<'a> Evaluator<'a> {
     pub fn new(task: &'a Task<'a>) -> Result<Self> {
         let (budget, workspace) = (task.budget(), &task.store.workspace);
         let curvatures = Column::zeroed(task.store.rows(), workspace)?;
-        let (lane_cost, least_stream) = (Self::lane_cost(task), BlockStream::least_cost(task.store));
-        let affordable =
-            workspace.lanes(budget.available().saturating_sub(MIB), lane_cost + 2 * least_stream);
-        let mut stream = task.scanning_stream(affordable.max(2) * lane_cost + MIB / 2)?;
-        let width = affordable.min(stream.lanes());
+        let (mut stream, width) = task.scanning_stream(Self::lane_cost(task), 2)?;
         let lane = |_| {
             let per_row = || Buffer::zeroed(budget, stream.largest_segment().0, "a block of rows");
             Ok(Lane {
@@ -138,10 +134,11 @@ impl Lane {
         with_values!(&rows.values, |values| vectorized(
             #[inline(always)]
             || {
-                for (index, &label) in rows.labels.iter().enumerate() {
+                for index in 0..rows.len() {
                     let row = rows.row(values, index);
                     scores[index] = row.dot(model) + model[features];
-                    let loss = smoothing.at(task.objective.targets.of(label), anchors[index], scores[index]);
+                    let loss =
+                        smoothing.at(task.objective.loss_of_row(rows, index), anchors[index], scores[index]);
                     totals.add(Totals { smoothed: loss.value, exact: loss.exact, strain: loss.strain });
                     segment.duals[index] = loss.slope;
                     if loss.slope != 0.0 {

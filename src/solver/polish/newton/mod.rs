@@ -19,7 +19,7 @@ use crate::memory::{Buffer, MIB};
 use crate::objective::{ElasticNet, Objective};
 use crate::solver::progress::{Phase, Progress};
 use crate::solver::task::Task;
-use crate::store::{BlockStream, Column};
+use crate::store::Column;
 
 /// Added to the Hessian's diagonal, as a share of the most that it could be. The least is what
 /// collinear features need; it grows while full steps fail.
@@ -45,8 +45,7 @@ pub(super) fn least_memory(task: &Task) -> usize {
     if size(task) > 1 << 20 {
         return usize::MAX;
     }
-    let least =
-        2 * Evaluator::lane_cost(task) + BlockStream::least_cost(task.store) + 256 * size(task) + MIB / 2;
+    let least = 2 * Evaluator::lane_cost(task) + task.least_stream() + 256 * size(task) + MIB / 2;
     // The columns take a small share of whatever is free.
     least + least / 6
 }
@@ -97,7 +96,7 @@ impl<'a> Newton<'a> {
             scores,
             totals: Totals::default(),
             damping: DAMPING.start,
-            aim: task.objective,
+            aim: task.objective.clone(),
         })
     }
 
@@ -201,15 +200,16 @@ impl<'a> Newton<'a> {
             slope += (penalty.l1 * weight.signum() + penalty.l2 * weight) * (to - from);
         }
         let mut windows = [const { Vec::new() }; 3];
-        self.task.columns.targets.for_each_window(|start, targets| {
-            windows.iter_mut().for_each(|window| window.resize(targets.len(), 0.0));
+        self.task.columns.for_each_window(|rows| {
+            let start = rows.first_row;
+            windows.iter_mut().for_each(|window| window.resize(rows.labels.len(), 0.0));
             let [anchors, from, to] = &mut windows;
             self.smoothing.read_anchors(start, anchors)?;
             self.scores[0].read(start, from)?;
             self.scores[1].read(start, to)?;
-            for (row, &target) in targets.iter().enumerate() {
-                let change = to[row] - from[row];
-                slope += self.smoothing.at(target, anchors[row], from[row] + length * change).slope * change;
+            for (row, &label) in rows.labels.iter().enumerate() {
+                let (loss, change) = (self.aim.loss_at(label, rows.weight_of(row)), to[row] - from[row]);
+                slope += self.smoothing.at(loss, anchors[row], from[row] + length * change).slope * change;
             }
             Ok(())
         })?;

@@ -5,7 +5,7 @@
 //! the rounding narrows. The anchors converge to the dual solution, so the rounding need not vanish.
 
 use crate::error::Result;
-use crate::objective::{RowLoss, ScalarLoss};
+use crate::objective::WeightedLoss;
 use crate::solver::task::Task;
 use crate::store::Column;
 
@@ -17,7 +17,8 @@ const NARROWING: f64 = 0.4;
 const NARROWEST: f64 = 1e-6;
 
 pub(super) struct Smoothing {
-    loss: ScalarLoss,
+    /// Of an average row.
+    curvature: f64,
     /// Zero for a smooth loss, which is then left as it is.
     stiffness: f64,
     least_stiffness: f64,
@@ -38,9 +39,13 @@ pub(super) struct Smoothed {
 impl Smoothing {
     /// `primal` is the objective of a fair model.
     pub fn new(task: &Task, primal: f64) -> Result<Self> {
-        let mut smoothing =
-            Self { loss: task.objective.loss, stiffness: 0.0, least_stiffness: 0.0, anchors: None };
-        if smoothing.loss.smoothness().is_infinite() {
+        let mut smoothing = Self {
+            curvature: task.objective.curvature(f64::INFINITY),
+            stiffness: 0.0,
+            least_stiffness: 0.0,
+            anchors: None,
+        };
+        if smoothing.curvature.is_infinite() {
             let mut squares = 0.0;
             task.columns.duals.for_each_window(|_, duals| {
                 squares += duals.iter().map(|dual| dual * dual).sum::<f64>();
@@ -59,7 +64,7 @@ impl Smoothing {
     }
 
     pub fn largest_curvature(&self) -> f64 {
-        self.loss.smoothness().min(1.0 / self.stiffness)
+        self.curvature.min(1.0 / self.stiffness)
     }
 
     /// Moves the anchors to the task's dual variables, and narrows the rounding.
@@ -76,13 +81,11 @@ impl Smoothing {
     }
 
     #[inline(always)]
-    pub fn at(&self, target: f64, anchor: f64, score: f64) -> Smoothed {
-        let (slope, curvature) = self.loss.dual_step(target, anchor, score, self.stiffness);
-        let (exact, strain) =
-            (self.loss.value(target, score), self.stiffness / 2.0 * (slope - anchor).powi(2));
+    pub fn at(&self, loss: WeightedLoss, anchor: f64, score: f64) -> Smoothed {
+        let (slope, curvature) = loss.dual_step(anchor, score, self.stiffness);
+        let (exact, strain) = (loss.value(score), self.stiffness / 2.0 * (slope - anchor).powi(2));
         let value = if self.is_active() {
-            self.loss.value(target, score - self.stiffness * (slope - anchor))
-                + self.stiffness * (slope - anchor) * slope
+            loss.value(score - self.stiffness * (slope - anchor)) + self.stiffness * (slope - anchor) * slope
                 - strain
         } else {
             exact

@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::matrix::{FeatureIndex, Layout, Row, Rows, Shape, Value, vectorized, with_values};
 use crate::memory::{Buffer, MIB};
 use crate::solver::task::Task;
-use crate::store::{BlockStream, PackedChunk, Provenance, Store, StoreWriter};
+use crate::store::{PackedChunk, Provenance, Store, StoreWriter};
 
 const PURPOSE: &str = "the working set";
 
@@ -30,14 +30,12 @@ fn lane_cost(task: &Task, chosen: usize) -> usize {
 }
 
 /// One pass. The rows keep their order, so their dual variables serve the new store as they are.
-pub(super) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
+pub(in crate::solver) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
     let (budget, workspace) = (task.budget(), &task.store.workspace);
-    let shape = Shape { features: chosen.len(), ..task.store.shape() };
+    let layout = if chosen.is_empty() { Layout::Sparse } else { task.store.shape().layout };
+    let shape = Shape { features: chosen.len(), layout, ..task.store.shape() };
     let index = FeatureIndex::new(budget, chosen)?;
-    let lane_cost = lane_cost(task, chosen.len());
-    let width = workspace
-        .lanes(budget.available().saturating_sub(MIB), lane_cost + 2 * BlockStream::least_cost(task.store));
-    let mut stream = task.scanning_stream(width * lane_cost + MIB / 2)?;
+    let (mut stream, width) = task.scanning_stream(lane_cost(task, chosen.len()), 1)?;
     let (most_rows, most_entries) = stream.largest_segment();
     let most_entries = most_entries.min(most_rows * chosen.len());
     let lane = |_| {
@@ -48,7 +46,7 @@ pub(super) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
             packed: PackedChunk::new(budget, shape, most_rows, most_entries)?,
         })
     };
-    let mut lanes = (0..width.min(stream.lanes())).map(lane).collect::<Result<Vec<_>>>()?;
+    let mut lanes = (0..width).map(lane).collect::<Result<Vec<_>>>()?;
 
     let file = workspace.scratch_file()?;
     let mut writer = StoreWriter::new(file.file(), file.name(), shape, budget)?;
@@ -67,7 +65,8 @@ pub(super) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
     drop((lanes, stream));
     let mut norms = Buffer::with_capacity(budget, chosen.len(), PURPOSE)?;
     chosen.iter().try_for_each(|&id| norms.push(task.norms[id as usize]))?;
-    writer.finish(entries, Provenance::default(), chosen, &norms)?;
+    let provenance = Provenance { labels: task.store.header.labels.clone(), ..Provenance::default() };
+    writer.finish(entries, provenance, chosen, &norms)?;
     Store::open(file, workspace)
 }
 
@@ -87,7 +86,7 @@ impl Lane {
         vectorized(
             #[inline(always)]
             || {
-                for (row, &label) in rows.labels.iter().enumerate() {
+                for row in 0..rows.len() {
                     let mut count = 0;
                     match rows.row(all_values, row) {
                         Row::Sparse { ids: all_ids, values } => {
@@ -101,7 +100,12 @@ impl Lane {
                             count = chosen.len();
                         }
                     }
-                    self.rows.push(label, &ids[..count], &kept[..count])?;
+                    self.rows.push(
+                        rows.labels_of(row),
+                        rows.weight_of(row),
+                        &ids[..count],
+                        &kept[..count],
+                    )?;
                 }
                 Ok(())
             },

@@ -7,26 +7,26 @@
 
 mod gather;
 
-use gather::gather;
+pub(in crate::solver) use gather::gather;
 use serde::{Deserialize, Serialize};
 
-use super::Planner;
 use super::cost::pass_cost;
+use super::{Planner, Trail};
 use crate::error::Result;
-use crate::matrix::{Row, vectorized, with_values};
 use crate::memory::Buffer;
 use crate::solver::checkpoint::Stage;
-use crate::solver::da_bcd::{DaBcd, Handover, Steps};
+use crate::solver::da_bcd::{DaBcd, Steps};
 use crate::solver::least_memory;
 use crate::solver::progress::{Phase, Progress};
+use crate::solver::sums::sum_mu;
 use crate::solver::task::Task;
-use crate::store::{BlockStream, Column, Duals, Store, sort_key};
+use crate::store::{Column, Store, sort_key};
 
 /// With fewer features, Newton's method on all of them is cheap.
 const LEAST_FEATURES: usize = 256;
 
 /// A round and its check cost about this many passes, so DA-BCD must be further than that from done.
-const ROUND_PASSES: f64 = 6.0;
+pub(super) const ROUND_PASSES: f64 = 6.0;
 
 /// A working set that costs more than this share of a full pass is not worth its upkeep.
 const LARGEST_SHARE: f64 = 0.7;
@@ -44,23 +44,29 @@ const PURPOSE: &str = "the working set";
 const ROUND_GAIN: f64 = 0.03;
 
 /// The most features that a set may hold.
-fn largest_size(nonzero_weights: usize) -> usize {
-    nonzero_weights * 7 / 4 + 64
+fn largest_size(used_features: usize) -> usize {
+    used_features * 7 / 4 + 64
 }
 
-pub(super) fn suits(task: &Task, passes: u64, passes_to_go: f64, nonzero_weights: usize) -> bool {
-    let wide = task.features() >= LEAST_FEATURES.max(2 * largest_size(nonzero_weights));
-    wide && task.objective.penalty.l1 > 0.0
-        && !task.is_working_set
-        && passes >= 2
-        && passes_to_go > ROUND_PASSES
+pub(super) fn suits(task: &Task, used_features: usize) -> bool {
+    let wide = task.features() >= LEAST_FEATURES.max(2 * largest_size(used_features));
+    wide && task.objective.penalty.l1 > 0.0 && !task.is_working_set
+}
+
+/// Where `mu` comes from.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) enum Source {
+    Descent,
+    /// The last round's check.
+    Check,
+    /// A forecast from the optima for other lambdas.
+    Neighbour,
 }
 
 /// How the rounds are going.
 #[derive(Serialize, Deserialize)]
 struct Rounds {
-    /// Whether `mu` comes from a check, and not from DA-BCD.
-    checked: bool,
+    source: Source,
     idle: u32,
     /// The gap after the last round that gained.
     mark: f64,
@@ -71,10 +77,12 @@ pub(super) fn polish(
     task: &Task,
     progress: &mut Progress,
     planner: &mut Planner,
-    handover: Handover,
+    mut model: Buffer<f64>,
+    (mu, source): (&Column, Source),
+    mut steps: Steps,
 ) -> Result<Steps> {
-    let Handover { mut model, mu, mut steps } = handover;
-    let mut rounds = Rounds { checked: false, idle: 0, mark: progress.gap() };
+    let outputs = task.outputs();
+    let mut rounds = Rounds { source, idle: 0, mark: progress.gap() };
     // A waiting checkpoint is taken up whatever the limits are now, or nothing would ever take it.
     while progress.resuming().is_some()
         || (progress.status().is_none() && progress.passes_left() >= 2 && rounds.idle < PATIENCE)
@@ -82,16 +90,17 @@ pub(super) fn polish(
         progress.save_point(task, Stage::WorkingSet, |archive| {
             planner.persist(archive)?;
             archive.items(&mut model)?;
-            archive.column(&mu)?;
+            archive.column(mu)?;
             archive.value(&mut steps)?;
             archive.value(&mut rounds)
         })?;
-        let chosen = choose(task, &model, &mu, rounds.checked)?;
-        let mut start = Buffer::zeroed(task.budget(), chosen.len() + 1, PURPOSE)?;
+        let chosen = choose(task, &model, mu, rounds.source)?;
+        let mut start = Buffer::zeroed(task.budget(), (chosen.len() + 1) * outputs, PURPOSE)?;
         start.iter_mut().zip(places(task, &chosen)).for_each(|(weight, place)| *weight = model[place]);
         drop(model);
         if task.budget().available()
-            < least_memory(task.store, DaBcd::cost(chosen.len())) + gather::least_memory(task, chosen.len())
+            < least_memory(task.store, task.objective, DaBcd::cost(task.objective, chosen.len()))
+                + gather::least_memory(task, chosen.len())
         {
             break;
         }
@@ -101,7 +110,7 @@ pub(super) fn polish(
             break;
         }
 
-        let share = pass_cost(&store) / pass_cost(task.store);
+        let share = pass_cost(&store, outputs) / pass_cost(task.store, outputs);
         let (solution, primal) = solve_part(task, &store, share, start, &mut steps, progress)?;
         drop(store);
         model = task.zero_model()?;
@@ -113,7 +122,10 @@ pub(super) fn polish(
         drop((solution, all_places));
         drop(chosen);
         progress.offer_model(&model, primal)?;
-        progress.offer_bound(check(task, &mu)?);
+        let sums = sum_mu(task)?;
+        mu.timed(|| mu.write(0, &sums))?;
+        progress.offer_bound(task.bound(&sums)?);
+        drop(sums);
         progress.end_pass(Phase::WorkingSet)?;
 
         let (idle, mark) = if progress.gap() < 0.9 * rounds.mark {
@@ -121,7 +133,7 @@ pub(super) fn polish(
         } else {
             (rounds.idle + 1, rounds.mark)
         };
-        rounds = Rounds { checked: true, idle, mark };
+        rounds = Rounds { source: Source::Check, idle, mark };
         if share > LARGEST_SHARE {
             break;
         }
@@ -131,27 +143,34 @@ pub(super) fn polish(
 
 /// Where the working set's weights, and then its intercept, stand in a whole model.
 fn places(task: &Task, chosen: &[u32]) -> impl Iterator<Item = usize> {
-    chosen.iter().map(|&id| id as usize).chain([task.features()])
+    let outputs = task.outputs();
+    chosen
+        .iter()
+        .map(|&id| id as usize)
+        .chain([task.features()])
+        .flat_map(move |feature| feature * outputs..(feature + 1) * outputs)
 }
 
 /// The working set, ascending. After a check, few features past the threshold call for few spares.
-fn choose(task: &Task, model: &[f64], mu: &Column, checked: bool) -> Result<Buffer<u32>> {
-    let (weights, l1) = (&model[..task.features()], task.objective.penalty.l1);
-    let mut ranked = Buffer::<u64>::zeroed(task.budget(), weights.len(), PURPOSE)?;
+fn choose(task: &Task, model: &[f64], mu: &Column, source: Source) -> Result<Buffer<u32>> {
+    let (features, l1) = (task.features(), task.objective.penalty.l1);
+    let mut ranked = Buffer::<u64>::zeroed(task.budget(), features, PURPOSE)?;
     let (mut nonzero, mut violators) = (0, 0);
-    mu.for_each_window(|start, mu| {
-        for (feature, mu) in (start as usize..weights.len()).zip(mu) {
-            // A longer column's `mu` moves further, but the column also costs more to hold.
-            let slack = (l1 - mu.abs()) / task.norms[feature].get().sqrt();
-            let distance = if weights[feature] == 0.0 { slack } else { f64::NEG_INFINITY };
-            nonzero += usize::from(weights[feature] != 0.0);
-            violators += usize::from(weights[feature] == 0.0 && slack < 0.0);
-            ranked[feature] = sort_key(distance) >> 32 << 32 | feature as u64;
-        }
-        Ok(())
+    mu.for_each_entry(|feature, mu| {
+        let Some(norm) = task.norms.get(feature) else { return };
+        let is_used = model[feature * mu.len()..][..mu.len()].iter().any(|&weight| weight != 0.0);
+        // A longer column's `mu` moves further, but the column also costs more to hold.
+        let slack = mu.iter().fold(l1, |slack, mu| slack.min(l1 - mu.abs())) / norm.get().sqrt();
+        nonzero += usize::from(is_used);
+        violators += usize::from(!is_used && slack < 0.0);
+        ranked[feature] =
+            sort_key(if is_used { f64::NEG_INFINITY } else { slack }) >> 32 << 32 | feature as u64;
     })?;
-    let enough = if checked { nonzero + nonzero / 8 + 2 * violators + 64 } else { usize::MAX };
-    let size = enough.min(largest_size(nonzero)).min(weights.len());
+    let size = features.min(match source {
+        Source::Descent => largest_size(nonzero),
+        Source::Check => largest_size(nonzero).min(nonzero + nonzero / 8 + 2 * violators + 64),
+        Source::Neighbour => (nonzero + nonzero / 8 + 5 * violators / 2 + 192).min(4 * largest_size(nonzero)),
+    });
     ranked.select_nth_unstable(size - 1);
     let mut chosen = Buffer::with_capacity(task.budget(), size, PURPOSE)?;
     ranked[..size].iter().try_for_each(|&rank| chosen.push(rank as u32))?;
@@ -174,32 +193,8 @@ fn solve_part(
     let part = task.on_working_set(store)?;
     let mut ignore = |_: &_, _: &_| Ok(());
     let mut inner =
-        progress.for_working_set(store, tol, (ROUND_BUDGET / share).max(100.0) as u64, &mut ignore)?;
-    *steps = super::solve(&part, &mut inner, start, *steps)?.1;
+        progress.for_working_set(&part, tol, (ROUND_BUDGET / share).max(100.0) as u64, &mut ignore)?;
+    *steps = super::solve(&part, &mut inner, start, Trail::new(*steps, None))?.1.steps;
     progress.working_set_passes += inner.passes;
     Ok((inner.best, inner.primal))
-}
-
-/// One pass that sums `mu` over all features. Returns the bound.
-fn check(task: &Task, mu: &Column) -> Result<f64> {
-    let (lane_cost, least_stream) =
-        (Buffer::<f64>::cost(task.features() + 1), BlockStream::least_cost(task.store));
-    let width = task.store.workspace.lanes(task.budget().available(), lane_cost + 2 * least_stream);
-    let mut stream = task.scanning_stream(width * lane_cost)?;
-    let mut sums = (0..width.min(stream.lanes())).map(|_| task.zero_model()).collect::<Result<Vec<_>>>()?;
-    stream.scan(&mut sums, Duals::Read(&task.columns.duals), |sum, segment| {
-        with_values!(&segment.rows.values, |values| vectorized(
-            #[inline(always)]
-            || {
-                for (index, &dual) in segment.duals.iter().enumerate().filter(|(_, dual)| **dual != 0.0) {
-                    segment.rows.row(values, index).add_to(dual, sum);
-                }
-            }
-        ));
-        Ok(())
-    })?;
-    let (total, others) = sums.split_at_mut(1);
-    others.iter().for_each(|other| Row::Dense(&other[..]).add_to(1.0, &mut total[0]));
-    mu.timed(|| mu.write(0, &total[0]))?;
-    task.bound(&total[0])
 }

@@ -1,0 +1,180 @@
+//! `bmtrain cv`
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use clap::{Args, ValueEnum};
+use serde::Serialize;
+
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
+use super::grid_flags::GridFlags;
+use super::output::{columns, write_json};
+use super::problem_flags::ProblemFlags;
+use super::solver_flags::SolverFlags;
+use super::summary::{self, plot_title, significant};
+use super::{Console, Exit, Output};
+use crate::error::Result;
+use crate::model::Measure;
+use crate::report::Report;
+use crate::runtime::Monitor;
+use crate::select::{Validation, cross_validate, draw_validation};
+use crate::solver::{Settings, Solver};
+use crate::training::Trainer;
+
+const EXAMPLES: &str = "\
+--tol, --max-passes and --max-time hold for each fit.
+
+Examples:
+  bmtrain cv data.bm --folds 5 --plot cv.svg            writes data.bm.model
+  bmtrain cv data.bm --loss logistic --metric auc --pick one-se -o model";
+
+/// Choose lambda by cross-validation, and fit all the rows with it
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Cv {
+    /// LIBSVM text, CSV or a store; several files are joined, and - is standard input
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
+
+    /// Where to write the model [default: DATA.model]
+    #[arg(short, long, value_name = "MODEL")]
+    output: Option<PathBuf>,
+
+    /// The number of folds; each gets its share of every class
+    #[arg(long, value_name = "K", default_value_t = 5, value_parser = clap::value_parser!(u16).range(2..))]
+    folds: u16,
+
+    /// What to measure on the held-out rows [default: accuracy, micro-f1 for several labels, or rmse]
+    #[arg(long, value_name = "NAME")]
+    metric: Option<Measure>,
+
+    /// The lambda of the model
+    #[arg(long, value_name = "WHICH", default_value = "best")]
+    pick: Pick,
+
+    /// Draw the metric, and the number of weights, against lambda
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    grid: GridFlags,
+    #[command(flatten)]
+    problem: ProblemFlags,
+    #[command(flatten)]
+    solving: SolverFlags,
+    #[command(flatten)]
+    resources: ResourceFlags,
+    #[command(flatten)]
+    conversion: ConversionFlags,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Pick {
+    /// The one with the best mean
+    Best,
+    /// The largest that is within one standard error of the best
+    OneSe,
+}
+
+#[derive(Serialize)]
+struct Summary<'a> {
+    #[serde(flatten)]
+    validation: &'a Validation,
+    /// Of the model that was written.
+    lambda: f64,
+    refit: &'a Report,
+}
+
+impl Cv {
+    pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
+        let (mut problem, grid) = (self.problem.problem(1.0)?, self.grid.grid()?);
+        let settings = self.solving.settings(
+            &[Solver::DaBcd],
+            &problem,
+            Settings::default().tol,
+            self.conversion.seed,
+        )?;
+        let model_path = output_path(self.output, &self.data, ".model")?;
+        let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([&model_path, Path::new("-")]).collect();
+        check_paths(&[&self.data[..], self.problem.input(), self.conversion.input()].concat(), &outputs)?;
+        let (model_output, plot) =
+            (Output::create_binary(&model_path)?, self.plot.as_deref().map(Output::create).transpose()?);
+        let workspace = self.resources.workspace(console)?;
+        let mut data = self.conversion.open(&self.data, &workspace)?;
+        data.converting = std::time::Duration::ZERO;
+        let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
+
+        console.begin("training", Some(data.rows()));
+        let plan = (&grid, self.folds.into(), self.metric);
+        let validation =
+            cross_validate(&data, &problem, &settings, plan, &|record| console.show_pass_briefly(record))?;
+        let title = plot_title(data.store.name(), loss, &problem);
+        plot.map_or(Ok(()), |plot| {
+            plot.finish_with(|out| out.write_all(draw_validation(&title, &validation)?.as_bytes()))
+        })?;
+        advise(&validation, console);
+
+        let lambda = match self.pick {
+            Pick::Best => validation.best_lambda,
+            Pick::OneSe => validation.one_se_lambda,
+        };
+        console.say(&format!("fitting all rows with --lambda {lambda}"));
+        let fit = Trainer::new(&data, &problem, &settings, None)?.fit(lambda, &mut |record, _| {
+            console.show_pass_briefly(record);
+            Ok(())
+        })?;
+        let model_name = model_output.name().to_owned();
+        fit.model.write(model_output.writer(), &model_name)?;
+        model_output.commit()?;
+        console.clear();
+        let exit = summary::tell(console, &fit.report, settings.tol);
+        console.say(&summary::details(&fit.report, workspace.budget.limit(), None, &model_name));
+        let summary = Summary { validation: &validation, lambda, refit: &fit.report };
+        Output::standard().finish_with(|out| {
+            if self.json { write_json(out, &summary) } else { write!(out, "{}", table_of(&validation)) }
+        })?;
+        Ok(exit)
+    }
+}
+
+fn advise(validation: &Validation, console: &Console) {
+    if let [_, .., last] = &validation.points[..]
+        && last.lambda == validation.best_lambda
+    {
+        console.warning("the best lambda is the last one tried; a lower --lambda-min may do better");
+    }
+    let uncertified: usize = validation.points.iter().map(|point| point.uncertified_folds).sum();
+    if uncertified > 0 {
+        console.warning(&format!("{uncertified} of the folds' fits stopped before their gap reached --tol"));
+    }
+}
+
+fn table_of(validation: &Validation) -> String {
+    let mut rows = vec![
+        ["lambda", validation.metric.name(), "standard error", "weights", ""].map(String::from).to_vec(),
+    ];
+    for point in &validation.points {
+        let marks = [(validation.best_lambda, "best"), (validation.one_se_lambda, "one-se")];
+        let marks: Vec<_> =
+            marks.into_iter().filter(|mark| mark.0 == point.lambda).map(|mark| mark.1).collect();
+        let numbers = [
+            (point.lambda, 6),
+            (point.mean, 5),
+            (point.standard_error, 2),
+            (point.nonzero_weights.round(), 12),
+        ];
+        rows.push(
+            numbers
+                .map(|(number, digits)| significant(number, digits))
+                .into_iter()
+                .chain([marks.join(", ")])
+                .collect(),
+        );
+    }
+    columns(&rows)
+}

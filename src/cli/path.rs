@@ -1,0 +1,179 @@
+//! `bmtrain path`
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use clap::Args;
+use serde::Serialize;
+
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable};
+use super::grid_flags::GridFlags;
+use super::output::{columns, write_json};
+use super::problem_flags::ProblemFlags;
+use super::solver_flags::SolverFlags;
+use super::summary::{plot_title, significant, status_name};
+use super::{Console, Exit, Output};
+use crate::error::{IoContext, Result};
+use crate::memory::peak_resident_bytes;
+use crate::model::{Inputs, evaluate};
+use crate::runtime::{Monitor, refuse_overlap};
+use crate::select::{PathPoint, draw_path, follow_weights, walk};
+use crate::solver::{Settings, Solver, Status};
+use crate::training::Trainer;
+
+const EXAMPLES: &str = "\
+--tol, --max-passes and --max-time hold for each lambda.
+
+Examples:
+  bmtrain path data.bm --plot path.svg
+  bmtrain path data.bm --loss logistic --lambda-min 1 --test test.svm --models models";
+
+/// Fit a falling sequence of lambdas, each from where the last ended
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct LambdaPath {
+    /// LIBSVM text, CSV or a store; several files are joined, and - is standard input
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
+
+    /// Write the models to this folder, as 1.model, 2.model and so on
+    #[arg(long, value_name = "DIR")]
+    models: Option<PathBuf>,
+
+    /// Measure each model on these rows
+    #[arg(long, value_name = "DATA")]
+    test: Vec<PathBuf>,
+
+    /// Draw the largest weights, and their number, against lambda
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    grid: GridFlags,
+    #[command(flatten)]
+    problem: ProblemFlags,
+    #[command(flatten)]
+    solving: SolverFlags,
+    #[command(flatten)]
+    resources: ResourceFlags,
+    #[command(flatten)]
+    conversion: ConversionFlags,
+}
+
+#[derive(Serialize)]
+struct Summary<'a> {
+    points: &'a [PathPoint],
+    peak_rss_bytes: Option<u64>,
+}
+
+impl LambdaPath {
+    pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
+        let (mut problem, grid) = (self.problem.problem(1.0)?, self.grid.grid()?);
+        let settings = self.solving.settings(
+            &[Solver::DaBcd],
+            &problem,
+            Settings::default().tol,
+            self.conversion.seed,
+        )?;
+        let inputs = [&self.data[..], &self.test, self.problem.input(), self.conversion.input()].concat();
+        check_paths(&inputs, &self.plot.as_deref().into_iter().chain([Path::new("-")]).collect::<Vec<_>>())?;
+        check_rereadable(&self.test)?;
+        self.models
+            .iter()
+            .try_for_each(|folder| std::fs::create_dir_all(folder).cannot("create", folder.display()))?;
+        let (plot, workspace) =
+            (self.plot.as_deref().map(Output::create).transpose()?, self.resources.workspace(console)?);
+        let data = self.conversion.open(&self.data, &workspace)?;
+        let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
+
+        console.begin("training", Some(data.rows()));
+        let mut trainer = Trainer::new(&data, &problem, &settings, None)?;
+        let lambdas = grid.lambdas(problem.penalty, data.rows(), || trainer.start_without_weights())?;
+        let (options, mut points, mut weights, mut courses) =
+            (self.conversion.test_options(), Vec::new(), Vec::new(), Vec::new());
+        let walked = walk(
+            &mut trainer,
+            &lambdas,
+            &|record| console.show_pass_briefly(record),
+            |place, fit, trainer| {
+                let (lambda, count) = (lambdas[place], fit.report.nonzero_weights);
+                console.say(&format!(
+                    "{} of {}: lambda {} gives {count} weights",
+                    place + 1,
+                    lambdas.len(),
+                    significant(lambda, 4)
+                ));
+                let path = self.models.as_ref().map(|folder| folder.join(format!("{}.model", place + 1)));
+                path.iter().try_for_each(|path| {
+                    refuse_overlap(&inputs, &[path]).and_then(|()| fit.model.save(path))
+                })?;
+                let test = (!self.test.is_empty()).then(|| {
+                    evaluate(&fit.model, Inputs { paths: &self.test, options: &options }, &workspace)
+                });
+                if plot.is_some() {
+                    weights.push(trainer.weights()?);
+                    courses = follow_weights(&data.store, &fit.model, &weights)?;
+                }
+                let test = test.transpose()?.map(|test| test.without_details());
+                points.push(PathPoint {
+                    lambda,
+                    report: fit.report,
+                    test,
+                    model: path.map(|path| path.display().to_string()),
+                });
+                console.begin("training", Some(data.rows()));
+                Ok(())
+            },
+        );
+        console.clear();
+        // The points that were finished are worth having, whatever stopped the rest.
+        if !points.is_empty() {
+            let title = plot_title(data.store.name(), loss, &problem);
+            plot.map_or(Ok(()), |plot| {
+                plot.finish_with(|out| out.write_all(draw_path(&title, &points, &courses)?.as_bytes()))
+            })?;
+            let summary = Summary { points: &points, peak_rss_bytes: peak_resident_bytes() };
+            Output::standard().finish_with(|out| {
+                if self.json { write_json(out, &summary) } else { write!(out, "{}", table_of(&points)) }
+            })?;
+        }
+        walked.map(|()| {
+            if points.iter().any(|point| point.report.status == Status::Stalled) {
+                Exit::Stalled
+            } else {
+                Exit::Done
+            }
+        })
+    }
+}
+
+fn table_of(points: &[PathPoint]) -> String {
+    let measures: Vec<_> =
+        points[0].test.iter().flat_map(|test| test.measures()).map(|found| found.0).collect();
+    let header =
+        ["point", "lambda", "weights", "objective", "gap", "passes", "seconds", "status"].map(String::from);
+    let mut rows = vec![
+        header.into_iter().chain(measures.iter().map(|measure| format!("test {}", measure.name()))).collect(),
+    ];
+    for (number, PathPoint { lambda, report, test, .. }) in (1..).zip(points) {
+        let mut row = vec![
+            format!("{number}"),
+            significant(*lambda, 6),
+            report.nonzero_weights.to_string(),
+            significant(report.primal, 9),
+            format!("{:.1e}", report.gap.unwrap_or(1.0)),
+            report.passes.to_string(),
+            format!("{:.2}", report.seconds.total),
+            status_name(report.status),
+        ];
+        let values = measures.iter().map(|&measure| test.as_ref().and_then(|test| test.get(measure)));
+        row.extend(values.map(|value| value.map_or_else(|| "-".into(), |value| significant(value, 4))));
+        rows.push(row);
+    }
+    columns(&rows)
+}

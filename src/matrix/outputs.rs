@@ -1,0 +1,195 @@
+//! Products of rows with a model that has several outputs.
+//!
+//! A model holds each feature's weights side by side, and then the intercepts. Kernels take them in
+//! groups of four and run over into the next feature's, so what they pair them with is padded.
+
+use super::{Layout, Row, Rows, Value, prefetch_item, vectorized, with_values};
+
+pub(super) const GROUP: usize = 4;
+
+/// Entries of a row between the one being fetched and the one being used.
+const DISTANCE: usize = 12;
+
+/// Dense rows that are scored for one output before the next is taken up.
+const TILE_ROWS: usize = 64;
+
+/// Zeros, one for each output and then padding.
+pub(crate) fn padded(outputs: usize) -> Vec<f64> {
+    vec![0.0; outputs.next_multiple_of(GROUP)]
+}
+
+/// Starts loading the cells of the feature that a sparse row reaches a little after `place`.
+#[inline(always)]
+pub(super) fn prefetch_cells(ids: &[u32], place: usize, cells: &[f64], outputs: usize) {
+    if let Some(&id) = ids.get(place + DISTANCE) {
+        let mut offset = 0;
+        while offset < outputs.min(32) + 7 {
+            prefetch_item(cells, id as usize * outputs + offset);
+            offset += 8;
+        }
+    }
+}
+
+#[inline(always)]
+fn add_multiple(sums: &mut [f64], factor: f64, terms: &[f64]) {
+    for (sums, terms) in sums.as_chunks_mut::<GROUP>().0.iter_mut().zip(terms.as_chunks::<GROUP>().0) {
+        let mut group = *sums;
+        for lane in 0..GROUP {
+            group[lane] += factor * terms[lane];
+        }
+        *sums = group;
+    }
+}
+
+impl<V: Value> Row<'_, V> {
+    /// `sums += row * factors'`, where `factors` is [`padded`] with zeros and `sums` is like a model.
+    #[inline(always)]
+    pub fn add_outer(self, factors: &[f64], outputs: usize, sums: &mut [f64]) {
+        match self {
+            _ if outputs == 1 => self.add_to(factors[0], sums),
+            Row::Sparse { ids, values } => {
+                for (place, (&id, &value)) in ids.iter().zip(values).enumerate() {
+                    prefetch_cells(ids, place, sums, outputs);
+                    add_multiple(&mut sums[id as usize * outputs..][..factors.len()], value.into(), factors);
+                }
+            }
+            Row::Dense(values) => {
+                for (cells, &value) in sums.chunks_exact_mut(outputs).zip(values) {
+                    cells.iter_mut().zip(factors).for_each(|(cell, factor)| *cell += value.into() * factor);
+                }
+            }
+        }
+    }
+}
+
+impl Rows {
+    /// What [`for_each_score`](Self::for_each_score) allocates.
+    pub fn scoring_cost(shape: super::Shape, outputs: usize) -> usize {
+        if shape.layout == Layout::Dense && outputs > 1 {
+            8 * (shape.features + TILE_ROWS * outputs)
+        } else {
+            0
+        }
+    }
+
+    /// Calls `visit` with each row's place, and its scores under `model`, in order.
+    #[inline(always)]
+    pub fn for_each_score(&self, model: &[f64], outputs: usize, mut visit: impl FnMut(usize, &[f64])) {
+        let intercepts = &model[model.len() - outputs..];
+        with_values!(&self.values, |values| vectorized(
+            #[inline(always)]
+            || match self.shape.layout {
+                _ if outputs == 1 => {
+                    for index in 0..self.len() {
+                        visit(index, &[self.row(values, index).dot(model) + intercepts[0]]);
+                    }
+                }
+                Layout::Sparse => self.score_sparse(values, model, intercepts, &mut visit),
+                Layout::Dense => self.score_dense(values, model, intercepts, &mut visit),
+            }
+        ))
+    }
+
+    #[inline(always)]
+    fn score_sparse<V: Value>(
+        &self,
+        values: &[V],
+        model: &[f64],
+        intercepts: &[f64],
+        visit: &mut impl FnMut(usize, &[f64]),
+    ) {
+        let (outputs, mut scores) = (intercepts.len(), padded(intercepts.len()));
+        let width = scores.len();
+        for index in 0..self.len() {
+            scores.fill(0.0);
+            scores[..outputs].copy_from_slice(intercepts);
+            let span = self.span(index..index + 1);
+            for place in span {
+                prefetch_cells(&self.ids, place, model, outputs);
+                add_multiple(
+                    &mut scores,
+                    values[place].into(),
+                    &model[self.ids[place] as usize * outputs..][..width],
+                );
+            }
+            visit(index, &scores[..outputs]);
+        }
+    }
+
+    /// Along a dense row, whole SIMD loads need one output's weights in a run.
+    #[inline(always)]
+    fn score_dense<V: Value>(
+        &self,
+        values: &[V],
+        model: &[f64],
+        intercepts: &[f64],
+        visit: &mut impl FnMut(usize, &[f64]),
+    ) {
+        let outputs = intercepts.len();
+        let (mut weights, mut scores) = (vec![0.0; self.shape.features], vec![0.0; TILE_ROWS * outputs]);
+        for first in (0..self.len()).step_by(TILE_ROWS) {
+            let tile = first..self.len().min(first + TILE_ROWS);
+            for (output, intercept) in intercepts.iter().enumerate() {
+                for (feature, weight) in weights.iter_mut().enumerate() {
+                    *weight = model[feature * outputs + output];
+                }
+                for index in tile.clone() {
+                    scores[(index - first) * outputs + output] =
+                        self.row(values, index).dot(&weights) + intercept;
+                }
+            }
+            for (index, scores) in tile.zip(scores.chunks_exact(outputs)) {
+                visit(index, scores);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::matrix::{Precision, Shape, ValueBuffer};
+    use crate::memory::Budget;
+
+    #[test]
+    fn both_layouts_give_the_textbook_products_for_any_number_of_outputs() {
+        let value = |row: usize, id: usize| ((row * 7 + id * id) % 4) as f64;
+        for (outputs, layout) in
+            (1..10).flat_map(|outputs| [(outputs, Layout::Sparse), (outputs, Layout::Dense)])
+        {
+            let shape = Shape { layout, ..Shape::choose(1, 19, 0, Precision::F64) };
+            let mut rows = Rows::with_capacity(&Budget::new(64 << 20, 1), shape, 0, 0).unwrap();
+            for row in 0..70 {
+                let (ids, values): (Vec<u32>, Vec<f64>) =
+                    (0..19).map(|id| (id as u32, value(row, id))).filter(|entry| entry.1 != 0.0).unzip();
+                rows.push(&[0.0], 1.0, &ids, &values).unwrap();
+            }
+            let (model, mut scored): (Vec<f64>, _) =
+                ((0..20 * outputs).map(|cell| (cell % 11) as f64).collect(), 0);
+            rows.for_each_score(&model, outputs, |row, scores| {
+                let term = |id: usize, output: usize| {
+                    model[id * outputs + output] * if id < 19 { value(row, id) } else { 1.0 }
+                };
+                assert!(
+                    scores
+                        .iter()
+                        .copied()
+                        .eq((0..outputs).map(|output| (0..20).map(|id| term(id, output)).sum::<f64>()))
+                );
+                scored += 1;
+            });
+            assert_eq!(scored, 70);
+
+            let (ValueBuffer::F64(values), mut factors) = (&rows.values, padded(outputs)) else {
+                unreachable!()
+            };
+            factors[..outputs].copy_from_slice(&model[..outputs]);
+            let mut sums = vec![0.0; model.len()];
+            rows.row(values, 1).add_outer(&factors, outputs, &mut sums);
+            let expected = |cell: usize| {
+                if cell < 19 * outputs { value(1, cell / outputs) * factors[cell % outputs] } else { 0.0 }
+            };
+            assert!(sums.iter().copied().eq((0..sums.len()).map(expected)));
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Between a model and the form that solvers use: weights for every feature of one store.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::{About, Model};
+use crate::error::{Error, Result};
+use crate::input::Schema;
+use crate::memory::Buffer;
+use crate::store::{Column, Store};
+
+/// A schema whose features go by name.
+fn named(schema: &Option<Arc<Schema>>) -> Option<&Arc<Schema>> {
+    schema.as_ref().filter(|schema| !schema.is_numbered())
+}
+
+impl Model {
+    /// The solver has given its memory back by now, and it took more for each feature than this does.
+    pub(crate) fn from_column(store: &Store, mut about: About, dense: &Column) -> Result<Self> {
+        let (all_indices, mut count) = (store.feature_indices()?, 0);
+        let is_used = |weights: &[f64]| weights.iter().any(|&weight| weight != 0.0);
+        dense.for_each_entry(|_, weights| count += usize::from(is_used(weights)))?;
+        let (mut indices, mut weights) =
+            (Vec::with_capacity(count), Vec::with_capacity(count * dense.width()));
+        dense.for_each_entry(|id, own| match all_indices.get(id) {
+            None => about.intercepts.iter_mut().for_each(|intercepts| intercepts.copy_from_slice(own)),
+            Some(&index) if is_used(own) => {
+                indices.push(index);
+                // Adding zero turns -0 into 0.
+                weights.extend(own.iter().map(|weight| weight + 0.0));
+            }
+            Some(_) => {}
+        })?;
+        Ok(Self { about, indices, weights, schema: store.schema.clone() })
+    }
+
+    /// The weights for each of a store's features, and then the intercepts. Tables converted apart
+    /// number their categories differently, so those are matched by name.
+    pub(super) fn dense_for(&self, store: &Store) -> Result<Buffer<f64>> {
+        let (budget, indices, outputs) = (&store.workspace.budget, store.feature_indices()?, self.outputs());
+        let mut dense = Buffer::zeroed(budget, (store.features() + 1) * outputs, "the weights")?;
+        let mut set = |index: u32, weights: &[f64]| {
+            indices
+                .binary_search(&index)
+                .into_iter()
+                .for_each(|id| dense[id * outputs..][..outputs].copy_from_slice(weights))
+        };
+        match named(&store.schema).filter(|_| store.header.fourier.is_none()) {
+            None => self.weights().for_each(|(index, weights)| set(index, weights)),
+            Some(schema) => {
+                let _held =
+                    budget.reserve(128 * self.feature_names().count(), "the names of the features")?;
+                let own: HashMap<_, _> = self
+                    .feature_names()
+                    .map(|(index, column, category)| ((column, category), index))
+                    .collect();
+                for (index, column, category) in schema.features() {
+                    own.get(&(column, category))
+                        .and_then(|&own| self.weights_of(own))
+                        .into_iter()
+                        .for_each(|weights| set(index, weights));
+                }
+            }
+        }
+        self.intercepts()
+            .into_iter()
+            .for_each(|intercepts| dense[store.features() * outputs..].copy_from_slice(intercepts));
+        Ok(dense)
+    }
+
+    /// The same, to start a fit on `store` from.
+    pub(crate) fn on_features_of(&self, store: &Store) -> Result<Column> {
+        if self.about.fourier != store.header.fourier {
+            return Err(Error::input(format!(
+                "the model to start from and {} differ in their random Fourier features",
+                store.name()
+            )));
+        }
+        self.check_columns(store)?;
+        let column = Column::wide(store.features() as u64 + 1, self.outputs(), &store.workspace)?;
+        column.write(0, &self.dense_for(store)?).map(|()| column)
+    }
+
+    pub(super) fn require_numbered(&self, name: &str) -> Result<()> {
+        let fault = || {
+            Error::input(format!(
+                "{name} has numbered features, and the model was trained on the columns of a table"
+            ))
+        };
+        named(&self.schema).map_or(Ok(()), |_| Err(fault()))
+    }
+
+    pub(super) fn check_columns(&self, store: &Store) -> Result<()> {
+        let Some(held) = named(&store.schema) else { return self.require_numbered(store.name()) };
+        // Random Fourier features depend on the indices, so then the names are not enough.
+        let suits = |own: &Arc<Schema>| {
+            let same_labels = own.label_names() == held.label_names()
+                || own.label_names().len() + held.label_names().len() == 2;
+            same_labels && if self.about.fourier.is_some() { own == held } else { own.is_covered_by(held) }
+        };
+        if self.schema.as_ref().is_some_and(suits) {
+            return Ok(());
+        }
+        Err(Error::input(format!(
+            "the columns of {} are not those that the model was trained on",
+            store.name()
+        )))
+    }
+}

@@ -1,0 +1,36 @@
+//! One row's loss: with its target, and times its weight `s`. The dual variable is then `s` times a slope.
+
+use super::{RowLoss, ScalarLoss};
+
+#[derive(Clone, Copy)]
+pub(crate) struct WeightedLoss<'a> {
+    pub loss: &'a ScalarLoss,
+    pub target: f64,
+    pub weight: f64,
+}
+
+impl WeightedLoss<'_> {
+    #[inline(always)]
+    pub fn value(self, score: f64) -> f64 {
+        if self.weight == 0.0 { 0.0 } else { self.weight * self.loss.value(self.target, score) }
+    }
+
+    #[inline(always)]
+    fn unweighted(self, dual: f64) -> f64 {
+        // Most rows have the weight 1, and a division would lengthen every step.
+        if self.weight == 1.0 || dual == 0.0 { dual } else { dual / self.weight }
+    }
+
+    #[inline(always)]
+    pub fn conjugate(self, dual: f64) -> f64 {
+        self.weight * self.loss.conjugate(self.target, self.unweighted(dual))
+    }
+
+    /// As [`RowLoss::dual_step`].
+    #[inline(always)]
+    pub fn dual_step(self, dual: f64, score: f64, stiffness: f64) -> (f64, f64) {
+        let (new, rate) =
+            self.loss.dual_step(self.target, self.unweighted(dual), score, stiffness * self.weight);
+        (self.weight * new, self.weight * rate)
+    }
+}

@@ -1,0 +1,74 @@
+//! The lambdas of a path.
+
+use crate::error::{Error, Result};
+use crate::objective::Penalty;
+
+/// The default last lambda, as a share of the first.
+const DEPTH: f64 = 1e-3;
+
+/// Under l2 a path ends at this share of one row's curvature, or at this lambda if that is less.
+const L2_DEPTH: (f64, f64) = (0.01, 0.1);
+
+const MOST_POINTS: usize = 1000;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Grid {
+    Given(Vec<f64>),
+    /// Evenly spaced in their logarithms.
+    Spaced {
+        points: usize,
+        largest: Option<f64>,
+        smallest: Option<f64>,
+    },
+}
+
+impl Grid {
+    pub fn validate(&self) -> Result<()> {
+        let (count, lambdas) = match self {
+            Self::Given(lambdas) => (lambdas.len(), lambdas.clone()),
+            Self::Spaced { largest: Some(largest), smallest: Some(smallest), .. } if smallest > largest => {
+                return Err(Error::usage("--lambda-min must not be above --lambda-max"));
+            }
+            Self::Spaced { points, largest, smallest } => {
+                (*points, largest.iter().chain(smallest).copied().collect())
+            }
+        };
+        if !(1..=MOST_POINTS).contains(&count) {
+            return Err(Error::usage(format!("a path has from 1 to {MOST_POINTS} points, not {count}")));
+        }
+        let bad = lambdas.iter().find(|lambda| !(lambda.is_normal() && **lambda > 0.0));
+        bad.map_or(Ok(()), |lambda| Err(Error::usage(format!("a lambda must be above 0, not {lambda}"))))
+    }
+
+    /// Whether it begins where the model has no weights, which takes the data to find.
+    pub fn begins_at_the_top(&self) -> bool {
+        matches!(self, Self::Spaced { largest: None, .. })
+    }
+
+    /// The lambdas, largest first. `top` finds where a path begins, and is called only if that is needed.
+    pub fn lambdas(
+        &self,
+        penalty: Penalty,
+        rows: u64,
+        top: impl FnOnce() -> Result<f64>,
+    ) -> Result<Vec<f64>> {
+        let mut lambdas = match *self {
+            Self::Given(ref lambdas) => lambdas.clone(),
+            Self::Spaced { points, largest, smallest } => {
+                // Where no lambda gives a weight, any will do.
+                let first =
+                    largest.map_or_else(|| top().map(|top| if top.is_normal() { top } else { 1.0 }), Ok)?;
+                let last = smallest.unwrap_or(match largest {
+                    None if penalty.l1_ratio() == 0.0 => (L2_DEPTH.0 * first / rows as f64).min(L2_DEPTH.1),
+                    _ => DEPTH * first,
+                });
+                let between = (0..points - 1)
+                    .map(|point| first * (last / first).powf(point as f64 / (points - 1) as f64));
+                between.filter(|_| first > last).chain([last]).collect()
+            }
+        };
+        lambdas.sort_by(|a, b| b.total_cmp(a));
+        lambdas.dedup();
+        Ok(lambdas)
+    }
+}

@@ -1,0 +1,163 @@
+//! Runs the chosen solver, and keeps what lets the next solve on the same rows start where it ended.
+
+use std::time::Instant;
+
+use super::checkpoint::Checkpoint;
+use super::da_bcd::{DaBcd, Steps};
+use super::polish::{self, Trail};
+use super::progress::{Limits, OnPass, Progress, Status};
+use super::sums::sum_mu;
+use super::task::Task;
+use super::warm_start::WarmStart;
+use super::{Settings, Solver, admm, online_md};
+use crate::error::{Error, ErrorKind, Result};
+use crate::memory::MIB;
+use crate::objective::{ElasticNet, Objective, RowColumns};
+use crate::store::{BlockStream, Column, Store};
+
+/// What solving takes for each feature: DA-BCD's vectors, a norm, and a share for the columns.
+pub(crate) const FEATURE_BYTES: usize = 32;
+
+/// The tolerance, and the most passes over the labels, for a model of intercepts alone.
+const INTERCEPTS_ALONE: (f64, u64) = (1e-9, 60);
+
+/// What is particular to one solve.
+pub(crate) struct Run<'a> {
+    /// When the time limit began to count.
+    pub started: Instant,
+    /// Reads of the data that were made for it already.
+    pub passes: u64,
+    /// Tells the problem from others in a checkpoint.
+    pub checksum: u32,
+    pub on_pass: OnPass<'a>,
+}
+
+/// How a solve ended.
+pub(crate) struct Outcome {
+    pub status: Status,
+    pub primal: f64,
+    pub dual: Option<f64>,
+    pub passes: u64,
+    pub working_set_passes: u64,
+    pub blocks: usize,
+}
+
+pub(crate) struct Driver {
+    columns: RowColumns,
+    /// The best model of the last solve, or the one to start from.
+    pub model: Option<Column>,
+    warm: WarmStart,
+}
+
+/// A method's memory for the features, and the method itself unless it is block descent.
+type Method = (fn(&Objective, usize) -> usize, Option<fn(&Task, &mut Progress) -> Result<Status>>);
+
+fn method(solver: Solver) -> Method {
+    match solver {
+        Solver::DaBcd | Solver::DaBcdPublished | Solver::DBcd => (DaBcd::cost, None),
+        Solver::Admm | Solver::BcAdmm => (admm::cost, Some(admm::solve)),
+        Solver::OnlineMd => (online_md::cost, Some(online_md::solve)),
+    }
+}
+
+/// The least memory in which a solver whose vectors take `vector_bytes` can work on the store.
+pub(super) fn least_memory(store: &Store, objective: &Objective, vector_bytes: usize) -> usize {
+    let least = vector_bytes
+        + vector_bytes / 12
+        + BlockStream::least_cost(store, objective.outputs)
+        + Task::scratch_cost(store, objective);
+    // The norms are a twelfth of the leanest solver's vectors; the columns take a small share of whatever is free.
+    least + least / 7 + MIB / 4
+}
+
+impl Driver {
+    pub fn new(store: &Store, objective: &Objective, solver: Solver) -> Result<Self> {
+        solver.accept_outputs(objective)?;
+        let (features, outputs) = (store.features(), objective.outputs);
+        let each = if outputs > 1 { format!(" for each of {outputs} outputs") } else { String::new() };
+        let least = least_memory(store, objective, method(solver).0(objective, features));
+        store.workspace.budget.require(least, &format!("the weights of {features} features{each}"))?;
+        Ok(Self { columns: RowColumns::new(store, outputs)?, model: None, warm: WarmStart::default() })
+    }
+
+    /// Starts from the best model without weights, in two passes. Returns the dual norm of its `mu`:
+    /// under a norm for a penalty, it is the optimum from that lambda up.
+    pub fn start_without_weights(
+        &mut self,
+        store: &Store,
+        objective: &Objective,
+        settings: &Settings,
+    ) -> Result<f64> {
+        let task = Task::new(store, objective, settings, &self.columns)?;
+        let labels = polish::gather(&task, &[])?;
+        let plain =
+            Objective { structure: None, penalty: ElasticNet { l1: 1.0, l2: 0.0 }, ..objective.clone() };
+        let (part, mut ignore) =
+            (Task::new(&labels, &plain, settings, &self.columns)?, |_: &_, _: &_| Ok(()));
+        let (tol, max_passes) = INTERCEPTS_ALONE;
+        let limits = Limits {
+            tol,
+            max_passes: Some(max_passes),
+            max_time: None,
+            started: Instant::now(),
+            can_stall: false,
+        };
+        let mut progress = Progress::new(&part, limits, &mut ignore)?;
+        polish::solve(&part, &mut progress, part.zero_model()?, Trail::new(Steps::initial(&part), None))?;
+
+        let (model, mu, sums) = (task.zero_column()?, task.zero_column()?, sum_mu(&task)?);
+        model.write(store.features() as u64, &part.load_model(&progress.best)?)?;
+        mu.write(0, &sums)?;
+        (self.model, self.warm.loss) = (Some(model), Some(progress.primal));
+        self.warm.trail = Some(Trail::new(Steps::initial(&task), Some(mu)));
+        Ok(task.certify(&sums)?.dual_norm())
+    }
+
+    /// Minimises `objective`, and leaves the best model in `self.model`.
+    pub fn solve(
+        &mut self,
+        store: &Store,
+        objective: &Objective,
+        settings: &Settings,
+        run: Run,
+    ) -> Result<Outcome> {
+        let task = Task::new(store, objective, settings, &self.columns)?;
+        let mut progress = Progress::new(&task, Limits::new(settings, run.started), run.on_pass)?;
+        progress.passes = run.passes;
+        progress.checkpoint = settings
+            .checkpoint
+            .as_ref()
+            .map(|folder| Checkpoint::new(folder, &task, run.checksum))
+            .transpose()?;
+        let start = self.model.take().filter(|_| progress.resuming().is_none());
+        let status = match method(settings.solver).1 {
+            Some(solve) => solve(&task, &mut progress),
+            None => self.warm.descend(&task, &mut progress, start),
+        };
+        let status = match status {
+            Err(error) if error.kind() == ErrorKind::Interrupted && progress.primal.is_finite() => {
+                Status::Interrupted
+            }
+            status => status?,
+        };
+        if !progress.primal.is_finite() {
+            return Err(Error::input(format!(
+                "the objective on {} is too large for a number; scale the labels down",
+                store.name()
+            )));
+        }
+        let (Progress { primal, passes, working_set_passes, blocks, .. }, dual) =
+            (&progress, progress.bound());
+        let outcome = Outcome {
+            status,
+            primal: *primal,
+            dual,
+            passes: *passes,
+            working_set_passes: *working_set_passes,
+            blocks: *blocks,
+        };
+        self.warm.loss = Some(outcome.primal - objective.penalty_of(&task.load_model(&progress.best)?));
+        self.model = Some(progress.best);
+        Ok(outcome)
+    }
+}

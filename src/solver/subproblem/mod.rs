@@ -1,0 +1,216 @@
+//! The block sub-problem, solved a row at a time in its dual:
+//!
+//! ```text
+//! minimise  sum over the block of loss_i(x_i . w + b) + penalty(w) + sum_j (w_j - c_j)^2 / (2 eta_j)
+//! ```
+//!
+//! A feature's *level* is `c_j / eta_j - mu_j` and its *gain* is `1 / (1 / eta_j + l2)`. Then
+//! `w_j = gain * soft_threshold(level, l1)`, and a change in one row's dual variable moves only the
+//! levels of that row's features. The intercept is a feature of ones without a penalty.
+
+mod levels;
+mod split;
+
+use levels::Levels;
+use rand::seq::SliceRandom;
+use rand_pcg::Pcg64Mcg;
+use split::Split;
+
+use super::task::Task;
+use crate::error::Result;
+use crate::matrix::{prefetch_item, soft_threshold, vectorized, with_values};
+use crate::memory::Buffer;
+use crate::objective::{ElasticNet, Objective};
+use crate::store::{Archive, Segment};
+
+/// Steps are expected to stay within this many times their root mean square.
+const REACH: f64 = 3.0;
+
+/// A sweep with this share of the first one's energy ends a visit.
+const SOLVED: f64 = 1e-4;
+
+/// Rows with fewer entries are done before the next one can be fetched.
+const SHORT_ROW: usize = 64;
+
+/// Sums over the dual variables that sweeps changed.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub(super) struct Movement {
+    pub rows: f64,
+    /// Of `change^2`.
+    pub squares: f64,
+    /// Of `stiffness * change^2`: how far the weights would have gone had no two steps lined up.
+    pub energy: f64,
+    pub stiffness: f64,
+}
+
+impl Movement {
+    #[inline(always)]
+    fn add(&mut self, change: f64, stiffness: f64) {
+        self.rows += 1.0;
+        self.squares += change * change;
+        self.energy += stiffness * change * change;
+        self.stiffness += stiffness;
+    }
+}
+
+/// Room for one feature's levels and weights, one for each output.
+pub(super) struct Cells {
+    pub levels: Vec<f64>,
+    pub weights: Vec<f64>,
+}
+
+impl Cells {
+    pub fn new(outputs: usize) -> Self {
+        Self { levels: vec![0.0; outputs], weights: vec![0.0; outputs] }
+    }
+}
+
+pub(super) struct Subproblem<'a> {
+    levels: Levels<'a>,
+    split: Option<Split<'a>>,
+    /// A change of a dual variable that most steps stay within.
+    reach: f64,
+    order: Buffer<[u32; 2]>,
+    movement: Movement,
+}
+
+impl<'a> Subproblem<'a> {
+    pub fn cost(objective: &Objective, features: usize) -> usize {
+        Levels::cost(objective, features)
+            + objective.structure.as_ref().map_or(0, |_| Split::cost(features, objective.outputs))
+    }
+
+    pub fn new(task: &Task<'a>, block_rows: usize) -> Result<Self> {
+        let split =
+            task.objective.structure.as_ref().map(|structure| Split::new(task, structure)).transpose()?;
+        Ok(Self { split, ..Self::with_penalty(task, task.objective.penalty, block_rows)? })
+    }
+
+    /// For methods that take the penalty in a step of its own.
+    pub fn without_penalty(task: &Task<'a>, block_rows: usize) -> Result<Self> {
+        Self::with_penalty(task, ElasticNet::NONE, block_rows)
+    }
+
+    fn with_penalty(task: &Task<'a>, penalty: ElasticNet, block_rows: usize) -> Result<Self> {
+        Ok(Self {
+            levels: Levels::new(task, penalty)?,
+            split: None,
+            reach: 0.0,
+            order: Buffer::with_capacity(task.budget(), block_rows, "a block of rows")?,
+            movement: Movement::default(),
+        })
+    }
+
+    /// Fills `cells` with the levels and weights of a feature, or of the intercept after the last one.
+    /// Under a structured penalty, weights are right only after [`settle`](Self::settle).
+    #[inline(always)]
+    pub fn get(&self, feature: usize, Cells { levels, weights }: &mut Cells) {
+        let (gain, l1) = (self.levels.get(feature, levels), self.levels.penalty_on(feature).l1);
+        for (weight, &level) in weights.iter_mut().zip(&*levels) {
+            *weight = gain * soft_threshold(level, l1);
+        }
+        self.split.iter().for_each(|split| split.add_shares(feature, levels));
+    }
+
+    /// Sets a feature's levels, and the gain that goes with `grip`, which is `1 / eta`.
+    #[inline(always)]
+    pub fn set(&mut self, feature: usize, levels: &[f64], grip: f64) {
+        self.levels.set(feature, levels, 1.0 / (grip + self.levels.penalty_on(feature).l2));
+        self.split.iter_mut().for_each(|split| split.forget(feature));
+    }
+
+    /// Brings the weights up to date with the levels.
+    pub fn settle(&mut self) {
+        self.split.iter_mut().for_each(|split| split.settle(&mut self.levels));
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        self.levels.persist(archive)?;
+        self.split.iter_mut().try_for_each(|split| split.persist(archive))?;
+        archive.value(&mut self.reach)?;
+        archive.value(&mut self.movement)
+    }
+
+    /// The movement since this was last called.
+    pub fn take_movement(&mut self) -> Movement {
+        std::mem::take(&mut self.movement)
+    }
+
+    /// Sweeps up to `sweeps` times, or until one moves the weights far less than the first did.
+    /// `after_sweep` may change the sub-problem.
+    pub fn solve(
+        &mut self,
+        block: &mut [Segment],
+        sweeps: usize,
+        random: &mut Pcg64Mcg,
+        mut after_sweep: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let mut first = None;
+        for _ in 0..sweeps {
+            let before = self.movement.energy;
+            self.sweep(block, random)?;
+            after_sweep(self)?;
+            let energy = self.movement.energy - before;
+            if energy <= SOLVED * *first.get_or_insert(energy) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Steps the dual variable of every row once, in a random order.
+    fn sweep(&mut self, block: &mut [Segment], random: &mut Pcg64Mcg) -> Result<()> {
+        let before = self.movement;
+        self.split.iter_mut().for_each(|split| split.before_sweep(block, &mut self.levels));
+        Segment::list_rows(block, &mut self.order)?;
+        self.order.shuffle(random);
+        let lead = if block[0].rows.entries() < SHORT_ROW * block[0].rows.len() { 4 } else { 1 };
+        let outputs = self.levels.outputs();
+        vectorized(
+            #[inline(always)]
+            || {
+                for turn in 0..self.order.len() {
+                    prefetch_later_rows(block, &self.order[turn..], lead, outputs);
+                    let [place, row] = self.order[turn].map(|index| index as usize);
+                    let Segment { rows, duals, .. } = &mut block[place];
+                    if rows.weight_of(row) > 0.0 {
+                        with_values!(&rows.values, |values| self.levels.step(
+                            rows,
+                            values,
+                            row,
+                            duals,
+                            self.reach,
+                            &mut self.movement
+                        ));
+                    }
+                }
+            },
+        );
+        if self.movement.rows > before.rows {
+            self.reach = REACH
+                * ((self.movement.squares - before.squares) / (self.movement.rows - before.rows)).sqrt();
+        }
+        Ok(())
+    }
+
+    /// Subtracts a segment's share of `mu` from the levels.
+    pub fn subtract_duals(&mut self, segment: &Segment) {
+        self.levels.subtract_duals(segment);
+        self.split.iter_mut().for_each(Split::unsettle);
+    }
+}
+
+/// In a random order every row is a cache miss, and so is finding where it starts.
+#[inline(always)]
+fn prefetch_later_rows(block: &[Segment], order: &[[u32; 2]], lead: usize, outputs: usize) {
+    if let Some(&[place, row]) = order.get(2 * lead) {
+        let (segment, row) = (&block[place as usize], row as usize);
+        prefetch_item(&segment.rows.labels, row * segment.rows.shape.label_width);
+        prefetch_item(&segment.rows.ends, row.saturating_sub(1));
+        prefetch_item(segment.duals, row * outputs);
+    }
+    if let Some(&[place, row]) = order.get(lead) {
+        let rows = block[place as usize].rows;
+        with_values!(&rows.values, |values| rows.row(values, row as usize).prefetch());
+    }
+}

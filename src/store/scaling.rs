@@ -1,0 +1,146 @@
+//! Standardisation: each feature is divided by its standard deviation.
+//!
+//! With a free intercept, centring a feature changes no optimum, though it speeds the solver. So
+//! only features that every row stores are centred, and sparse data stays sparse.
+
+use super::{Column, NormBound, Store};
+use crate::error::Result;
+use crate::matrix::{Layout, Rows, Value, vectorized, with_values};
+use crate::memory::{Budget, Buffer};
+
+const PURPOSE: &str = "standardising the features";
+
+pub(crate) struct Scaling {
+    factors: Buffer<f64>,
+    /// Empty if no feature is centred.
+    centres: Buffer<f64>,
+    /// Of the changed columns, over the rows that have a weight.
+    pub(super) norms: Buffer<NormBound>,
+}
+
+/// For each feature, over its stored entries: their weight, mean, and sum of squared deviations.
+struct Moments {
+    features: Buffer<[f64; 3]>,
+    weight: f64,
+}
+
+impl Moments {
+    fn new(budget: &Budget, features: usize) -> Result<Self> {
+        Ok(Self { features: Buffer::zeroed(budget, features, PURPOSE)?, weight: 0.0 })
+    }
+
+    /// Welford's update, which a large mean does not spoil.
+    fn add(&mut self, rows: &Rows, weigh: impl Fn(f64) -> f64) {
+        let features = &mut self.features[..];
+        for row in (0..rows.len()).filter(|&row| rows.weight_of(row) > 0.0) {
+            let weight = weigh(rows.weight_of(row));
+            self.weight += weight;
+            with_values!(&rows.values, |values| rows.row(values, row).for_each(|id, value| {
+                let [total, mean, spread] = &mut features[id];
+                let deviation = value - *mean;
+                *total += weight;
+                *mean += deviation * (weight / *total);
+                *spread += weight * deviation * (value - *mean);
+            }));
+        }
+    }
+
+    /// The sum over all rows, zeros included, of the squared distance from `centre`.
+    fn squares_about(&self, feature: usize, centre: f64) -> f64 {
+        let [stored, mean, spread] = self.features[feature];
+        spread + stored * (mean - centre).powi(2) + (self.weight - stored) * centre * centre
+    }
+}
+
+impl Scaling {
+    /// Reads `store` once. Rows count by their weights. A constant feature keeps its scale.
+    pub fn measure(store: &Store, may_centre: bool) -> Result<Self> {
+        let (budget, features) = (&store.workspace.budget, store.features());
+        let mut weighted = Moments::new(budget, features)?;
+        let mut plain = store.shape().weighted.then(|| Moments::new(budget, features)).transpose()?;
+        store.for_each_chunk(|rows, _| {
+            weighted.add(rows, |weight| weight);
+            plain.iter_mut().for_each(|plain| plain.add(rows, |_| 1.0));
+            Ok(())
+        })?;
+        let is_centred = |&[stored, ..]: &[f64; 3]| may_centre && stored == weighted.weight;
+        let centred = if weighted.features.iter().any(is_centred) { features } else { 0 };
+        let mut scaling = Self {
+            factors: Buffer::zeroed(budget, features, PURPOSE)?,
+            centres: Buffer::zeroed(budget, centred, PURPOSE)?,
+            norms: Buffer::with_capacity(budget, features, PURPOSE)?,
+        };
+        for (feature, moments) in weighted.features.iter().enumerate() {
+            let mean = moments[1] * (moments[0] / weighted.weight);
+            let deviation = (weighted.squares_about(feature, mean) / weighted.weight).sqrt();
+            scaling.factors[feature] = if deviation.is_normal() { 1.0 / deviation } else { 1.0 };
+            if is_centred(moments) {
+                scaling.centres[feature] = mean;
+            }
+            let squares = plain.as_ref().unwrap_or(&weighted).squares_about(feature, scaling.centre(feature));
+            let norm = squares.sqrt() * scaling.factors[feature];
+            // Solvers take their steps from the norms, and a column of zeros may have any.
+            scaling.norms.push(NormBound::above(if norm > 0.0 { norm } else { 1.0 }))?;
+        }
+        Ok(scaling)
+    }
+
+    #[inline(always)]
+    fn centre(&self, feature: usize) -> f64 {
+        self.centres.get(feature).copied().unwrap_or(0.0)
+    }
+
+    /// Standardises `rows` from `place` on.
+    pub(super) fn apply(&self, rows: &mut Rows, place: usize) {
+        let (span, layout) = (rows.span(place..rows.len()), rows.shape.layout);
+        let (factors, centres) = (&self.factors[..], &self.centres[..]);
+        let changed = |value: f64, id: usize| (value - centres.get(id).copied().unwrap_or(0.0)) * factors[id];
+        with_values!(&mut rows.values, |values| vectorized(
+            #[inline(always)]
+            || match layout {
+                Layout::Sparse => {
+                    for (value, &id) in values[span.clone()].iter_mut().zip(&rows.ids[span]) {
+                        change(value, |value| changed(value, id as usize));
+                    }
+                }
+                Layout::Dense => {
+                    for row in values[span].chunks_exact_mut(factors.len()) {
+                        for (id, value) in row.iter_mut().enumerate() {
+                            change(value, |value| changed(value, id));
+                        }
+                    }
+                }
+            }
+        ));
+    }
+
+    /// Turns a model of the standardised features into one of the stored features.
+    pub fn to_original(&self, model: &Column) -> Result<()> {
+        self.convert(model, |weight, factor, centre| (weight * factor, -weight * factor * centre))
+    }
+
+    pub fn to_standard(&self, model: &Column) -> Result<()> {
+        self.convert(model, |weight, factor, centre| (weight / factor, weight * centre))
+    }
+
+    /// `converted` gives a weight's new value, and what that adds to the intercept.
+    fn convert(&self, model: &Column, converted: impl Fn(f64, f64, f64) -> (f64, f64)) -> Result<()> {
+        let mut shifts = vec![0.0; model.width()];
+        model.update_entries(|feature, weights| {
+            for (weight, shift) in weights.iter_mut().zip(&mut shifts) {
+                let Some(&factor) = self.factors.get(feature) else {
+                    *weight += *shift;
+                    continue;
+                };
+                let (new, added) = converted(*weight, factor, self.centre(feature));
+                (*weight, *shift) = (new, *shift + added);
+            }
+        })
+    }
+}
+
+/// A row without weight can lie any number of deviations out, and must stay finite.
+#[inline(always)]
+fn change<V: Value>(value: &mut V, to: impl Fn(f64) -> f64) {
+    *value = V::from_f64(to((*value).into()).clamp(-1e38, 1e38));
+}
