@@ -80,6 +80,11 @@ impl Dataset {
     pub fn features(&self) -> usize {
         self.store.features()
     }
+
+    /// The index that the data gives each of those, ascending.
+    pub fn feature_indices(&self) -> Result<Vec<u32>> {
+        Ok(self.store.feature_indices()?.to_vec())
+    }
 }
 
 impl fmt::Debug for Dataset {

@@ -50,6 +50,7 @@ compile_error!("bmtrain needs a 64-bit, little-endian Unix system");
 
 mod chart;
 mod cli;
+pub mod constrained;
 mod dataset;
 mod error;
 mod input;

@@ -18,6 +18,12 @@ pub struct Report {
     pub dual: Option<f64>,
     /// `(primal - dual) / primal`: the model is certainly within this share of the optimum.
     pub gap: Option<f64>,
+    /// From `sdca-admm`: the objective of the relaxed problem that it solves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub relaxed_objective: Option<f64>,
+    /// From the constrained solvers: the most by which the model breaks a row's constraint.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_violation: Option<f64>,
     /// Reads of the data after conversion.
     pub passes: u64,
     /// Reads of working sets, which hold a small part of the data.

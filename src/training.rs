@@ -10,7 +10,7 @@ use crate::model::{About, Model, Training};
 use crate::objective::{HeldOut, Objective, OutputKind, Problem, weigh};
 use crate::report::{PhaseTally, Report, Seconds};
 use crate::solver::{Driver, OnPass, Outcome, Run, Settings, relative_gap};
-use crate::store::{Column, Lens, Scaling, Store};
+use crate::store::{Column, Lens, Scaling, Spread, Store};
 
 /// A trained model, and how the training went.
 #[derive(Clone, Debug)]
@@ -88,7 +88,7 @@ impl<'a> Trainer<'a> {
     ) -> Result<Self> {
         problem.validate()?;
         settings.validate()?;
-        settings.solver.accept(problem.penalty)?;
+        settings.solver.accept(problem)?;
         let (store, since) = (&data.store, Stopwatch::start(&data.store, data.converting));
         let loss = problem.loss_for(store)?;
         let mut objective = Objective::new(problem, loss, store)?;
@@ -101,7 +101,7 @@ impl<'a> Trainer<'a> {
         }
         if problem.standardize {
             let mut scaled = view.map_or_else(|| store.through(Lens::default()), Ok)?;
-            scaled.lens.scaling = Some(Scaling::measure(&scaled, problem.intercept)?);
+            scaled.lens.scaling = Some(Scaling::measure(&scaled, problem.intercept, Spread::Own)?);
             view = Some(scaled);
         }
         let driver = Driver::new(view.as_ref().unwrap_or(store), &objective, settings.solver)?;
@@ -181,7 +181,7 @@ impl<'a> Trainer<'a> {
                 on_pass(record, best)
             },
         };
-        let Outcome { status, primal, dual, passes, working_set_passes, blocks } =
+        let Outcome { status, primal, dual, passes, working_set_passes, blocks, extras } =
             self.driver.solve(store, &self.objective, self.settings, run)?;
         let Problem { penalty, standardize, .. } = *self.problem;
         let training = Training {
@@ -207,6 +207,8 @@ impl<'a> Trainer<'a> {
             passes,
             working_set_passes,
             blocks,
+            relaxed_objective: extras.relaxed_objective,
+            max_violation: extras.max_violation,
             rows: store.rows(),
             features: store.features(),
             outputs: self.objective.outputs,

@@ -2,9 +2,10 @@
 
 use std::fs;
 
+use bmtrain::constrained::{dual_ascent, method_of_multipliers};
 use bmtrain::sprs::{CsMat, TriMat};
 use bmtrain::{
-    Conversion, Dataset, ErrorKind, Loss, Model, Penalty, Precision, Problem, Resources, Settings,
+    Conversion, Dataset, ErrorKind, Loss, Model, Penalty, Precision, Problem, Resources, Settings, Status,
 };
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -99,4 +100,36 @@ fn every_truncation_and_every_changed_byte_is_refused() {
         fs::write(&damaged, [&whole[..8], &[99], &whole[9..]].concat()).unwrap();
         assert!(open().unwrap_err().to_string().contains("format version 99"));
     }
+}
+
+/// `x'Qx / 2 - x[0]` with `x[0] + x[1] + x[2] = 3` and `x[0] = x[1]`. With `x = (t, t, 3 - 2t)` and
+/// `Q = diag(1, 2, q)` it is least at `t = (1 + 6q) / (3 + 4q)`.
+#[test]
+fn dual_ascent_and_the_method_of_multipliers_solve_a_constrained_quadratic() {
+    let a = CsMat::new((2, 3), vec![0, 3, 5], vec![0, 1, 2, 0, 1], vec![1.0, 1.0, 1.0, 1.0, -1.0]);
+    let quadratic = |q: f64| {
+        move |x: &[f64], gradient: &mut [f64]| {
+            gradient.copy_from_slice(&[x[0] - 1.0, 2.0 * x[1], q * x[2]]);
+            (x[0] * x[0] + 2.0 * x[1] * x[1] + q * x[2] * x[2]) / 2.0 - x[0]
+        }
+    };
+    let (mut settings, b) = (Settings::default(), [3.0, 0.0]);
+    settings.tol = 1e-8;
+    for (q, found) in [
+        (4.0, dual_ascent(quadratic(4.0), a.view(), &b, 0.5, &settings)),
+        (4.0, method_of_multipliers(quadratic(4.0), a.view(), &b, 10.0, &settings)),
+        // Without curvature along x[2], dual ascent has no minimum to step from.
+        (0.0, method_of_multipliers(quadratic(0.0), a.view(), &b, 10.0, &settings)),
+    ] {
+        let (found, t) = (found.unwrap(), (1.0 + 6.0 * q) / (3.0 + 4.0 * q));
+        assert!(found.status == Status::Converged && found.max_violation < 1e-7, "{found:?}");
+        assert!(
+            found.x.iter().zip([t, t, 3.0 - 2.0 * t]).all(|(x, expected)| (x - expected).abs() < 1e-6),
+            "{found:?}"
+        );
+    }
+    assert!(
+        !dual_ascent(quadratic(4.0), a.view(), &b, 5.0, &settings)
+            .is_ok_and(|found| found.status == Status::Converged)
+    );
 }

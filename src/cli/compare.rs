@@ -9,10 +9,12 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable};
+use super::noise_flags::NoiseFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::solver_flags::SolverFlags;
 use super::summary::{plot_title, significant, status_name};
+use super::tuning_flags::TuningFlags;
 use super::{Console, Output};
 use crate::dataset::Dataset;
 use crate::error::{Error, Result};
@@ -72,6 +74,10 @@ pub(super) struct Compare {
     #[command(flatten)]
     solving: SolverFlags,
     #[command(flatten)]
+    noise: NoiseFlags,
+    #[command(flatten)]
+    tuning: TuningFlags,
+    #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
     conversion: ConversionFlags,
@@ -86,13 +92,15 @@ struct Entrant {
 impl Compare {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         let mut problem = self.problem.problem(self.lambda.lambda()?)?;
-        let mut settings =
-            self.solving.settings(&self.solvers, &problem, DEFAULT_TOL, self.conversion.seed)?;
+        self.noise.apply(&mut problem)?;
+        let settings = self.solving.settings(&self.solvers, &problem, DEFAULT_TOL, self.conversion.seed)?;
+        let mut settings = self.tuning.apply(settings, &self.solvers)?;
         settings.max_time = settings.max_time.or(settings.max_passes.is_none().then_some(DEFAULT_TIME));
         settings.stalls_within_limits = true;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([Path::new("-")]).collect();
         check_paths(
-            &[&self.data[..], &self.test, self.problem.input(), self.conversion.input()].concat(),
+            &[&self.data[..], &self.test, self.problem.input(), self.conversion.input(), self.noise.input()]
+                .concat(),
             &outputs,
         )?;
         check_rereadable(&self.test)?;

@@ -83,13 +83,19 @@ impl Console {
 
     fn show(&self, record: &PassRecord, is_listed: bool) {
         let line = || {
-            let gap = record.gap.map_or_else(String::new, |gap| format!("  gap {gap:.1e}"));
+            let residual = record.extras.residual.map(|residual| format!("  residual {residual:.1e}"));
+            let gap = record.gap.map(|gap| format!("  gap {gap:.1e}")).or(residual).unwrap_or_default();
             let (objective, phase) = (significant(record.primal, 9), <&str>::from(record.phase));
             format!(
                 "pass {:<3} objective {objective:<11}{gap:<13} {:6.2}s  {phase}",
                 record.pass, record.seconds
             )
         };
+        self.show_line(line, is_listed);
+    }
+
+    /// Shows how far a run is: on the bar, or else as a line if it `is_listed` or none has come for a while.
+    pub fn show_line(&self, line: impl FnOnce() -> String, is_listed: bool) {
         if let Some(bar) = &self.bar {
             bar.set_message(line());
         } else if is_listed || lock(&self.last_line).elapsed() >= LINE_INTERVAL {

@@ -44,7 +44,7 @@ impl Export {
         check_paths(std::slice::from_ref(&self.model), &[&self.output])?;
         let (model, _weights) = load_model(&self.model, &self.resources.workspace(console)?)?;
         match self.format {
-            Format::Tsv => Output::create(&self.output)?.finish_with(|out| write_tsv(&model, out)),
+            Format::Tsv => Output::create(&self.output)?.finish_with(|out| write_tsv(&model, "weight", out)),
             Format::Liblinear => {
                 let form = LiblinearForm::of(&model, &crate::input::display_name(&self.model))?;
                 Output::create(&self.output)?.finish_with(|out| form.write(out))

@@ -8,9 +8,11 @@ use clap::Args;
 use serde::Serialize;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path};
+use super::noise_flags::NoiseFlags;
 use super::output::write_json;
 use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::solver_flags::SolverFlags;
+use super::tuning_flags::{TUNING, TuningFlags};
 use super::{Console, Exit, Output, load_model, summary};
 use crate::error::{ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
@@ -68,15 +70,9 @@ pub(super) struct Fit {
     #[arg(long, value_name = "N", requires = "checkpoint", hide_short_help = true)]
     checkpoint_every: Option<u64>,
 
-    /// The method; the others are baselines for bmtrain compare
-    #[arg(
-        long,
-        value_name = "NAME",
-        default_value = "da-bcd",
-        help_heading = "Tuning a solver",
-        hide_short_help = true
-    )]
-    solver: Solver,
+    /// The method, by a name from docs/solvers.md [default: da-bcd, the one to use; with noise, constrained-admm]
+    #[arg(long, value_name = "NAME", help_heading = TUNING, hide_short_help = true, hide_possible_values = true)]
+    solver: Option<Solver>,
 
     #[command(flatten)]
     problem: ProblemFlags,
@@ -84,6 +80,10 @@ pub(super) struct Fit {
     lambda: LambdaFlags,
     #[command(flatten)]
     solving: SolverFlags,
+    #[command(flatten)]
+    noise: NoiseFlags,
+    #[command(flatten)]
+    tuning: TuningFlags,
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
@@ -101,12 +101,21 @@ struct FullReport<'a> {
 impl Fit {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
         let mut problem = self.problem.problem(self.lambda.lambda()?)?;
-        let mut settings =
-            self.solving.settings(&[self.solver], &problem, Settings::default().tol, self.conversion.seed)?;
+        self.noise.apply(&mut problem)?;
+        let solver = [self.solver.unwrap_or(if problem.noise.is_some() {
+            Solver::ConstrainedAdmm
+        } else {
+            Solver::DaBcd
+        })];
+        let settings =
+            self.solving.settings(&solver, &problem, Settings::default().tol, self.conversion.seed)?;
+        let mut settings = self.tuning.apply(settings, &solver)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let optional = [&self.report, &self.trace, &self.plot].map(Option::as_deref);
         let outputs: Vec<_> = optional.into_iter().flatten().chain([&*model_path]).collect();
-        let inputs = [&self.data[..], &self.test, self.problem.input(), self.conversion.input()].concat();
+        let inputs =
+            [&self.data[..], &self.test, self.problem.input(), self.conversion.input(), self.noise.input()]
+                .concat();
         check_paths(&inputs, &outputs)?;
         // The model may replace the one that it starts from.
         check_paths(&[&inputs, self.init.as_slice()].concat(), &outputs[..outputs.len() - 1])?;

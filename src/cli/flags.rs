@@ -79,6 +79,9 @@ pub(super) struct ConversionFlags {
     #[arg(long)]
     multi_label: bool,
 
+    #[arg(skip)]
+    pub unlabelled: bool,
+
     #[command(flatten)]
     text: TextFlags,
 }
@@ -93,6 +96,7 @@ impl ConversionFlags {
             text: TextOptions {
                 weight_column: self.weight_column.clone(),
                 multi_label: self.multi_label,
+                unlabelled: self.unlabelled,
                 ..self.text.options()
             },
         }

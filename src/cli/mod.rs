@@ -1,5 +1,6 @@
 //! The command line: the only code that prints or picks an exit status.
 
+mod ball;
 mod compare;
 mod console;
 mod convert;
@@ -10,6 +11,7 @@ mod fit;
 mod flags;
 mod grid_flags;
 mod info;
+mod noise_flags;
 mod output;
 mod path;
 mod predict;
@@ -17,6 +19,7 @@ mod problem_flags;
 mod solver_flags;
 mod summary;
 mod text_flags;
+mod tuning_flags;
 
 use std::io::Write;
 use std::path::Path;
@@ -64,6 +67,7 @@ enum Command {
     Info(info::Info),
     Path(Box<path::LambdaPath>),
     Cv(Box<cv::Cv>),
+    Ball(Box<ball::Ball>),
     Compare(Box<compare::Compare>),
     /// Print a completion script for a shell
     #[command(
@@ -115,6 +119,7 @@ fn run(command: Command, console: &Arc<Console>) -> Result<Exit> {
         Command::Fit(command) => return command.run(console),
         Command::Path(command) => return command.run(console),
         Command::Cv(command) => return command.run(console),
+        Command::Ball(command) => return command.run(console),
         Command::Convert(command) => command.run(console),
         Command::Predict(command) => command.run(console),
         Command::Eval(command) => command.run(console),

@@ -127,8 +127,16 @@ impl ProblemFlags {
         self.refuse_unused_parameters(loss, penalty)?;
         let class_weights = self.class_weight.clone().unwrap_or_default();
         let (intercept, standardize) = (!self.no_intercept, self.standardize);
-        let problem =
-            Problem { loss, penalty, lambda, intercept, groups: Vec::new(), class_weights, standardize };
+        let problem = Problem {
+            loss,
+            penalty,
+            lambda,
+            intercept,
+            groups: Vec::new(),
+            class_weights,
+            standardize,
+            noise: None,
+        };
         problem.validate().map(|()| problem)
     }
 

@@ -62,6 +62,12 @@ pub(super) fn tell(console: &Console, report: &Report, tol: f64) -> Exit {
 fn headline(report: &Report, tol: f64) -> String {
     let passes = counted(report.passes, "pass", "passes");
     match report.status {
+        Status::Converged if report.relaxed_objective.is_some() => format!(
+            "converged after {passes} on the relaxed problem, which ties the blocks' models together and has no other penalty; their mean is not the optimum of yours"
+        ),
+        Status::Converged if report.dual.is_none() => {
+            format!("converged after {passes}, by its residuals and without a certificate")
+        }
         Status::Converged => format!("converged after {passes}"),
         Status::MaxPasses | Status::MaxTime => {
             let flag = if report.status == Status::MaxPasses { "--max-passes" } else { "--max-time" };
@@ -101,6 +107,12 @@ pub(super) fn details(report: &Report, mem_limit: usize, test: Option<&Metrics>,
             ),
         ),
     ];
+    let extras =
+        [("relaxed objective", report.relaxed_objective, 9), ("largest violation", report.max_violation, 2)];
+    rows.splice(
+        2..2,
+        extras.into_iter().filter_map(|(name, value, digits)| Some((name, significant(value?, digits)))),
+    );
     if let Some(metrics) = test {
         let measures: Vec<_> = metrics
             .measures()

@@ -162,7 +162,7 @@ fn next_word<'a>(text: &'a [u8], place: &mut usize) -> Option<&'a [u8]> {
 }
 
 /// Any spelling of `index:value`. A query id, which only ranking uses, gives nothing.
-fn parse_pair(word: &[u8], rules: RowRules) -> Result<Option<(u32, f64)>, Fault> {
+pub(crate) fn parse_pair(word: &[u8], rules: RowRules) -> Result<Option<(u32, f64)>, Fault> {
     let Some(colon) = word.iter().position(|&byte| byte == b':') else {
         return Err(format!("expected index:value, found {}", quoted(word)));
     };

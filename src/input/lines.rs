@@ -29,11 +29,17 @@ impl Lines {
         self.reader.name()
     }
 
+    /// The number of the line last given, or at the end of the file the number of its lines.
+    pub fn line(&self) -> u64 {
+        self.line
+    }
+
     /// The next line that is neither blank nor a comment, without the space around it.
     pub fn next(&mut self) -> Result<Option<&[u8]>> {
         let span = loop {
             if self.place >= self.piece.text().len() {
                 if !self.reader.next(&mut self.piece)? {
+                    self.place = usize::MAX;
                     return Ok(None);
                 }
                 self.place = 0;

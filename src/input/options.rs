@@ -33,6 +33,8 @@ pub(crate) struct TextOptions {
     pub categorical: Vec<String>,
     /// Whether a row has a set of labels, even if none has more than one.
     pub multi_label: bool,
+    /// Whether labels are of no use, so that rows need none.
+    pub unlabelled: bool,
     pub missing: Missing,
     pub header: Option<bool>,
     pub delimiter: Option<u8>,

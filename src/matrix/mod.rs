@@ -13,7 +13,7 @@ pub(crate) use feature_index::FeatureIndex;
 pub(crate) use hash::scramble;
 pub(crate) use outputs::padded;
 pub(crate) use prefetch::prefetch_item;
-pub(crate) use row::{Row, Value, vectorized};
+pub(crate) use row::{Row, Value, dot, squared_norm, vectorized};
 pub use rows::Precision;
 pub(crate) use rows::{Layout, Rows, Shape, ValueBuffer, with_values};
 pub(crate) use threshold::{ThresholdWeights, soft_threshold};

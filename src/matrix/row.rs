@@ -119,6 +119,14 @@ impl<'a, V: Value> Row<'a, V> {
     }
 }
 
+pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
+    Row::Dense(left).dot(right)
+}
+
+pub(crate) fn squared_norm(numbers: &[f64]) -> f64 {
+    dot(numbers, numbers)
+}
+
 /// Calls `add(id, term(value))` for each entry. Terms are worked out a group at a time, in SIMD.
 #[inline(always)]
 pub(super) fn scatter<V: Value, T>(

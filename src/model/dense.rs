@@ -7,6 +7,7 @@ use super::{About, Model};
 use crate::error::{Error, Result};
 use crate::input::Schema;
 use crate::memory::Buffer;
+use crate::objective::{Loss, OutputKind};
 use crate::store::{Column, Store};
 
 /// A schema whose features go by name.
@@ -32,6 +33,16 @@ impl Model {
             Some(_) => {}
         })?;
         Ok(Self { about, indices, weights, schema: store.schema.clone() })
+    }
+
+    /// A point among the rows of `store`, as a model so that its coordinates have their names.
+    pub(crate) fn of_point(store: &Store, point: &Column) -> Result<Self> {
+        let (loss, kind, fourier) = (Loss::Squared, OutputKind::Amounts, store.header.fourier);
+        Self::from_column(
+            store,
+            About { loss, kind, outputs: 1, classes: Vec::new(), intercepts: None, fourier, training: None },
+            point,
+        )
     }
 
     /// The weights for each of a store's features, and then the intercepts. Tables converted apart

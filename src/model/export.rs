@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use serde::ser::{Serialize, SerializeMap, Serializer};
+
 use super::Model;
 
 impl Model {
@@ -21,12 +23,9 @@ impl Model {
 
     /// The name of the feature with this index, for a person.
     pub(crate) fn name_of(&self, index: u32) -> String {
-        match self.feature_names().find(|feature| feature.0 == index).filter(|_| self.about.fourier.is_none())
-        {
-            Some((_, column, Some(category))) => format!("{column}={category}"),
-            Some((_, column, None)) => column.into(),
-            None => index.to_string(),
-        }
+        let found =
+            self.feature_names().find(|feature| feature.0 == index).filter(|_| self.about.fourier.is_none());
+        found.map_or_else(|| index.to_string(), |(_, column, category)| plain_name(column, category))
     }
 
     /// Up to `count` of the non-zero weights, largest in size first: each one's index, output and value.
@@ -45,10 +44,28 @@ impl Model {
     }
 }
 
+/// Serialises to a map from each feature's name to its first weight.
+pub(crate) struct NamedWeights<'a>(pub &'a Model);
+
+impl Serialize for NamedWeights<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        self.0.for_each_named(|column, category, weights| {
+            map.serialize_entry(&plain_name(column, category), &weights[0])
+        })?;
+        map.end()
+    }
+}
+
+fn plain_name(column: &str, category: Option<&str>) -> String {
+    category.map_or_else(|| column.into(), |category| format!("{column}={category}"))
+}
+
+/// `lone_output` heads the weights of a model whose one output has no name.
 /// Numbers are written with as many digits as it takes to read the same `f64` back.
-pub(crate) fn write_tsv(model: &Model, out: &mut impl Write) -> io::Result<()> {
+pub(crate) fn write_tsv(model: &Model, lone_output: &str, out: &mut impl Write) -> io::Result<()> {
     let names: Vec<_> = model.output_names().iter().map(|name| guarded(escape(name))).collect();
-    writeln!(out, "feature\t{}", if names.is_empty() { "weight".into() } else { names.join("\t") })?;
+    writeln!(out, "feature\t{}", if names.is_empty() { lone_output.into() } else { names.join("\t") })?;
     let mut write_row = |name: &str, weights: &[f64]| {
         out.write_all(name.as_bytes())?;
         weights.iter().try_for_each(|weight| write!(out, "\t{weight:?}"))?;

@@ -11,7 +11,7 @@ mod scoring;
 use std::sync::Arc;
 
 pub(crate) use about::{About, Training};
-pub(crate) use export::write_tsv;
+pub(crate) use export::{NamedWeights, write_tsv};
 pub(crate) use liblinear::LiblinearForm;
 pub(crate) use metrics::{Details, Measure, Metrics, evaluate, evaluate_some};
 pub(crate) use scoring::{Inputs, Order, score_inputs};

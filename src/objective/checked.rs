@@ -2,9 +2,9 @@
 
 use super::loss::WeightedLoss;
 use super::structure::{Groups, Norm};
-use super::{ElasticNet, Loss, Penalty, Problem, RowLoss, ScalarLoss, Structure, Targets, VectorLoss};
+use super::{ElasticNet, Loss, Noise, Penalty, Problem, RowLoss, ScalarLoss, Structure, Targets, VectorLoss};
 use crate::error::Result;
-use crate::matrix::Rows;
+use crate::matrix::{Rows, soft_threshold};
 use crate::store::Store;
 
 /// Solvers keep a model as one vector of *cells*: each feature's weights side by side, one for each
@@ -19,6 +19,7 @@ pub(crate) struct Objective {
     pub penalty: ElasticNet,
     pub structure: Option<Structure>,
     pub intercept: bool,
+    pub noise: Option<Noise>,
     /// Of the rows.
     pub mean_weight: f64,
 }
@@ -42,6 +43,7 @@ impl Objective {
             penalty: ElasticNet::NONE,
             structure: norm.map(|norm| Structure { lambda: 0.0, norm }),
             intercept: problem.intercept,
+            noise: problem.noise.clone(),
             mean_weight: 1.0,
         };
         objective.set_lambda(problem.penalty, problem.lambda);
@@ -53,6 +55,10 @@ impl Objective {
             Some(structure) => structure.lambda = lambda,
             None => self.penalty = penalty.scaled(lambda),
         }
+    }
+
+    pub fn lambda(&self) -> f64 {
+        self.structure.as_ref().map_or(self.penalty.l1 + self.penalty.l2, |structure| structure.lambda)
     }
 
     /// Whether it has one output and a penalty on single weights, as most methods need.
@@ -70,6 +76,29 @@ impl Objective {
         self.structure
             .as_ref()
             .map_or_else(|| self.penalty.value(weights), |structure| structure.value(weights, self.outputs))
+    }
+
+    /// Sets `model` to the minimum of `penalty(w) + grip |w|^2 / 2 - levels . w`.
+    pub fn shrink(&self, levels: &[f64], grip: f64, model: &mut [f64]) {
+        let (outputs, weights) = (self.outputs, levels.len() - self.outputs);
+        match &self.structure {
+            Some(structure) => structure.shrink(
+                &levels[..weights],
+                outputs,
+                |_| grip,
+                |feature, own| model[feature * outputs..][..outputs].copy_from_slice(own),
+            ),
+            None => {
+                let ElasticNet { l1, l2 } = self.penalty;
+                model
+                    .iter_mut()
+                    .zip(&levels[..weights])
+                    .for_each(|(weight, &level)| *weight = soft_threshold(level, l1) / (grip + l2));
+            }
+        }
+        for (intercept, level) in model[weights..].iter_mut().zip(&levels[weights..]) {
+            *intercept = if self.intercept { level / grip } else { 0.0 };
+        }
     }
 
     /// The loss of a row, where there is one output.

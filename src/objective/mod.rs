@@ -18,6 +18,7 @@ pub use loss::Loss;
 pub(crate) use loss::{RowLoss, ScalarLoss, WeightedLoss, log_sum_exp, sigmoid};
 pub(crate) use penalty::ElasticNet;
 pub use penalty::Penalty;
+pub(crate) use problem::Noise;
 pub use problem::Problem;
 pub(crate) use row_columns::RowColumns;
 pub(crate) use structure::Structure;

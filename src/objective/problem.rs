@@ -1,8 +1,12 @@
 //! The problem as a user states it.
 
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+
 use super::targets::choose_loss;
 use super::{ClassWeights, Loss, Penalty};
-use crate::error::{Error, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::store::{Store, encode};
 
 /// Minimise `sum of s * loss(y, x . w + b) + lambda * penalty(w)`. The loss is summed, not averaged,
@@ -35,6 +39,25 @@ pub struct Problem {
     /// Whether the penalty is on the weights of features scaled to a standard deviation of 1.
     /// The model is in the data's own units either way.
     pub standardize: bool,
+    pub(crate) noise: Option<Noise>,
+}
+
+/// How uncertain each row's features are, for the robust SVM.
+#[derive(Clone, Debug, serde::Serialize)]
+pub(crate) struct Noise {
+    #[serde(skip)]
+    pub file: PathBuf,
+    /// Whether the file holds factors of covariances, and not deviations.
+    pub is_factor: bool,
+    /// The chance that a row may have of missing its margin.
+    pub delta: f64,
+}
+
+impl Noise {
+    /// The deviations that a row's score must keep from its margin.
+    pub fn kappa(&self) -> f64 {
+        ((1.0 - self.delta) / self.delta).sqrt()
+    }
 }
 
 impl Default for Problem {
@@ -47,6 +70,7 @@ impl Default for Problem {
             groups: Vec::new(),
             class_weights: ClassWeights::Equal,
             standardize: false,
+            noise: None,
         }
     }
 }
@@ -76,8 +100,24 @@ impl Problem {
     /// Tells this problem from others, for a checkpoint. The order of the fields is part of its format.
     pub(crate) fn checksum(&self, loss: Loss) -> Result<crc32fast::Hasher> {
         let mut checksum = crc32fast::Hasher::new();
-        let fields = (loss, self.penalty, self.lambda, self.intercept, self.standardize, &self.class_weights);
+        let fields = (
+            loss,
+            self.penalty,
+            self.lambda,
+            self.intercept,
+            self.standardize,
+            &self.class_weights,
+            &self.noise,
+        );
         checksum.update(&encode(&fields)?);
+        if let Some(noise) = self.noise.as_ref().filter(|noise| noise.file.is_file()) {
+            let mut file = BufReader::new(File::open(&noise.file).cannot("read", noise.file.display())?);
+            while let bytes @ [_, ..] = file.fill_buf().cannot("read", noise.file.display())? {
+                checksum.update(bytes);
+                let len = bytes.len();
+                file.consume(len);
+            }
+        }
         self.groups
             .iter()
             .try_for_each(|group| encode(group).map(|bytes| checksum.update(&bytes)))

@@ -5,12 +5,14 @@ mod disk_file;
 mod monitor;
 mod output;
 mod parallel;
+mod peers;
 mod workspace;
 
-pub(crate) use clock::Clocks;
+pub(crate) use clock::{Clock, Clocks};
 pub(crate) use disk_file::DiskFile;
 pub(crate) use monitor::{Monitor, Unwatched};
 pub(crate) use output::{OutputFile, refuse_overlap};
 pub(crate) use parallel::{in_lanes, lock, on_own_thread, relay};
+pub(crate) use peers::Peers;
 pub(crate) use workspace::Workspace;
 pub use workspace::{PageCache, Resources};

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Clocks, DiskFile, Monitor, Unwatched};
+use super::{Clocks, DiskFile, Monitor, Peers, Unwatched};
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::memory::{Budget, MIB, default_limit, format_size};
 
@@ -42,6 +42,7 @@ pub(crate) struct Workspace {
     pub page_cache: PageCache,
     pub clocks: Arc<Clocks>,
     pub monitor: Arc<dyn Monitor>,
+    pub peers: Peers,
     pub started: Instant,
     work_dir: Option<PathBuf>,
 }
@@ -70,6 +71,7 @@ impl Workspace {
             page_cache: resources.page_cache,
             clocks: Arc::default(),
             monitor,
+            peers: Peers::default(),
             started: Instant::now(),
             work_dir: resources.work_dir.clone(),
         };

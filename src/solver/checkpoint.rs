@@ -40,7 +40,7 @@ struct Header {
     problem: u32,
     tol: f64,
     solver: String,
-    tuning: [Option<f64>; 5],
+    tuning: [Option<f64>; 8],
     counts: [u64; 3],
     state: Option<(Stage, Section)>,
 }
@@ -100,6 +100,9 @@ impl Checkpoint {
                 settings.multiplier_step,
                 settings.step,
                 settings.sweeps.map(|sweeps| sweeps as f64),
+                settings.batch.map(|rows| rows as f64),
+                settings.sample,
+                settings.sample_growth,
             ],
             counts: [settings.blocks as u64, settings.seed, settings.polish as u64],
             state: None,

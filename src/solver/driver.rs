@@ -3,13 +3,15 @@
 use std::time::Instant;
 
 use super::checkpoint::Checkpoint;
+use super::constrained::robust_svm;
 use super::da_bcd::{DaBcd, Steps};
 use super::polish::{self, Trail};
-use super::progress::{Limits, OnPass, Progress, Status};
+use super::progress::{Extras, OnPass, Progress};
+use super::stopping::{Limits, Status};
 use super::sums::sum_mu;
 use super::task::Task;
 use super::warm_start::WarmStart;
-use super::{Settings, Solver, admm, online_md};
+use super::{Settings, Solver, admm, dist_sdca, feature_admm, online_md, primal_dual, sdca_admm};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::MIB;
 use crate::objective::{ElasticNet, Objective, RowColumns};
@@ -40,6 +42,7 @@ pub(crate) struct Outcome {
     pub passes: u64,
     pub working_set_passes: u64,
     pub blocks: usize,
+    pub extras: Extras,
 }
 
 pub(crate) struct Driver {
@@ -55,7 +58,16 @@ type Method = (fn(&Objective, usize) -> usize, Option<fn(&Task, &mut Progress) -
 fn method(solver: Solver) -> Method {
     match solver {
         Solver::DaBcd | Solver::DaBcdPublished | Solver::DBcd => (DaBcd::cost, None),
-        Solver::Admm | Solver::BcAdmm => (admm::cost, Some(admm::solve)),
+        Solver::Admm | Solver::BcAdmm | Solver::SampledAdmm => (admm::cost, Some(admm::solve)),
+        Solver::Cocoa
+        | Solver::ConsensusPd
+        | Solver::LinConsensusPd
+        | Solver::Proximal1Pd
+        | Solver::Proximal2Pd => (primal_dual::cost, Some(primal_dual::solve)),
+        Solver::SdcaAdmm => (sdca_admm::cost, Some(sdca_admm::solve)),
+        Solver::DistSdca => (dist_sdca::cost, Some(dist_sdca::solve)),
+        Solver::FeatureAdmm => (feature_admm::cost, Some(feature_admm::solve)),
+        Solver::ConstrainedAdmm | Solver::NestedAdmm => (robust_svm::cost, Some(robust_svm::solve)),
         Solver::OnlineMd => (online_md::cost, Some(online_md::solve)),
     }
 }
@@ -72,7 +84,7 @@ pub(super) fn least_memory(store: &Store, objective: &Objective, vector_bytes: u
 
 impl Driver {
     pub fn new(store: &Store, objective: &Objective, solver: Solver) -> Result<Self> {
-        solver.accept_outputs(objective)?;
+        solver.accept_checked(objective, store.workspace.peers.ranks())?;
         let (features, outputs) = (store.features(), objective.outputs);
         let each = if outputs > 1 { format!(" for each of {outputs} outputs") } else { String::new() };
         let least = least_memory(store, objective, method(solver).0(objective, features));
@@ -155,6 +167,7 @@ impl Driver {
             passes: *passes,
             working_set_passes: *working_set_passes,
             blocks: *blocks,
+            extras: progress.extras,
         };
         self.warm.loss = Some(outcome.primal - objective.penalty_of(&task.load_model(&progress.best)?));
         self.model = Some(progress.best);

@@ -9,12 +9,11 @@
 //! have held four entries for every feature. The step falls with the root of the passes.
 //! There are no dual variables, and so no certificate.
 
-use rand::SeedableRng;
 use rand::seq::SliceRandom;
-use rand_pcg::Pcg64Mcg;
 
+use super::Status;
 use super::checkpoint::Stage;
-use super::progress::{Progress, Status};
+use super::progress::Progress;
 use super::task::Task;
 use crate::error::Result;
 use crate::matrix::{Row, Value, soft_threshold, with_values};
@@ -54,8 +53,8 @@ pub(super) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
         owed: (0.0, 0),
     };
     let (mut model, mut candidate) = (task.zero_model()?, task.zero_model()?);
-    let mut stream = task.stream(0)?;
-    let (mut order, mut random) = (BlockOrder::new(&stream)?, Pcg64Mcg::seed_from_u64(task.settings.seed));
+    let mut stream = task.streams().of_small_blocks(0)?;
+    let (mut order, mut random) = (BlockOrder::new(&stream)?, task.random(0));
     let mut turns = Buffer::with_capacity(task.budget(), stream.block_rows(), "a block of rows")?;
     let mut first_step = task.settings.step;
     progress.blocks = stream.blocks();

@@ -1,35 +1,14 @@
 //! What all solvers share: the best model and bound so far, the count of passes, and when to stop.
 
-use std::collections::VecDeque;
-use std::time::{Duration, Instant};
-
 use serde::Serialize;
 
+use super::Solver;
 use super::checkpoint::{Checkpoint, Stage};
+use super::stopping::{History, Limits, Status};
 use super::task::Task;
-use super::{Settings, Solver};
 use crate::error::Result;
+use crate::runtime::Peers;
 use crate::store::{Archive, Column};
-
-const STALL_PASSES: u64 = 200;
-const STALL_GAIN: f64 = 0.01;
-
-/// Why a run ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Status {
-    /// The gap is within the tolerance.
-    Converged,
-    /// The limit on passes was reached.
-    MaxPasses,
-    /// The limit on time was reached.
-    MaxTime,
-    /// After 200 passes or more, the later half of them had gained less than 1%.
-    Stalled,
-    /// A signal stopped it.
-    Interrupted,
-}
 
 /// The part of the solver that made a pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -56,12 +35,24 @@ impl From<Solver> for Phase {
     }
 }
 
-/// How far ADMM's blocks are from agreeing, and how far their consensus last moved, times rho.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub(crate) struct Residuals {
-    pub primal_residual: f64,
-    pub dual_residual: f64,
-    pub rho: f64,
+/// What only some solvers can say about a pass.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub(crate) struct Extras {
+    /// How far ADMM's blocks are from agreeing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub primal_residual: Option<f64>,
+    /// How far their consensus last moved, times rho.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dual_residual: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rho: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub relaxed_objective: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_violation: Option<f64>,
+    /// What a solver without a certificate holds against the tolerance in place of the gap.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub residual: Option<f64>,
 }
 
 /// The best model and bound after a pass: one line of the trace.
@@ -74,7 +65,7 @@ pub(crate) struct PassRecord {
     pub seconds: f64,
     pub phase: Phase,
     #[serde(flatten)]
-    pub residuals: Option<Residuals>,
+    pub extras: Extras,
 }
 
 /// Is given each pass's record, and the best model so far.
@@ -83,31 +74,6 @@ pub(crate) type OnPass<'a> = &'a mut dyn FnMut(&PassRecord, &Column) -> Result<(
 /// `(primal - dual) / primal`, and 0 when both are 0.
 pub(crate) fn relative_gap(primal: f64, dual: f64) -> f64 {
     if primal == dual { 0.0 } else { 1.0 - dual / primal }
-}
-
-/// When to stop.
-#[derive(Clone, Copy)]
-pub(super) struct Limits {
-    pub tol: f64,
-    pub max_passes: Option<u64>,
-    pub max_time: Option<Duration>,
-    /// When the run began, conversion included.
-    pub started: Instant,
-    pub can_stall: bool,
-}
-
-impl Limits {
-    pub fn new(settings: &Settings, started: Instant) -> Self {
-        let can_stall =
-            settings.stalls_within_limits || (settings.max_passes.is_none() && settings.max_time.is_none());
-        Self {
-            can_stall,
-            tol: settings.tol,
-            max_passes: settings.max_passes,
-            max_time: settings.max_time,
-            started,
-        }
-    }
 }
 
 pub(super) struct Progress<'a> {
@@ -121,12 +87,13 @@ pub(super) struct Progress<'a> {
     pub working_set_passes: u64,
     /// The most blocks that a pass has had.
     pub blocks: usize,
-    pub residuals: Option<Residuals>,
+    pub extras: Extras,
     pub checkpoint: Option<Checkpoint>,
     /// A working set's bound must be that of its last dual variables, as those are what get checked.
     keeps_best_bound: bool,
     status: Option<Status>,
     history: History,
+    peers: Peers,
     on_pass: OnPass<'a>,
 }
 
@@ -142,7 +109,8 @@ impl<'a> Progress<'a> {
             dual: None,
             working_set_passes: 0,
             blocks: 0,
-            residuals: None,
+            extras: Extras::default(),
+            peers: task.peers().clone(),
             checkpoint: None,
             keeps_best_bound: true,
             status: None,
@@ -186,7 +154,7 @@ impl<'a> Progress<'a> {
         );
         let loaded = checkpoint.visit(stage, self.passes, |archive| {
             archive.value(&mut counts)?;
-            archive.value(&mut self.history.0)?;
+            archive.value(&mut self.history)?;
             [&self.best, &task.columns.duals, &task.columns.labels]
                 .into_iter()
                 .try_for_each(|column| archive.column(column))?;
@@ -214,6 +182,14 @@ impl<'a> Progress<'a> {
         Ok(())
     }
 
+    /// Keeps `model` whatever its objective, for a solver whose last model is its answer.
+    pub fn replace_model(&mut self, model: &[f64], primal: f64) -> Result<()> {
+        if primal.is_finite() {
+            self.primal = f64::INFINITY;
+        }
+        self.offer_model(model, primal)
+    }
+
     pub fn offer_bound(&mut self, dual: f64) {
         self.dual = Some(self.dual.filter(|_| self.keeps_best_bound).map_or(dual, |best| best.max(dual)));
     }
@@ -238,6 +214,16 @@ impl<'a> Progress<'a> {
         self.status
     }
 
+    /// Calls `pass`, which must end a pass, until the run should end.
+    pub fn run(&mut self, mut pass: impl FnMut(&mut Self) -> Result<()>) -> Result<Status> {
+        loop {
+            match self.status {
+                Some(status) => return Ok(status),
+                None => pass(self)?,
+            }
+        }
+    }
+
     /// Ends a run whose starting point needs no pass to be certified.
     pub fn review_start(&mut self) {
         self.status = (self.dual.is_some() && self.gap() <= self.limits.tol).then_some(Status::Converged);
@@ -249,16 +235,11 @@ impl<'a> Progress<'a> {
         let (dual, elapsed) = (self.bound(), self.limits.started.elapsed());
         let gap = dual.map(|_| self.gap());
         // A bound of 0 says nothing, so the objective is watched instead.
-        let stalled = self.history.stalls(self.passes, self.primal - dual.unwrap_or(0.0));
-        // The first pass measures only the starting model, so time never ends a run there.
-        let out_of_time = self.passes > 1 && self.limits.max_time.is_some_and(|most| elapsed >= most);
-        let endings = [
-            (gap.is_some_and(|gap| gap <= self.limits.tol), Status::Converged),
-            (self.passes_left() == 0, Status::MaxPasses),
-            (out_of_time, Status::MaxTime),
-            (self.limits.can_stall && stalled, Status::Stalled),
-        ];
-        self.status = endings.into_iter().find_map(|(reached, status)| reached.then_some(status));
+        let stalled = match self.extras.residual {
+            Some(residual) => self.history.residual_stalls(self.passes, residual),
+            None => self.history.stalls(self.passes, self.primal - dual.unwrap_or(0.0)),
+        };
+        self.status = self.limits.verdict(self.passes, self.extras.residual.or(gap), stalled, &self.peers);
         (self.on_pass)(
             &PassRecord {
                 pass: self.passes,
@@ -267,42 +248,9 @@ impl<'a> Progress<'a> {
                 gap,
                 seconds: elapsed.as_secs_f64(),
                 phase,
-                residuals: self.residuals,
+                extras: self.extras,
             },
             &self.best,
         )
-    }
-}
-
-/// A falling measure over the later half of the passes. Only clear changes are kept, so it stays small.
-#[derive(Default)]
-struct History(VecDeque<(u64, f64)>);
-
-impl History {
-    fn stalls(&mut self, pass: u64, measure: f64) -> bool {
-        if self.0.back().is_none_or(|last| measure < last.1 * (1.0 - STALL_GAIN / 5.0)) {
-            self.0.push_back((pass, measure));
-        }
-        while self.0.get(1).is_some_and(|next| next.0 <= pass / 2) {
-            self.0.pop_front();
-        }
-        pass >= STALL_PASSES && measure >= self.0[0].1 * (1.0 - STALL_GAIN)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn first_stall(measure: impl Fn(f64) -> f64) -> Option<u64> {
-        let mut history = History::default();
-        (1..5000).find(|&pass| history.stalls(pass, measure(pass as f64)))
-    }
-
-    #[test]
-    fn a_run_stalls_when_its_later_half_gains_nothing() {
-        assert_eq!(first_stall(|_| 1.0), Some(200));
-        assert_eq!(first_stall(|pass| 0.9f64.powf(pass.min(300.0))), Some(600));
-        assert_eq!(first_stall(|pass| pass.powf(-0.1)), None);
     }
 }

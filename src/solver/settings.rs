@@ -3,71 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::Solver;
 use crate::error::{Error, Result};
-use crate::objective::{Objective, Penalty};
-
-/// The method. The default is the one to use; the others are there to be compared with it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Solver {
-    /// Dual-Augmented Block Minimization, with adaptive steps and polish
-    #[default]
-    DaBcd,
-    /// The same as its paper has it: a fixed step, fixed blocks, no extrapolation and no polish
-    DaBcdPublished,
-    /// Dual block minimization without the proximal term; it may stall under l1
-    DBcd,
-    /// Consensus ADMM, with each block's weights and multiplier swapped to disk
-    Admm,
-    /// ADMM that updates the consensus after every block
-    BcAdmm,
-    /// Stochastic mirror descent (SMIDAS), for l1 only and without a certificate
-    OnlineMd,
-}
-
-impl Solver {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::DaBcd => "da-bcd",
-            Self::DaBcdPublished => "da-bcd-published",
-            Self::DBcd => "d-bcd",
-            Self::Admm => "admm",
-            Self::BcAdmm => "bc-admm",
-            Self::OnlineMd => "online-md",
-        }
-    }
-
-    /// Refuses a problem that this method cannot solve.
-    pub(crate) fn accept(self, penalty: Penalty) -> Result<()> {
-        let only = match self {
-            Self::OnlineMd if penalty.is_structured() || penalty.l1_ratio() < 1.0 => "l1",
-            Self::Admm | Self::BcAdmm if penalty.is_structured() => "l1, l2 or elastic-net",
-            _ => return Ok(()),
-        };
-        Err(Error::usage(format!(
-            "{} takes only --penalty {only}; da-bcd takes {}",
-            self.name(),
-            penalty.name()
-        )))
-    }
-
-    /// The same once the labels are known.
-    pub(super) fn accept_outputs(self, objective: &Objective) -> Result<()> {
-        if self == Self::OnlineMd && objective.outputs > 1 {
-            return Err(Error::usage(format!(
-                "{} takes one score a row, and this problem has {}; da-bcd takes it",
-                self.name(),
-                objective.outputs
-            )));
-        }
-        Ok(())
-    }
-
-    pub(crate) fn is_block_descent(self) -> bool {
-        matches!(self, Self::DaBcd | Self::DaBcdPublished | Self::DBcd)
-    }
-}
 
 /// Whether DA-BCD may hand over to an exact method once what is left fits in memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -97,12 +34,18 @@ pub struct Settings {
     pub polish: Polish,
     /// DA-BCD's one fixed step for all features. `None` adapts a step for each; as published it is 1.
     pub eta: Option<f64>,
-    /// ADMM's fixed penalty. `None` starts from the data and balances the residuals.
+    /// The fixed step of an ADMM method. `None` chooses it from the data, and most methods then adapt it.
     pub rho: Option<f64>,
     /// The step of ADMM's multipliers, in units of rho.
     pub multiplier_step: Option<f64>,
     /// Mirror descent's first step. `None` picks one from `1e-2` to `1e2` on a sample.
     pub step: Option<f64>,
+    /// The rows that a block steps at once, in the mini-batch methods.
+    pub batch: Option<usize>,
+    /// The share of each block that sampled ADMM reads first. The default is 0.5.
+    pub sample: Option<f64>,
+    /// The factor by which that grows in each round. The default is 1.1.
+    pub sample_growth: Option<f64>,
     /// The most sweeps over a block's rows in one visit.
     pub sweeps: Option<usize>,
     /// Use at least this many blocks, even where fewer would fit.
@@ -129,6 +72,9 @@ impl Default for Settings {
             rho: None,
             multiplier_step: None,
             step: None,
+            batch: None,
+            sample: None,
+            sample_growth: None,
             sweeps: None,
             blocks: 1,
             seed: 0,
@@ -145,6 +91,15 @@ impl Settings {
         require((0.0..1.0).contains(&self.tol), "--tol must be at least 0 and below 1")?;
         require(self.max_passes != Some(0), "--max-passes must be at least 1")?;
         require(self.sweeps != Some(0), "--sweeps must be at least 1")?;
+        require(self.batch != Some(0), "--batch must be at least 1")?;
+        require(
+            self.sample.is_none_or(|share| (1e-6..=1.0).contains(&share)),
+            "--sample must be from 1e-6 to 1",
+        )?;
+        require(
+            self.sample_growth.is_none_or(|factor| factor >= 1.01),
+            "--sample-growth must be at least 1.01",
+        )?;
         require(self.blocks > 0, "--blocks must be at least 1")?;
         let steps = [
             ("eta", self.eta),

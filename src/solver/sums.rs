@@ -36,7 +36,7 @@ fn scan(
     duals: Duals,
     prepare: impl Fn(&mut Segment) -> Result<f64> + Sync,
 ) -> Result<(Buffer<f64>, f64)> {
-    let (mut stream, width) = task.scanning_stream(Buffer::<f64>::cost(task.cells()), 1)?;
+    let (mut stream, width) = task.streams().for_scanning(Buffer::<f64>::cost(task.cells()), 1)?;
     let mut lanes = (0..width).map(|_| Ok((task.zero_model()?, 0.0))).collect::<Result<Vec<_>>>()?;
     stream.scan(&mut lanes, duals, |(mu, total), mut segment| {
         *total += prepare(&mut segment)?;

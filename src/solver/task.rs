@@ -1,17 +1,16 @@
 //! One problem on one store, and the streams and vectors that solvers draw from it.
 
+use rand::SeedableRng;
+use rand_pcg::Pcg64Mcg;
+
 use super::Settings;
+use super::streams::Streams;
 use crate::error::Result;
 use crate::matrix::Rows;
-use crate::memory::{Budget, Buffer, MIB, Reservation};
-use crate::objective::{Certificate, Objective, RowColumns, Structure};
-use crate::store::{BlockStream, BlockWish, Column, NormBound, Store};
-
-/// Segments are read in a random order. At this size even a spinning disk spends little time seeking.
-const MAX_SEGMENT_BYTES: usize = 4 * MIB;
-
-/// With this many, passes gain nearly as much as if all rows were shuffled together.
-const SEGMENTS_PER_BLOCK: usize = 6;
+use crate::memory::{Budget, Buffer, Reservation};
+use crate::objective::{Certificate, Objective, RowColumns, Structure, total_conjugate};
+use crate::runtime::Peers;
+use crate::store::{Column, NormBound, Store};
 
 pub(super) struct Task<'a> {
     pub store: &'a Store,
@@ -19,6 +18,8 @@ pub(super) struct Task<'a> {
     pub settings: &'a Settings,
     pub columns: &'a RowColumns,
     pub norms: Buffer<NormBound>,
+    /// Of all ranks.
+    pub all_rows: f64,
     /// The norm that stands for every feature's, where all must take the same step.
     common_norm: Option<f64>,
     pub is_working_set: bool,
@@ -44,7 +45,17 @@ impl<'a> Task<'a> {
         );
         let common_norm = (objective.structure.as_ref().is_some_and(Structure::needs_one_grip))
             .then(|| (norms.iter().map(|norm| norm.get().powi(2)).sum::<f64>() / norms.len() as f64).sqrt());
-        Ok(Self { store, objective, settings, columns, norms, common_norm, is_working_set: false, _scratch })
+        Ok(Self {
+            store,
+            objective,
+            settings,
+            columns,
+            norms,
+            all_rows: store.all_rows() as f64,
+            common_norm,
+            is_working_set: false,
+            _scratch,
+        })
     }
 
     /// The same problem on a store that has the same rows and some of the features.
@@ -80,45 +91,33 @@ impl<'a> Task<'a> {
         &self.store.workspace.budget
     }
 
-    fn wish(&self, segments_per_block: usize, least_blocks: usize) -> BlockWish {
-        let segment_bytes = (self.budget().limit() / 512).min(MAX_SEGMENT_BYTES);
-        let least_segments =
-            if least_blocks > 1 { least_blocks.saturating_mul(SEGMENTS_PER_BLOCK) } else { 1 };
-        BlockWish { segment_bytes, segments_per_block, least_blocks, least_segments, outputs: self.outputs() }
+    pub fn peers(&self) -> &'a Peers {
+        &self.store.workspace.peers
     }
 
-    fn open_stream(&self, kept: usize, wish: BlockWish) -> Result<BlockStream<'a>> {
-        BlockStream::new(self.store, self.budget().available().saturating_sub(kept + MIB / 8), wish)
+    pub fn streams(&self) -> Streams<'a> {
+        Streams::new(self.store, self.outputs(), self.settings.blocks)
     }
 
-    /// A stream of small blocks that leaves `kept` bytes of the budget for the solver.
-    pub fn stream(&self, kept: usize) -> Result<BlockStream<'a>> {
-        self.open_stream(kept, self.wish(SEGMENTS_PER_BLOCK, self.settings.blocks))
+    /// A generator that differs from rank to rank, and with `turn`.
+    pub fn random(&self, turn: u64) -> Pcg64Mcg {
+        Pcg64Mcg::seed_from_u64(self.settings.seed.wrapping_add(turn) ^ (self.peers().rank() as u64) << 40)
     }
 
-    /// The same with blocks as large as fit, for methods that converge faster with fewer of them.
-    pub fn stream_of_large_blocks(&self, kept: usize) -> Result<BlockStream<'a>> {
-        self.open_stream(kept + self.budget().available() / 16, self.wish(usize::MAX, self.settings.blocks))
+    /// The blocks of all ranks, if this one has `own`.
+    pub fn all_blocks(&self, own: usize) -> usize {
+        self.peers().total(own as f64) as usize
     }
 
-    /// A stream for passes that take the segments one by one, and how many threads it is for. It
-    /// leaves `lane_cost` for each of them, and for no fewer than `least_lanes`.
-    pub fn scanning_stream(&self, lane_cost: usize, least_lanes: usize) -> Result<(BlockStream<'a>, usize)> {
-        let room = self.budget().available().saturating_sub(MIB);
-        let lanes = self.store.workspace.lanes(room, lane_cost + 2 * self.least_stream());
-        let stream = self.open_stream(lanes.max(least_lanes) * lane_cost + MIB / 2, self.wish(1, 1))?;
-        let lanes = lanes.min(stream.lanes());
-        Ok((stream, lanes))
+    /// The objective of `model`, from the losses of this rank's rows.
+    pub fn primal(&self, model: &[f64], own_loss: f64) -> f64 {
+        self.peers().total(own_loss) + self.objective.penalty_of(model)
     }
 
-    /// The least memory that a stream works in.
-    pub fn least_stream(&self) -> usize {
-        BlockStream::least_cost(self.store, self.outputs())
-    }
-
-    /// The most rows, and the most entries, in a segment of a scanning stream.
-    pub fn largest_segment(&self) -> (usize, usize) {
-        self.wish(1, 1).largest_segment(self.store)
+    /// The mean squared length of a row, with the intercept's 1.
+    pub fn row_square(&self) -> f64 {
+        let squares: f64 = self.norms.iter().map(|norm| norm.get().powi(2)).sum();
+        (squares / self.all_rows + f64::from(self.objective.intercept)).max(f64::MIN_POSITIVE)
     }
 
     /// A model of zeros: the weights and then the intercepts.
@@ -134,6 +133,11 @@ impl<'a> Task<'a> {
     pub fn load_model(&self, column: &Column) -> Result<Buffer<f64>> {
         let mut model = self.zero_model()?;
         column.timed(|| column.read(0, &mut model)).map(|()| model)
+    }
+
+    /// Of the saved dual variables, over all ranks.
+    pub fn total_conjugate(&self) -> Result<f64> {
+        total_conjugate(self.objective, self.columns)
     }
 
     pub fn certificate(&self) -> Result<Certificate<'_>> {

@@ -1,8 +1,9 @@
 //! Starts block descent from a given model, or from where the solves for earlier lambdas ended.
 
+use super::Status;
 use super::da_bcd::Steps;
 use super::polish::{self, Trail};
-use super::progress::{Progress, Status};
+use super::progress::Progress;
 use super::sums::take_slopes;
 use super::task::Task;
 use crate::error::Result;

@@ -29,7 +29,7 @@ pub(crate) use header::{NormBound, Origins};
 pub(crate) use lens::Lens;
 pub(crate) use order::BlockOrder;
 pub(crate) use reader::{ChunkReader, Store};
-pub(crate) use scaling::Scaling;
+pub(crate) use scaling::{Scaling, Spread};
 pub(crate) use sorter::{Merger, RunWriter, Runs, sort_key};
 pub(crate) use stream::{BlockStream, BlockWish, Duals, Segment};
 pub(crate) use writer::{CHUNK_BYTES, PackedChunk, Provenance, StoreWriter, Written};

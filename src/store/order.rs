@@ -16,6 +16,9 @@ pub(crate) struct BlockOrder {
     /// Block after block.
     pub(super) segments: Buffer<u32>,
     blocks: Buffer<u32>,
+    /// The segments of all blocks, and the share of each block's that is visited.
+    all_segments: usize,
+    sample: f64,
 }
 
 impl BlockOrder {
@@ -25,7 +28,34 @@ impl BlockOrder {
             (0..).zip(numbers.iter_mut()).for_each(|(number, place)| *place = number);
             Ok(numbers)
         };
-        Ok(Self { segments: counting(stream.segments())?, blocks: counting(stream.blocks())? })
+        Ok(Self {
+            segments: counting(stream.segments())?,
+            blocks: counting(stream.blocks())?,
+            all_segments: stream.segments(),
+            sample: 1.0,
+        })
+    }
+
+    /// Visits only the first segments of each block: at least the given share of them.
+    pub fn sample(stream: &BlockStream, sample: f64) -> Result<Self> {
+        let mut order = Self { sample, ..Self::new(stream)? };
+        order.list_members()?;
+        Ok(order)
+    }
+
+    fn members(&self, block: u32) -> Range<usize> {
+        // Even shares, so that no block is left with a lone segment.
+        let [start, end] =
+            [block, block + 1].map(|block| block as usize * self.all_segments / self.blocks.len());
+        start..start + ((end - start) as f64 * self.sample).ceil() as usize
+    }
+
+    fn list_members(&mut self) -> Result<()> {
+        self.segments.clear();
+        for place in 0..self.blocks.len() {
+            self.members(self.blocks[place]).try_for_each(|segment| self.segments.push(segment as u32))?;
+        }
+        Ok(())
     }
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
@@ -39,22 +69,13 @@ impl BlockOrder {
     }
 
     /// Reorders the blocks, each of which keeps its rows.
-    pub fn shuffle_blocks(&mut self, random: &mut impl Rng) {
+    pub fn shuffle_blocks(&mut self, random: &mut impl Rng) -> Result<()> {
         self.blocks.shuffle(random);
-        let total = self.segments.len();
-        let members = self.blocks.iter().flat_map(|&block| share(block, self.blocks.len(), total));
-        self.segments.iter_mut().zip(members).for_each(|(place, segment)| *place = segment as u32);
+        self.list_members()
     }
 
     /// Each block's number and how many segments it has, in the order of the visits.
     pub(super) fn blocks(&self) -> impl Iterator<Item = (usize, usize)> {
-        self.blocks
-            .iter()
-            .map(|&block| (block as usize, share(block, self.blocks.len(), self.segments.len()).len()))
+        self.blocks.iter().map(|&block| (block as usize, self.members(block).len()))
     }
-}
-
-/// Even shares, so that no block is left with a lone segment.
-fn share(block: u32, blocks: usize, segments: usize) -> Range<usize> {
-    block as usize * segments / blocks..(block as usize + 1) * segments / blocks
 }

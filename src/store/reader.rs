@@ -99,6 +99,11 @@ impl Store {
         self.header.rows
     }
 
+    /// The rows of all ranks, each of which must ask.
+    pub fn all_rows(&self) -> u64 {
+        self.workspace.peers.total(self.rows() as f64) as u64
+    }
+
     pub fn features(&self) -> usize {
         self.header.shape.features
     }

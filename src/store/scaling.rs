@@ -10,6 +10,15 @@ use crate::memory::{Budget, Buffer};
 
 const PURPOSE: &str = "standardising the features";
 
+/// What gets a standard deviation of 1.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Spread {
+    /// Each feature.
+    Own,
+    /// Whole rows, by one factor that keeps the ratios of distances.
+    Common,
+}
+
 pub(crate) struct Scaling {
     factors: Buffer<f64>,
     /// Empty if no feature is centred.
@@ -45,6 +54,18 @@ impl Moments {
         }
     }
 
+    fn mean(&self, feature: usize) -> f64 {
+        let [stored, mean, _] = self.features[feature];
+        mean * (stored / self.weight)
+    }
+
+    /// 0 if it is only rounding.
+    fn variance(&self, feature: usize) -> f64 {
+        let (mean, variance) =
+            (self.mean(feature), self.squares_about(feature, self.mean(feature)) / self.weight);
+        if variance.sqrt() > f64::EPSILON * mean.abs() { variance } else { 0.0 }
+    }
+
     /// The sum over all rows, zeros included, of the squared distance from `centre`.
     fn squares_about(&self, feature: usize, centre: f64) -> f64 {
         let [stored, mean, spread] = self.features[feature];
@@ -54,7 +75,7 @@ impl Moments {
 
 impl Scaling {
     /// Reads `store` once. Rows count by their weights. A constant feature keeps its scale.
-    pub fn measure(store: &Store, may_centre: bool) -> Result<Self> {
+    pub fn measure(store: &Store, may_centre: bool, spread: Spread) -> Result<Self> {
         let (budget, features) = (&store.workspace.budget, store.features());
         let mut weighted = Moments::new(budget, features)?;
         let mut plain = store.shape().weighted.then(|| Moments::new(budget, features)).transpose()?;
@@ -70,9 +91,11 @@ impl Scaling {
             centres: Buffer::zeroed(budget, centred, PURPOSE)?,
             norms: Buffer::with_capacity(budget, features, PURPOSE)?,
         };
+        let common = (spread == Spread::Common)
+            .then(|| (0..features).map(|feature| weighted.variance(feature)).sum::<f64>());
         for (feature, moments) in weighted.features.iter().enumerate() {
-            let mean = moments[1] * (moments[0] / weighted.weight);
-            let deviation = (weighted.squares_about(feature, mean) / weighted.weight).sqrt();
+            let (mean, deviation) =
+                (weighted.mean(feature), common.unwrap_or(weighted.variance(feature)).sqrt());
             scaling.factors[feature] = if deviation.is_normal() { 1.0 / deviation } else { 1.0 };
             if is_centred(moments) {
                 scaling.centres[feature] = mean;
@@ -112,6 +135,15 @@ impl Scaling {
                 }
             }
         ));
+    }
+
+    /// Turns a point among the scaled rows into one among the stored. Returns the length that 1 stood for.
+    pub fn to_original_point(&self, point: &mut [f64]) -> f64 {
+        point
+            .iter_mut()
+            .enumerate()
+            .for_each(|(feature, value)| *value = *value / self.factors[feature] + self.centre(feature));
+        self.factors.first().map_or(1.0, |factor| factor.recip())
     }
 
     /// Turns a model of the standardised features into one of the stored features.

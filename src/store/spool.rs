@@ -52,6 +52,7 @@ pub(super) struct Spool {
     schema: Option<(Schema, Reservation)>,
     row_weights: Option<RowWeights>,
     multi_label: bool,
+    unlabelled: bool,
     workspace: Workspace,
 }
 
@@ -66,6 +67,7 @@ struct Lane {
 
 struct RowSink {
     labels: LabelTally,
+    unlabelled: bool,
     mapper: Option<FourierMapper>,
     rows: RowWriter,
 }
@@ -73,6 +75,7 @@ struct RowSink {
 impl RowSink {
     #[inline(always)]
     fn count_and_add(&mut self, row: ParsedRow, features: &FeatureSet) -> Result<()> {
+        let row = if self.unlabelled { ParsedRow { labels: &[0.0], spelling: b"0", ..row } } else { row };
         self.labels.add_row(&row);
         self.add(row, features)
     }
@@ -133,7 +136,12 @@ impl Spool {
                 precision: conversion.precision,
                 seed: scramble(conversion.seed),
             };
-            let sink = RowSink { labels: LabelTally::default(), mapper, rows };
+            let sink = RowSink {
+                labels: LabelTally::default(),
+                unlabelled: conversion.text.unlabelled,
+                mapper,
+                rows,
+            };
             let _labels = budget.reserve(LabelTally::COST, "the labels")?;
             let weights = Buffer::with_capacity(budget, 0, "the weights of the rows")?;
             Ok(Lane {
@@ -154,6 +162,7 @@ impl Spool {
             schema: None,
             row_weights,
             multi_label: conversion.text.multi_label,
+            unlabelled: conversion.text.unlabelled,
             workspace: workspace.clone(),
         })
     }
@@ -265,6 +274,7 @@ impl Spool {
         store.for_each_row(|row| {
             check_values(row.values, self.rules, || store.header.origins.locate(row.line))?;
             let row = ParsedRow { line: lines_before + row.line, ..row };
+            let row = if self.unlabelled { ParsedRow { labels: &[0.0], ..row } } else { row };
             if mapped_already { sink.rows.add(&row, &self.features) } else { sink.add(row, &self.features) }
         })?;
         sink.labels.add_labels(&store.header.labels, lines_before);
@@ -323,6 +333,7 @@ impl Spool {
         }
         self.row_weights.map_or(Ok(()), RowWeights::finish)?;
         let kind = match self.schema.as_ref().map_or(1, |(schema, _)| schema.label_names().len()) {
+            _ if self.unlabelled => LabelKind::One,
             columns @ 2.. => LabelKind::Columns(columns as u16),
             _ if self.multi_label && counts.rows > 0 => LabelKind::Sets,
             _ => LabelKind::One,

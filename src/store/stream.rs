@@ -139,6 +139,15 @@ impl<'a> BlockStream<'a> {
         self.segments().div_ceil(self.segments_per_block)
     }
 
+    pub fn rows_in(&self, order: &BlockOrder) -> u64 {
+        order
+            .segments
+            .iter()
+            .map(|&segment| self.shelf.plan.rows(segment as usize))
+            .map(|rows| rows.end - rows.start)
+            .sum()
+    }
+
     /// The most rows in any block.
     pub fn block_rows(&self) -> usize {
         self.shelf.plan.most_rows * self.segments_per_block
@@ -172,7 +181,8 @@ impl<'a> BlockStream<'a> {
     ) -> Result<f64> {
         let (shelf, turns) = (&self.shelf, order.segments.len());
         let clocks = &shelf.workspace().clocks;
-        let segment_at = |turn: usize| order.segments[turn] as usize;
+        let segment_at =
+            |turn: usize| order.segments.get(turn).map_or(usize::MAX, |&segment| segment as usize);
         let mut finish = |number: usize, block: &mut [&mut Slot]| {
             solve(number, &mut block.iter_mut().map(|slot| shelf.view(slot)).collect::<Vec<_>>())?;
             block.iter().try_for_each(|slot| shelf.save(slot, duals, 1))
@@ -337,7 +347,7 @@ impl Shelf<'_> {
         }
         let lead = READ_AHEAD_BYTES / (size / plan.count + 1) + 1;
         let turns = if turn == 0 { 0..lead + 1 } else { turn + lead..turn + lead + 1 };
-        for segment in turns.filter(|&turn| turn < plan.count).map(segment_at) {
+        for segment in turns.map(segment_at).filter(|&segment| segment < plan.count) {
             if self.resident.get(plan, segment).is_none() {
                 plan.store.read_ahead(plan.store.chunks_of(&plan.rows(segment)));
             }

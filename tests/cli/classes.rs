@@ -33,7 +33,7 @@ fn nuclear_norm(mut rows: Vec<Vec<f64>>) -> f64 {
 }
 
 /// The objective of the exported model on the iris data, from the documented formulas.
-fn objective(folder: &Folder, flags: &str) -> f64 {
+pub fn objective(folder: &Folder, flags: &str) -> f64 {
     let (labels, mut weights) = matrix(folder, "model");
     let intercepts = weights.remove("intercept").unwrap();
     let loss = |line: &str| {

@@ -3,6 +3,7 @@
 mod classes;
 mod commands;
 mod failures;
+mod family;
 mod inputs;
 mod liblinear;
 mod manual;

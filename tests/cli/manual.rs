@@ -10,7 +10,7 @@ fn the_manual_names_every_flag() {
         .unwrap()
         .map(|entry| entry.unwrap().path());
     let manual: String = docs.map(|page| std::fs::read_to_string(page).unwrap()).collect();
-    for command in ["fit", "convert", "predict", "eval", "export", "info", "path", "cv", "compare"] {
+    for command in ["fit", "convert", "predict", "eval", "export", "info", "path", "cv", "ball", "compare"] {
         let help = Folder::new().run(&format!("{command} --help")).text();
         let words = help.split(|c: char| !(c.is_ascii_alphanumeric() || c == '-'));
         for flag in words.filter(|word| word.starts_with("--")) {

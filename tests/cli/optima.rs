@@ -69,7 +69,10 @@ pub fn check_against(
     );
     assert!(primal - dual <= tol * primal && (number(&report["gap"]) - (1.0 - dual / primal)).abs() < 1e-12);
     let trace = folder.text("trace");
-    assert_eq!(report["passes"], trace.lines().count());
+    assert_eq!(
+        report["passes"],
+        serde_json::from_str::<Value>(trace.lines().last().unwrap()).unwrap()["pass"]
+    );
     for record in trace.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()) {
         assert!(number(&record["dual"]) <= optimum * (1.0 + SLACK), "{flags}: {record} against {optimum}");
     }

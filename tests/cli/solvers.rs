@@ -1,7 +1,8 @@
 //! The baselines, their race, random features and checkpoints.
 
 use crate::failures::signal_after;
-use crate::memory::{fit_within, large_store};
+use crate::family::CERTIFIED;
+use crate::memory::{fit_within, large_store, run_within};
 use crate::optima::{certify, objective, recorded};
 use crate::support::{Folder, fixture, number};
 use crate::synthetic::Synthetic;
@@ -40,12 +41,21 @@ fn a_solver_that_cannot_cope_says_so() {
 #[test]
 fn every_solver_holds_the_limit() {
     let folder = large_store(Synthetic::new(60_000, 60_000, 200), 16);
-    for solver in ALL {
-        assert_eq!(
-            fit_within(&folder, 16, &format!("store --solver {solver} --max-passes 2 --sweeps 1"), None)["passes"],
-            2
-        );
+    for solver in ALL.into_iter().chain(CERTIFIED).chain(["sdca-admm"]) {
+        let penalty = if solver == "online-md" { "l1" } else { "elastic-net" };
+        let flags = format!("store --solver {solver} --penalty {penalty} --max-passes 3 --sweeps 1");
+        assert_eq!(fit_within(&folder, 16, &flags, None)["passes"], 3);
     }
+}
+
+#[test]
+fn factored_and_constrained_solvers_hold_the_limit() {
+    let folder = large_store(Synthetic::new(80_000, 200, 200), 16);
+    folder.write("noise", "1:0.1 7:0.2 | 9:0.1\n");
+    for flags in ["--loss squared --solver admm", "--loss hinge --penalty l2 --noise-factor noise"] {
+        assert_eq!(fit_within(&folder, 16, &format!("store {flags} --max-passes 3"), None)["passes"], 3);
+    }
+    assert!(run_within(&folder, 16, "ball store --max-passes 2", None).text().contains("radius"));
 }
 
 #[test]
@@ -109,6 +119,14 @@ fn a_killed_run_continues_to_the_same_model() {
         (&wide, "--solver d-bcd --blocks 3 --max-passes 15"),
         (&wide, "--solver bc-admm --blocks 3 --max-passes 25"),
         (&wide, "--solver online-md --max-passes 25"),
+        (&wide, "--solver sampled-admm --blocks 3 --max-passes 25"),
+        (&wide, "--solver cocoa --penalty l2 --blocks 3 --max-passes 25"),
+        (&wide, "--solver lin-consensus-pd --blocks 3 --max-passes 25"),
+        (&wide, "--solver dist-sdca --penalty l2 --blocks 3 --tol 0 --max-passes 25"),
+        (&wide, "--solver sdca-admm --blocks 3 --max-passes 25"),
+        (&wide, "--solver feature-admm --blocks 3 --max-passes 25"),
+        (&wide, "--loss multinomial --penalty group-lasso --max-passes 25"),
+        (&narrow, "--solver constrained-admm --loss hinge --penalty l2 --blocks 3 --max-passes 90"),
         (&narrow, "--loss hinge --tol 1e-6"),
     ] {
         folder.run(&format!("fit data {flags} --mem-limit 16M -o unbroken")).text();

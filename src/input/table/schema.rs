@@ -81,7 +81,7 @@ impl Schema {
         let (ignored, categorical) = (places(&options.ignore)?, places(&options.categorical)?);
         let weight = options.weight_column.as_ref().map(|column| find(names, column)).transpose()?;
         let mut labels = places(&options.labels)?;
-        if labels.is_empty() {
+        if labels.is_empty() && !options.unlabelled {
             let first_kept =
                 (0..names.len()).find(|&place| !ignored.contains(&place) && weight != Some(place));
             labels.insert(first_kept.ok_or("every column is ignored")?);
@@ -153,6 +153,7 @@ impl Schema {
 
     pub(super) fn describe_labels(&self) -> String {
         match self.label_places().collect::<Vec<_>>()[..] {
+            [] => "no column is a label".into(),
             [only] => format!("the label is {}", self.describe(only)),
             ref several => format!("{} columns are labels", several.len()),
         }

@@ -1,7 +1,7 @@
 //! The group lasso: the sum of the groups' Euclidean norms. A group is some features, with all their outputs.
 
-use super::squared_norm;
 use crate::error::{Error, Result};
+use crate::matrix::squared_norm;
 use crate::memory::{Budget, Buffer};
 
 const PURPOSE: &str = "the groups";

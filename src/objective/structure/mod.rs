@@ -10,6 +10,8 @@ use std::sync::Arc;
 pub(super) use groups::Groups;
 use nuclear::Gram;
 
+use crate::matrix::squared_norm;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Structure {
     pub lambda: f64,
@@ -64,10 +66,6 @@ impl Structure {
             Norm::Nuclear => nuclear::shrink(self.lambda, levels, outputs, grip, take),
         }
     }
-}
-
-fn squared_norm(numbers: &[f64]) -> f64 {
-    numbers.iter().map(|number| number * number).sum()
 }
 
 /// An upper bound on the dual norm of a matrix whose cells are each known only to within some slack.

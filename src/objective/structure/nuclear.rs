@@ -3,7 +3,7 @@
 
 use faer::{Mat, MatRef, Side};
 
-use super::squared_norm;
+use crate::matrix::{dot, squared_norm};
 
 pub(in crate::objective) struct Gram {
     /// Only the lower triangle is summed.
@@ -43,10 +43,6 @@ impl Gram {
     pub(super) fn largest_singular_value(&self) -> f64 {
         self.decompose().0[self.size - 1]
     }
-}
-
-fn dot(left: &[f64], right: &[f64]) -> f64 {
-    left.iter().zip(right).map(|(left, right)| left * right).sum()
 }
 
 /// The roots of small eigenvalues keep only half their digits, so each is measured along its vector.

@@ -10,9 +10,11 @@
 //! `da-bcd-published` is the paper's Algorithm 2. `d-bcd` is its Algorithm 1, whose sub-problem has
 //! no proximal term: moving the centre after every sweep solves that sub-problem within the block.
 
+mod averages;
 mod drift;
 mod steps;
 
+use averages::Averages;
 use drift::Drift;
 use rand::SeedableRng;
 use rand_pcg::Pcg64Mcg;
@@ -25,7 +27,7 @@ use super::subproblem::{Cells, Subproblem};
 use super::task::Task;
 use crate::error::Result;
 use crate::memory::Buffer;
-use crate::objective::{Objective, RowLoss, total_conjugate};
+use crate::objective::{Objective, RowLoss};
 use crate::store::{Archive, BlockOrder, BlockStream, Column, Duals};
 
 /// `mu` is summed afresh this often, before rounding in its updates could falsify the bound.
@@ -42,6 +44,7 @@ pub(super) struct DaBcd<'a> {
     steps: Steps,
     drift: Drift,
     momentum: Momentum,
+    averages: Option<Averages>,
     /// The Lagrangian and the bound at the end of the last pass.
     last_values: Option<(f64, f64)>,
     passes_to_rebuild: u64,
@@ -79,11 +82,14 @@ impl<'a> DaBcd<'a> {
     pub fn new(task: &'a Task<'a>, model: Buffer<f64>, steps: Steps, seed: u64) -> Result<Self> {
         let pulls = task.zero_column()?;
         let drift = Drift::new(task.budget(), task.features() + 1)?;
+        let circles = task.objective.loss.smoothness().is_infinite() && task.objective.penalty.l2 == 0.0;
+        let averages =
+            (circles && task.settings.solver == Solver::DaBcd).then(|| Averages::new(task)).transpose()?;
         let kept = Subproblem::cost(task.objective, task.features());
         let stream = if task.settings.solver == Solver::DaBcd {
-            task.stream(kept)
+            task.streams().of_small_blocks(kept)
         } else {
-            task.stream_of_large_blocks(kept)
+            task.streams().of_large_blocks(kept)
         }?;
         let order = BlockOrder::new(&stream)?;
         let mut solver = Self {
@@ -99,21 +105,26 @@ impl<'a> DaBcd<'a> {
             pulls,
             steps,
             drift,
+            averages,
             order,
         };
         solver.stream.keep_resident()?;
-        solver.pulls.update_entries(|feature, pulls| {
-            let grip = steps.grip(task, feature);
-            let centre = &solver.latest[feature * pulls.len()..];
+        solver.centre_on_latest().map(|()| solver)
+    }
+
+    /// Leaves the levels without `mu`, which is right before the first pass and before a rebuild.
+    fn centre_on_latest(&mut self) -> Result<()> {
+        self.pulls.update_entries(|feature, pulls| {
+            let (grip, centre) = (self.steps.grip(self.task, feature), &self.latest[feature * pulls.len()..]);
             pulls.iter_mut().zip(centre).for_each(|(pull, centre)| *pull = grip * centre);
-            solver.subproblem.set(feature, pulls, grip);
-        })?;
-        Ok(solver)
+            self.subproblem.set(feature, pulls, grip);
+        })
     }
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
         self.subproblem.persist(archive)?;
         self.drift.persist(archive)?;
+        self.averages.iter_mut().try_for_each(|averages| averages.persist(archive))?;
         self.order.persist(archive)?;
         archive.items(&mut self.latest)?;
         archive.column(&self.pulls)?;
@@ -130,7 +141,13 @@ impl<'a> DaBcd<'a> {
     }
 
     pub fn pass(&mut self, progress: &mut Progress) -> Result<()> {
-        progress.blocks = progress.blocks.max(self.stream.blocks());
+        progress.blocks = progress.blocks.max(self.task.all_blocks(self.stream.blocks()));
+        if let Some(averages) = self.averages.as_mut().filter(|_| self.passes_to_rebuild > 0)
+            && averages.add(&mut self.latest, &self.task.columns.duals)?
+        {
+            self.centre_on_latest()?;
+            self.passes_to_rebuild = 0;
+        }
         if self.passes_to_rebuild == 0 {
             self.rebuild(progress)?;
             self.passes_to_rebuild = PASSES_BETWEEN_REBUILDS;
@@ -146,7 +163,7 @@ impl<'a> DaBcd<'a> {
         let solver = task.settings.solver;
         match solver {
             Solver::DaBcd => self.order.mix_segments(&mut self.random),
-            _ => self.order.shuffle_blocks(&mut self.random),
+            _ => self.order.shuffle_blocks(&mut self.random)?,
         }
         let loss = self.stream.sweep(
             &self.order,
@@ -246,7 +263,7 @@ impl<'a> DaBcd<'a> {
     /// The Lagrangian lies between the bound and the objective, and splits the gap into the
     /// penalty's part and the rows'. `primal` belongs to the pass before, so that pass's gap is split.
     fn gap_balance(&mut self, primal: f64, survey: &Survey) -> Result<f64> {
-        let lagrangian = survey.coupling - total_conjugate(self.task.objective, self.task.columns)?;
+        let lagrangian = survey.coupling - self.task.total_conjugate()?;
         let before = self.last_values.replace((lagrangian, survey.bound));
         Ok(before.map_or(10.0, |(lagrangian, bound)| ((lagrangian - bound) / (primal - lagrangian)).abs()))
     }

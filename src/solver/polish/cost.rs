@@ -45,7 +45,7 @@ fn outer_product_costs(store: &Store) -> (f64, f64) {
     (features * features / 2.0 * PRODUCT + features * DENSE_ENTRY, entries * entries * SCATTERED)
 }
 
-pub(super) fn panels_are_faster(store: &Store) -> bool {
+pub(in crate::solver) fn panels_are_faster(store: &Store) -> bool {
     let (in_panels, scattered) = outer_product_costs(store);
     store.shape().layout == Layout::Dense || in_panels < scattered
 }

@@ -6,12 +6,14 @@ mod newton;
 mod working_set;
 
 use cost::Costs;
+pub(super) use cost::panels_are_faster;
 use working_set::Source;
 pub(super) use working_set::gather;
 
+use super::Status;
 use super::checkpoint::Stage;
 use super::da_bcd::{DaBcd, Steps};
-use super::progress::{Progress, Status};
+use super::progress::Progress;
 use super::task::Task;
 use super::{Polish, Solver};
 use crate::error::Result;

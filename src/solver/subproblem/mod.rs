@@ -119,6 +119,15 @@ impl<'a> Subproblem<'a> {
         self.split.iter_mut().for_each(|split| split.forget(feature));
     }
 
+    /// Sets the levels to `grip * centre`, so that only changes of the dual variables move the weights from there.
+    pub fn centre_on(&mut self, centre: &[f64], grip: f64) {
+        let mut levels = vec![0.0; self.levels.outputs()];
+        for (feature, weights) in centre.chunks_exact(levels.len()).enumerate() {
+            levels.iter_mut().zip(weights).for_each(|(level, weight)| *level = grip * weight);
+            self.set(feature, &levels, grip);
+        }
+    }
+
     /// Brings the weights up to date with the levels.
     pub fn settle(&mut self) {
         self.split.iter_mut().for_each(|split| split.settle(&mut self.levels));

@@ -1,11 +1,11 @@
 //! Newton's pass over the data: the objective, its gradient, and what changed in its Hessian.
 
-use super::hessian::HessianSum;
 use super::smoothing::Smoothing;
 use crate::error::Result;
 use crate::matrix::{Row, vectorized, with_values};
 use crate::memory::Buffer;
 use crate::runtime::on_own_thread;
+use crate::solver::hessian::HessianSum;
 use crate::solver::polish::cost::panels_are_faster;
 use crate::solver::task::Task;
 use crate::store::{BlockStream, Column, Duals, Segment};
@@ -48,7 +48,7 @@ pub(super) fn size(task: &Task) -> usize {
 
 impl<'a> Evaluator<'a> {
     pub fn lane_cost(task: &Task) -> usize {
-        let segment_rows = task.largest_segment().0;
+        let segment_rows = task.streams().largest_segment().0;
         HessianSum::cost(size(task))
             + Buffer::<f64>::cost(size(task) + 1)
             + 3 * Buffer::<f64>::cost(segment_rows)
@@ -57,7 +57,7 @@ impl<'a> Evaluator<'a> {
     pub fn new(task: &'a Task<'a>) -> Result<Self> {
         let (budget, workspace) = (task.budget(), &task.store.workspace);
         let curvatures = Column::zeroed(task.store.rows(), workspace)?;
-        let (mut stream, width) = task.scanning_stream(Self::lane_cost(task), 2)?;
+        let (mut stream, width) = task.streams().for_scanning(Self::lane_cost(task), 2)?;
         let lane = |_| {
             let per_row = || Buffer::zeroed(budget, stream.largest_segment().0, "a block of rows");
             Ok(Lane {

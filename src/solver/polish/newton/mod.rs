@@ -6,7 +6,6 @@
 
 mod cholesky;
 mod evaluate;
-mod hessian;
 mod quadratic;
 mod smoothing;
 
@@ -45,7 +44,7 @@ pub(super) fn least_memory(task: &Task) -> usize {
     if size(task) > 1 << 20 {
         return usize::MAX;
     }
-    let least = 2 * Evaluator::lane_cost(task) + task.least_stream() + 256 * size(task) + MIB / 2;
+    let least = 2 * Evaluator::lane_cost(task) + task.streams().least_cost() + 256 * size(task) + MIB / 2;
     // The columns take a small share of whatever is free.
     least + least / 6
 }

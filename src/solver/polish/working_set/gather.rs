@@ -22,7 +22,7 @@ pub(super) fn least_memory(task: &Task, chosen: usize) -> usize {
 }
 
 fn lane_cost(task: &Task, chosen: usize) -> usize {
-    let (rows, entries) = task.largest_segment();
+    let (rows, entries) = task.streams().largest_segment();
     let (shape, entries) = (task.store.shape(), entries.min(rows * chosen));
     Rows::cost(shape, rows, entries)
         + PackedChunk::cost(shape, rows, entries)
@@ -35,7 +35,7 @@ pub(in crate::solver) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
     let layout = if chosen.is_empty() { Layout::Sparse } else { task.store.shape().layout };
     let shape = Shape { features: chosen.len(), layout, ..task.store.shape() };
     let index = FeatureIndex::new(budget, chosen)?;
-    let (mut stream, width) = task.scanning_stream(lane_cost(task, chosen.len()), 1)?;
+    let (mut stream, width) = task.streams().for_scanning(lane_cost(task, chosen.len()), 1)?;
     let (most_rows, most_entries) = stream.largest_segment();
     let most_entries = most_entries.min(most_rows * chosen.len());
     let lane = |_| {

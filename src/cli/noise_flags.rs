@@ -1,0 +1,40 @@
+//! The flags of the robust SVM.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use crate::error::{Error, Result};
+use crate::objective::{Noise, Problem};
+
+#[derive(Args)]
+#[command(next_help_heading = "Robust SVM (with --loss hinge --penalty l2)")]
+pub(super) struct NoiseFlags {
+    /// For each line of the data, its features' standard deviations as index:value pairs
+    #[arg(long, value_name = "FILE", hide_short_help = true, group = "noise")]
+    deviations: Option<PathBuf>,
+
+    /// Or the rows of a matrix F, with | between them, where F'F is the features' covariance
+    #[arg(long, value_name = "FILE", hide_short_help = true, group = "noise")]
+    noise_factor: Option<PathBuf>,
+
+    /// The chance that a row may have of missing its margin [default: 0.5]
+    #[arg(long, value_name = "X", hide_short_help = true, requires = "noise", allow_negative_numbers = true)]
+    delta: Option<f64>,
+}
+
+impl NoiseFlags {
+    /// The file that it reads.
+    pub fn input(&self) -> &[PathBuf] {
+        if self.deviations.is_some() { self.deviations.as_slice() } else { self.noise_factor.as_slice() }
+    }
+
+    pub fn apply(&self, problem: &mut Problem) -> Result<()> {
+        let (delta, is_factor) = (self.delta.unwrap_or(0.5), self.noise_factor.is_some());
+        if !(delta.is_normal() && (0.0..1.0).contains(&delta)) {
+            return Err(Error::usage(format!("--delta must be between 0 and 1, not {delta}")));
+        }
+        problem.noise = self.input().first().map(|file| Noise { file: file.clone(), is_factor, delta });
+        Ok(())
+    }
+}

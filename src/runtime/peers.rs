@@ -1,0 +1,112 @@
+//! The processes that share one job. Solvers sum over them without knowing whether there are any others.
+//!
+//! Every rank must make the same calls in the same order, and all get the same answers.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::Clock;
+
+/// The most numbers in one message, which bounds the network's own buffers.
+const MESSAGE: usize = 1 << 15;
+
+/// What carries numbers between ranks. A failure ends the whole job, so nothing returns one.
+pub(crate) trait Network: Send + Sync {
+    fn rank(&self) -> usize;
+
+    fn ranks(&self) -> usize;
+
+    /// Replaces each number by its sum over the ranks, which is the same on all of them to the last bit.
+    fn sum(&self, numbers: &mut [f64]);
+
+    /// Replaces `bytes` by those of the rank `from`.
+    fn broadcast(&self, from: usize, bytes: &mut [u8]);
+
+    /// Sends `numbers` to one rank, and replaces them by what another sends.
+    fn swap(&self, numbers: &mut [f64], to: usize, from: usize);
+}
+
+/// By default, this process alone.
+#[derive(Clone, Default)]
+pub(crate) struct Peers {
+    network: Option<Arc<dyn Network>>,
+    pub traffic: Arc<Traffic>,
+}
+
+#[derive(Default)]
+pub(crate) struct Traffic {
+    /// Waiting for slower ranks included.
+    pub time: Clock,
+    bytes: AtomicU64,
+}
+
+impl Traffic {
+    /// What this rank has put into exchanges.
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+}
+
+impl Peers {
+    pub fn rank(&self) -> usize {
+        self.network.as_ref().map_or(0, |network| network.rank())
+    }
+
+    pub fn ranks(&self) -> usize {
+        self.network.as_ref().map_or(1, |network| network.ranks())
+    }
+
+    fn exchange<T>(&self, items: &mut [T], exchange: impl Fn(&dyn Network, &mut [T])) {
+        if let Some(network) = self.network.as_deref().filter(|network| network.ranks() > 1) {
+            self.traffic.bytes.fetch_add(size_of_val(items) as u64, Relaxed);
+            self.traffic
+                .time
+                .time(|| items.chunks_mut(MESSAGE).for_each(|message| exchange(network, message)));
+        }
+    }
+
+    pub fn sum(&self, numbers: &mut [f64]) {
+        self.exchange(numbers, |network, message| network.sum(message));
+    }
+
+    pub fn totals<const N: usize>(&self, mut numbers: [f64; N]) -> [f64; N] {
+        self.sum(&mut numbers);
+        numbers
+    }
+
+    pub fn total(&self, number: f64) -> f64 {
+        self.totals([number])[0]
+    }
+
+    pub fn any(&self, holds: bool) -> bool {
+        self.total(holds.into()) > 0.0
+    }
+
+    pub fn all(&self, holds: bool) -> bool {
+        !self.any(!holds)
+    }
+
+    /// Each rank's number.
+    pub fn each(&self, number: f64) -> Vec<f64> {
+        let mut numbers = vec![0.0; self.ranks()];
+        numbers[self.rank()] = number;
+        self.sum(&mut numbers);
+        numbers
+    }
+
+    pub fn largest(&self, number: f64) -> f64 {
+        self.each(number).into_iter().fold(number, f64::max)
+    }
+
+    pub fn broadcast(&self, from: usize, bytes: &mut [u8]) {
+        self.exchange(bytes, |network, message| network.broadcast(from, message));
+    }
+
+    /// Passes `numbers` one place round the ring of ranks, up or down.
+    pub fn rotate(&self, numbers: &mut [f64], upward: bool) {
+        let (rank, ranks) = (self.rank(), self.ranks());
+        let (above, below) = ((rank + 1) % ranks, (rank + ranks - 1) % ranks);
+        let (to, from) = if upward { (above, below) } else { (below, above) };
+        self.exchange(numbers, |network, message| network.swap(message, to, from));
+    }
+}
