@@ -30,6 +30,10 @@ pub struct Report {
     pub working_set_passes: u64,
     /// The blocks that the data was cut into.
     pub blocks: usize,
+    /// The processes that shared the work.
+    pub ranks: usize,
+    /// What each of them put into exchanges with the others, after conversion.
+    pub exchanged_bytes: u64,
     /// The rows of the data.
     pub rows: u64,
     /// The distinct features that have a non-zero value in the data.
@@ -38,14 +42,14 @@ pub struct Report {
     pub outputs: usize,
     /// The model's non-zero weights, not counting the intercept.
     pub nonzero_weights: usize,
-    /// The peak resident memory of the whole process, where the system reports it.
+    /// The peak resident memory of the whole process, or the largest of any rank, where the system reports it.
     pub peak_rss_bytes: Option<u64>,
     /// Where the time went.
     pub seconds: Seconds,
     pub(crate) phases: Vec<PhaseTotal>,
 }
 
-/// Where the time of a fit went. `total` is `convert + io_wait + compute`.
+/// Where the time of a fit went. `total` is `convert + io_wait + communication + compute`.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Seconds {
@@ -57,6 +61,8 @@ pub struct Seconds {
     pub io: f64,
     /// The part of `io` that the solver waited for.
     pub io_wait: f64,
+    /// Exchanges with other ranks, and waiting for them.
+    pub communication: f64,
     /// The rest.
     pub compute: f64,
 }

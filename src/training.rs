@@ -55,6 +55,8 @@ struct Stopwatch {
     convert: f64,
     io: f64,
     io_wait: f64,
+    communication: f64,
+    bytes: u64,
 }
 
 impl Stopwatch {
@@ -66,6 +68,8 @@ impl Stopwatch {
             convert: started.elapsed().as_secs_f64(),
             io: clocks.io.seconds(),
             io_wait: clocks.io_wait.seconds(),
+            communication: store.workspace.peers.traffic.time.seconds(),
+            bytes: store.workspace.peers.traffic.bytes(),
         }
     }
 
@@ -75,7 +79,15 @@ impl Stopwatch {
         let io = clocks.io.seconds() - self.io;
         // The solver also waits while a prefetcher measures the objective, which is computation.
         let io_wait = (clocks.io_wait.seconds() - self.io_wait).min(io);
-        Seconds { total, convert, io, io_wait, compute: total - convert - io_wait }
+        let communication = store.workspace.peers.traffic.time.seconds() - self.communication;
+        Seconds {
+            total,
+            convert,
+            io,
+            io_wait,
+            communication,
+            compute: total - convert - io_wait - communication,
+        }
     }
 }
 
@@ -183,16 +195,10 @@ impl<'a> Trainer<'a> {
         };
         let Outcome { status, primal, dual, passes, working_set_passes, blocks, extras } =
             self.driver.solve(store, &self.objective, self.settings, run)?;
+        let (peers, rows) = (&store.workspace.peers, store.all_rows());
         let Problem { penalty, standardize, .. } = *self.problem;
-        let training = Training {
-            penalty,
-            lambda,
-            standardize,
-            rows: store.rows(),
-            features: store.features() as u64,
-            primal,
-            dual,
-        };
+        let training =
+            Training { penalty, lambda, standardize, rows, features: store.features() as u64, primal, dual };
         let about = About { training: Some(training), ..self.about() };
         let model = match self.driver.model.as_ref().filter(|_| self.scaling().is_none()) {
             Some(weights) => Model::from_column(store, about, weights)?,
@@ -209,11 +215,14 @@ impl<'a> Trainer<'a> {
             blocks,
             relaxed_objective: extras.relaxed_objective,
             max_violation: extras.max_violation,
-            rows: store.rows(),
+            ranks: peers.ranks(),
+            exchanged_bytes: peers.traffic.bytes() - self.since.bytes,
+            rows,
             features: store.features(),
             outputs: self.objective.outputs,
             nonzero_weights: model.nonzero_weights(),
-            peak_rss_bytes: peak_resident_bytes(),
+            peak_rss_bytes: Some(peers.largest(peak_resident_bytes().unwrap_or(0) as f64) as u64)
+                .filter(|&peak| peak > 0),
             seconds: self.since.read(store),
             phases: phases.totals,
         };

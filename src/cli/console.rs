@@ -11,6 +11,7 @@ use signal_hook::flag;
 
 use super::Exit;
 use super::summary::significant;
+use crate::error::{Error, ErrorKind};
 use crate::memory::release_code_pages;
 use crate::runtime::{Monitor, lock};
 use crate::solver::PassRecord;
@@ -21,6 +22,8 @@ const LINE_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(super) struct Console {
     quiet: bool,
+    /// For a rank that leaves all but its errors to the first.
+    hushed: AtomicBool,
     bar: Option<ProgressBar>,
     interrupted: Arc<AtomicBool>,
     last_line: Mutex<Instant>,
@@ -40,24 +43,43 @@ impl Console {
         let _ = flag::register(SIGXFSZ, Arc::default());
         let bar = (!quiet && io::stderr().is_terminal())
             .then(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(10)));
-        Arc::new(Self { quiet, bar, interrupted, last_line: Mutex::new(Instant::now()) })
+        Arc::new(Self {
+            quiet,
+            hushed: AtomicBool::new(false),
+            bar,
+            interrupted,
+            last_line: Mutex::new(Instant::now()),
+        })
+    }
+
+    pub fn hush(&self) {
+        self.hushed.store(true, Relaxed);
+        self.bar.iter().for_each(|bar| bar.set_draw_target(ProgressDrawTarget::hidden()));
     }
 
     /// Prints a message, unless the user asked for quiet.
     pub fn say(&self, message: &str) {
-        if !self.quiet {
+        if !self.quiet && !self.hushed.load(Relaxed) {
             self.warn(message);
         }
     }
 
     /// Prints a message even so. There is nowhere to report that standard error is closed.
     pub fn warn(&self, message: &str) {
-        let write = || drop(writeln!(io::stderr(), "{}", message.trim_end()));
+        // In one write, so that the lines of several ranks do not run into each other.
+        let write = || drop(io::stderr().write_all(format!("{}\n", message.trim_end()).as_bytes()));
         self.bar.as_ref().map_or_else(write, |bar| bar.suspend(write));
     }
 
-    pub fn fail(&self, message: &str, exit: Exit) -> Exit {
-        self.warn(message);
+    /// Reports an error, with `source` before it, and returns its exit status.
+    pub fn fail(&self, error: &Error, source: &str) -> Exit {
+        let (message, exit) = match error.kind() {
+            ErrorKind::ClosedPipe => return Exit::Done,
+            ErrorKind::Interrupted => (format!("{source}interrupted"), Exit::Interrupted),
+            ErrorKind::Usage => (format!("error: {source}{error}"), Exit::Usage),
+            _ => (format!("error: {source}{error}"), Exit::Failed),
+        };
+        self.warn(&message);
         exit
     }
 

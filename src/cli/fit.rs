@@ -7,19 +7,20 @@ use std::sync::Arc;
 use clap::Args;
 use serde::Serialize;
 
-use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path};
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, is_standard, output_path};
 use super::noise_flags::NoiseFlags;
 use super::output::write_json;
 use super::problem_flags::{LambdaFlags, ProblemFlags};
+use super::ranks::{fill_in_rank, run_as_rank};
 use super::solver_flags::SolverFlags;
 use super::tuning_flags::{TUNING, TuningFlags};
 use super::{Console, Exit, Output, load_model, summary};
-use crate::error::{ErrorKind, IoContext, Result};
+use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, Metrics};
 use crate::race::{draw, fit_recorded};
 use crate::report::Report;
-use crate::runtime::{Monitor, Workspace};
+use crate::runtime::{Monitor, Peers, Workspace};
 use crate::solver::{PassRecord, Settings, Solver, Status, prepare_checkpoint};
 use crate::training::{self, Trainer};
 
@@ -70,6 +71,10 @@ pub(super) struct Fit {
     #[arg(long, value_name = "N", requires = "checkpoint", hide_short_help = true)]
     checkpoint_every: Option<u64>,
 
+    /// Train as one rank of an MPI job; {rank} in a file's name gives each rank a shard of its own
+    #[arg(long)]
+    mpi: bool,
+
     /// The method, by a name from docs/solvers.md [default: da-bcd, the one to use; with noise, constrained-admm]
     #[arg(long, value_name = "NAME", help_heading = TUNING, hide_short_help = true, hide_possible_values = true)]
     solver: Option<Solver>,
@@ -99,7 +104,40 @@ struct FullReport<'a> {
 }
 
 impl Fit {
-    pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
+    pub fn run(mut self, console: &Arc<Console>) -> Result<Exit> {
+        if !self.mpi {
+            return self.train(console, Peers::default());
+        }
+        run_as_rank(console, |peers| self.take_part(peers.rank()).and_then(|()| self.train(console, peers)))
+    }
+
+    /// Picks this rank's files, and leaves the outputs to the first.
+    fn take_part(&mut self, rank: usize) -> Result<()> {
+        let shards =
+            self.data.iter_mut().map(|path| fill_in_rank(path, rank)).filter(|&is_shard| is_shard).count();
+        if self.data.iter().any(|path| is_standard(path)) || (1..self.data.len()).contains(&shards) {
+            return Err(Error::usage(
+                "with --mpi the data is files, and all of their names have {rank} or none has",
+            ));
+        } else if shards > 0 && self.output.is_none() {
+            return Err(Error::usage(
+                "name the model with -o, as there is no one input file to name it after",
+            ));
+        }
+        self.conversion.is_shard = shards > 0;
+        self.conversion
+            .row_weights
+            .iter_mut()
+            .chain(self.noise.input_mut())
+            .for_each(|path| _ = fill_in_rank(path, rank));
+        if rank > 0 {
+            (self.output, self.report, self.trace, self.plot, self.test) =
+                (Some("/dev/null".into()), None, None, None, Vec::new());
+        }
+        Ok(())
+    }
+
+    fn train(self, console: &Arc<Console>, peers: Peers) -> Result<Exit> {
         let mut problem = self.problem.problem(self.lambda.lambda()?)?;
         self.noise.apply(&mut problem)?;
         let solver = [self.solver.unwrap_or(if problem.noise.is_some() {
@@ -124,9 +162,12 @@ impl Fit {
             check_rereadable(&self.test)?;
         }
         let mut resources = self.resources.resources();
-        self.checkpoint.iter().try_for_each(|folder| prepare_checkpoint(folder, &mut resources))?;
+        if peers.has_network() && resources.mem_limit.is_none() {
+            return Err(Error::usage("--mpi needs --mem-limit, which holds for each rank"));
+        }
+        self.checkpoint.iter().try_for_each(|folder| prepare_checkpoint(folder, &mut resources, &peers))?;
         (settings.checkpoint, settings.checkpoint_every) = (self.checkpoint, self.checkpoint_every);
-        let workspace = Workspace::watched(&resources, console.clone())?;
+        let workspace = Workspace::watched(&resources, console.clone(), peers)?;
         let model_output = Output::create_binary(&model_path)?;
         let [report_output, trace_output, plot_output] =
             optional.map(|path| path.map(Output::create).transpose());
@@ -148,6 +189,9 @@ impl Fit {
         let on_pass = tracer(trace_output.as_ref(), console);
         let (training::Fit { model, mut report }, mut course) =
             fit_recorded(trainer, problem.lambda, plots_test, on_pass)?;
+        if workspace.peers.rank() > 0 {
+            return Ok(Exit::Done);
+        }
         let model_name = model_output.name().to_owned();
         model.write(model_output.writer(), &model_name)?;
         model_output.commit()?;
@@ -172,7 +216,7 @@ impl Fit {
                 out.write_all(draw(&title, &courses, report.primal, measure)?.as_bytes())
             })?;
         }
-        report.peak_rss_bytes = peak_resident_bytes();
+        report.peak_rss_bytes = report.peak_rss_bytes.max(peak_resident_bytes());
         console.clear();
         let exit = summary::tell(console, &report, settings.tol);
         console.say(&summary::details(&report, workspace.budget.limit(), metrics, &model_name));

@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::input::TextOptions;
 use crate::matrix::Precision;
 use crate::memory::parse_size;
-use crate::runtime::{PageCache, Resources, Workspace, refuse_overlap};
+use crate::runtime::{PageCache, Peers, Resources, Workspace, refuse_overlap};
 use crate::store::Conversion;
 
 #[derive(Args)]
@@ -44,7 +44,7 @@ impl ResourceFlags {
     }
 
     pub fn workspace(&self, console: &Arc<Console>) -> Result<Workspace> {
-        Workspace::watched(&self.resources(), console.clone())
+        Workspace::watched(&self.resources(), console.clone(), Peers::default())
     }
 }
 
@@ -69,7 +69,7 @@ pub(super) struct ConversionFlags {
 
     /// For LIBSVM text, a file with a weight for each row, one a line
     #[arg(long, value_name = "FILE")]
-    row_weights: Option<PathBuf>,
+    pub row_weights: Option<PathBuf>,
 
     /// For a table, the column of the rows' weights
     #[arg(long, value_name = "COLUMN")]
@@ -81,6 +81,8 @@ pub(super) struct ConversionFlags {
 
     #[arg(skip)]
     pub unlabelled: bool,
+    #[arg(skip)]
+    pub is_shard: bool,
 
     #[command(flatten)]
     text: TextFlags,
@@ -93,6 +95,7 @@ impl ConversionFlags {
             seed: self.seed,
             rff: self.rff.zip(self.rff_gamma),
             row_weights: self.row_weights.clone(),
+            is_shard: self.is_shard,
             text: TextOptions {
                 weight_column: self.weight_column.clone(),
                 multi_label: self.multi_label,
@@ -122,7 +125,11 @@ impl ConversionFlags {
         }
         workspace.monitor.note(&format!(
             "{name}: {}",
-            size_of_data(store.rows(), store.features(), store.header.nonzeros)
+            size_of_data(
+                store.all_rows(),
+                store.features(),
+                workspace.peers.total(store.header.nonzeros as f64) as u64
+            )
         ));
         Ok(data)
     }

@@ -16,6 +16,7 @@ mod output;
 mod path;
 mod predict;
 mod problem_flags;
+mod ranks;
 mod solver_flags;
 mod summary;
 mod text_flags;
@@ -30,7 +31,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use console::Console;
 use output::Output;
 
-use crate::error::{ErrorKind, Result};
+use crate::error::Result;
 use crate::input::Source;
 use crate::memory::{Reservation, return_freed_memory};
 use crate::model::Model;
@@ -105,12 +106,7 @@ pub fn main() -> ExitCode {
     let console = Console::start(cli.quiet);
     let outcome = run(cli.command, &console);
     console.clear();
-    let exit = outcome.unwrap_or_else(|error| match error.kind() {
-        ErrorKind::ClosedPipe => Exit::Done,
-        ErrorKind::Interrupted => console.fail("interrupted", Exit::Interrupted),
-        ErrorKind::Usage => console.fail(&format!("error: {error}"), Exit::Usage),
-        _ => console.fail(&format!("error: {error}"), Exit::Failed),
-    });
+    let exit = outcome.unwrap_or_else(|error| console.fail(&error, ""));
     ExitCode::from(exit as u8)
 }
 

@@ -29,6 +29,10 @@ impl NoiseFlags {
         if self.deviations.is_some() { self.deviations.as_slice() } else { self.noise_factor.as_slice() }
     }
 
+    pub fn input_mut(&mut self) -> Option<&mut PathBuf> {
+        self.deviations.as_mut().or(self.noise_factor.as_mut())
+    }
+
     pub fn apply(&self, problem: &mut Problem) -> Result<()> {
         let (delta, is_factor) = (self.delta.unwrap_or(0.5), self.noise_factor.is_some());
         if !(delta.is_normal() && (0.0..1.0).contains(&delta)) {

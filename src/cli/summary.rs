@@ -113,6 +113,16 @@ pub(super) fn details(report: &Report, mem_limit: usize, test: Option<&Metrics>,
         2..2,
         extras.into_iter().filter_map(|(name, value, digits)| Some((name, significant(value?, digits)))),
     );
+    if report.ranks > 1 {
+        let exchanged = format_size(report.exchanged_bytes);
+        rows.push((
+            "ranks",
+            format!(
+                "{}, each exchanging {exchanged}; that and waiting took {:.2}s",
+                report.ranks, seconds.communication
+            ),
+        ));
+    }
     if let Some(metrics) = test {
         let measures: Vec<_> = metrics
             .measures()

@@ -4,7 +4,7 @@ use super::label::{MAX_CLASSES, MAX_LABEL_BYTES};
 use super::{Class, LabelKind, Labels, ParsedRow, quoted};
 
 /// Collects [`Labels`]. Tallies of different rows can be merged in any order.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct LabelTally {
     /// Sorted by code. Once `overflowed`, only the first text is kept, for the error.
     classes: Vec<Class>,
@@ -100,6 +100,18 @@ impl LabelTally {
         }
         if other.overflowed {
             self.overflow();
+        }
+    }
+
+    /// For a merged tally of shards: only the lines of this rank's `own` can be put back in a file.
+    pub fn keep_lines_of(&mut self, own: &Self) {
+        self.unlabelled = own.unlabelled;
+        for class in &mut self.classes {
+            class.first_line = own
+                .classes
+                .iter()
+                .find(|known| known.code == class.code)
+                .map_or(u64::MAX, |known| known.first_line);
         }
     }
 

@@ -32,6 +32,12 @@ impl Budget {
         Self(Arc::new(Account { limit, used }))
     }
 
+    /// Keeps `bytes` back for good.
+    pub fn without(self, bytes: usize) -> Self {
+        self.0.used.fetch_add(bytes, Relaxed);
+        self
+    }
+
     pub fn limit(&self) -> usize {
         self.0.limit
     }

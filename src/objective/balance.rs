@@ -50,6 +50,7 @@ impl Balance {
             }
             Ok(())
         })?;
+        columns.peers.sum(totals.as_flattened_mut().as_flattened_mut());
         let mut balance = Self::none(outputs);
         for (output, sides) in totals.iter().enumerate().filter(|(_, sides)| sides[0][0] != sides[1][0]) {
             let heavier = usize::from(sides[1][0] > sides[0][0]);
@@ -67,11 +68,13 @@ impl Balance {
             let from = &mut flows[loss.take_row(labels, weight).class() * classes..];
             from.iter_mut().zip(duals).for_each(|(flow, dual)| *flow += dual);
         })?;
+        columns.peers.sum(&mut flows);
         let (factors, mut squares) = (steady_state(&mut flows, classes), vec![0.0; classes]);
         columns.for_each_row(|duals, labels, weight| {
             let lost = 1.0 - factors[loss.take_row(labels, weight).class()];
             squares.iter_mut().zip(duals).for_each(|(square, dual)| *square += (lost * dual).powi(2));
         })?;
+        columns.peers.sum(&mut squares);
         Ok(Self {
             factors: factors.iter().map(|&factor| [factor; 2]).collect(),
             moved: squares.into_iter().map(f64::sqrt).collect(),

@@ -120,6 +120,7 @@ fn conjugates(objective: &Objective, columns: &RowColumns, factors: &[[f64; 2]])
             loss.take_row(labels, weight).add_conjugates(duals, factor, &mut totals)
         })?;
     }
+    columns.peers.sum(&mut totals);
     Ok(totals)
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::error::Result;
+use crate::runtime::Peers;
 use crate::store::{Column, Segment, Store};
 
 /// On disk unless they are small. A working set has the same rows, and shares them.
@@ -11,6 +12,8 @@ pub(crate) struct RowColumns {
     pub duals: Column,
     pub labels: Column,
     weights: Option<Arc<Column>>,
+    /// Those that hold the other rows.
+    pub(super) peers: Peers,
     filled: AtomicBool,
 }
 
@@ -34,7 +37,13 @@ impl RowColumns {
     pub fn new(store: &Store, outputs: usize) -> Result<Self> {
         let column = |width| Column::wide(store.rows(), width, &store.workspace);
         let (duals, labels) = (column(outputs)?, column(store.shape().label_width)?);
-        Ok(Self { duals, labels, weights: store.lens.weights.clone(), filled: AtomicBool::new(false) })
+        Ok(Self {
+            duals,
+            labels,
+            weights: store.lens.weights.clone(),
+            peers: store.workspace.peers.clone(),
+            filled: AtomicBool::new(false),
+        })
     }
 
     /// The dual variables and the labels are zeros until the end of the first pass.

@@ -35,7 +35,7 @@ impl ClassWeights {
         match self {
             Self::Equal => {}
             Self::Balanced => {
-                let even = store.rows() as f64 / classes.len() as f64;
+                let even = store.all_rows() as f64 / classes.len() as f64;
                 factors = classes.iter().map(|class| Some(even / class.rows as f64)).collect();
             }
             Self::ByLabel(given) => {
@@ -133,6 +133,7 @@ pub(crate) fn weigh(
         first_row += rows.len() as u64;
         column.write(first_row - rows.len() as u64, &weights)
     })?;
+    store.workspace.peers.sum(&mut totals);
     if let Some(class) = totals.iter().position(|&total| total == 0.0) {
         let label = store.header.labels.classes.get(class).filter(|_| has_classes);
         let rows = label.map_or_else(
@@ -146,5 +147,5 @@ pub(crate) fn weigh(
             store.name()
         )));
     }
-    Ok(Some((column, totals.iter().sum::<f64>() / store.rows() as f64)))
+    Ok(Some((column, totals.iter().sum::<f64>() / store.all_rows() as f64)))
 }

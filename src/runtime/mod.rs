@@ -3,11 +3,14 @@
 mod clock;
 mod disk_file;
 mod monitor;
+#[cfg_attr(not(feature = "mpi"), path = "no_mpi.rs")]
+mod mpi;
 mod output;
 mod parallel;
 mod peers;
 mod workspace;
 
+pub(crate) use self::mpi::Job;
 pub(crate) use clock::{Clock, Clocks};
 pub(crate) use disk_file::DiskFile;
 pub(crate) use monitor::{Monitor, Unwatched};

@@ -48,6 +48,16 @@ impl Traffic {
 }
 
 impl Peers {
+    #[cfg(feature = "mpi")]
+    pub(super) fn over(network: impl Network + 'static) -> Self {
+        Self { network: Some(Arc::new(network)), traffic: Arc::default() }
+    }
+
+    /// Whether a network's library is in this process, even if there are no other ranks.
+    pub fn has_network(&self) -> bool {
+        self.network.is_some()
+    }
+
     pub fn rank(&self) -> usize {
         self.network.as_ref().map_or(0, |network| network.rank())
     }
@@ -96,6 +106,21 @@ impl Peers {
 
     pub fn largest(&self, number: f64) -> f64 {
         self.each(number).into_iter().fold(number, f64::max)
+    }
+
+    /// The number that the rank `from` gives.
+    pub fn count_from(&self, from: usize, count: usize) -> usize {
+        self.total(if from == self.rank() { count as f64 } else { 0.0 }) as usize
+    }
+
+    /// Whether all ranks give the same checksum.
+    pub fn agree_on(&self, checksum: u32) -> bool {
+        self.each(checksum.into()).iter().all(|&other| other == f64::from(checksum))
+    }
+
+    /// Returns once every rank has called it.
+    pub fn wait(&self) {
+        self.total(0.0);
     }
 
     pub fn broadcast(&self, from: usize, bytes: &mut [u8]) {

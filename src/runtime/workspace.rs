@@ -8,6 +8,9 @@ use super::{Clocks, DiskFile, Monitor, Peers, Unwatched};
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::memory::{Budget, MIB, default_limit, format_size};
 
+/// Kept back for the MPI library's code and buffers.
+const NETWORK_BYTES: usize = 16 * MIB;
+
 /// Whether the operating system may keep what was read in its page cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
@@ -49,13 +52,15 @@ pub(crate) struct Workspace {
 
 impl Workspace {
     pub fn new(resources: &Resources) -> Result<Self> {
-        Self::watched(resources, Arc::new(Unwatched))
+        Self::watched(resources, Arc::new(Unwatched), Peers::default())
     }
 
-    pub fn watched(resources: &Resources, monitor: Arc<dyn Monitor>) -> Result<Self> {
+    pub fn watched(resources: &Resources, monitor: Arc<dyn Monitor>, peers: Peers) -> Result<Self> {
         let limit = resources.mem_limit.unwrap_or_else(default_limit);
-        if limit < Budget::MINIMUM {
-            let (given, least) = (format_size(limit as u64), format_size(Budget::MINIMUM as u64));
+        let for_network = if peers.has_network() { NETWORK_BYTES } else { 0 };
+        if limit < Budget::MINIMUM + for_network {
+            let (given, least) =
+                (format_size(limit as u64), format_size((Budget::MINIMUM + for_network) as u64));
             let message =
                 format!("--mem-limit {given} is too small to run in; use --mem-limit {least} or more");
             return Err(Error::new(ErrorKind::Memory, message));
@@ -66,12 +71,12 @@ impl Workspace {
             wanted => wanted.min(limit / (8 * MIB)),
         };
         let workspace = Self {
-            budget: Budget::new(limit, threads),
+            budget: Budget::new(limit, threads).without(for_network),
             threads,
             page_cache: resources.page_cache,
             clocks: Arc::default(),
             monitor,
-            peers: Peers::default(),
+            peers,
             started: Instant::now(),
             work_dir: resources.work_dir.clone(),
         };

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::task::Task;
 use crate::error::{Error, IoContext, Result};
-use crate::runtime::{DiskFile, OutputFile, Resources};
+use crate::runtime::{DiskFile, OutputFile, Peers, Resources};
 use crate::store::{Archive, Container, ContainerWriter, FileKind, Section};
 
 const FILE_NAME: &str = "checkpoint";
@@ -41,7 +41,9 @@ struct Header {
     tol: f64,
     solver: String,
     tuning: [Option<f64>; 8],
-    counts: [u64; 3],
+    counts: [u64; 4],
+    /// Counts the saves from 1.
+    generation: u64,
     state: Option<(Stage, Section)>,
 }
 
@@ -54,12 +56,21 @@ pub(super) struct Checkpoint {
     /// The passes between saves, if the user has fixed them, and the pass of the last save.
     every: Option<u64>,
     saved_at: u64,
+    peers: Peers,
     _lock: File,
 }
 
-fn open(folder: &Path) -> Result<Option<(Container, Header)>> {
-    let path = folder.join(FILE_NAME);
-    match File::open(&path) {
+fn file_in(folder: &Path, peers: &Peers) -> PathBuf {
+    folder.join(if peers.rank() == 0 { FILE_NAME.into() } else { format!("{FILE_NAME}-{}", peers.rank()) })
+}
+
+/// Where a rank's save waits until every rank has made its own.
+fn pending(path: &Path) -> PathBuf {
+    path.with_extension("next")
+}
+
+fn open(path: &Path) -> Result<Option<(Container, Header)>> {
+    match File::open(path) {
         Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
         file => Container::open(
             DiskFile::new(file.cannot("read", path.display())?, path.display().to_string()),
@@ -70,10 +81,10 @@ fn open(folder: &Path) -> Result<Option<(Container, Header)>> {
 }
 
 /// Makes the folder, and fills in the limit and threads of the run that it holds, where none are given.
-pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources) -> Result<()> {
+pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources, peers: &Peers) -> Result<()> {
     fs::create_dir_all(folder).cannot("create", folder.display())?;
-    OutputFile::create(&folder.join(FILE_NAME))?;
-    if let Some((_, header)) = open(folder)? {
+    OutputFile::create(&file_in(folder, peers))?;
+    if let Some((_, header)) = open(&file_in(folder, peers))? {
         resources.mem_limit.get_or_insert(header.mem_limit as usize);
         resources.threads.get_or_insert(header.threads as usize);
     }
@@ -83,7 +94,8 @@ pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources) -> Re
 impl Checkpoint {
     pub fn new(folder: &Path, task: &Task, problem: u32) -> Result<Self> {
         let lock = File::open(folder).cannot("read", folder.display())?;
-        if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
+        let peers = task.peers();
+        if peers.rank() == 0 && matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
             return Err(Error::input(format!("another run is using the checkpoint in {}", folder.display())));
         }
         let (store, workspace, settings) = (task.store, &task.store.workspace, task.settings);
@@ -104,7 +116,8 @@ impl Checkpoint {
                 settings.sample,
                 settings.sample_growth,
             ],
-            counts: [settings.blocks as u64, settings.seed, settings.polish as u64],
+            counts: [settings.blocks as u64, settings.seed, settings.polish as u64, peers.ranks() as u64],
+            generation: 0,
             state: None,
         };
         let state_bytes =
@@ -112,19 +125,40 @@ impl Checkpoint {
         let due =
             Instant::now() + Duration::from_secs_f64(state_bytes / BYTES_A_SECOND + 0.002) * WORK_PER_SAVE;
         let mut checkpoint = Self {
-            path: folder.join(FILE_NAME),
+            path: file_in(folder, peers),
             header,
             saved: None,
             due,
             every: settings.checkpoint_every,
             saved_at: 0,
+            peers: peers.clone(),
             _lock: lock,
         };
-        match open(folder)? {
+        match checkpoint.newest()? {
             Some((container, found)) => checkpoint.accept(container, found)?,
             None => checkpoint.write(Stage::Main, |_| Ok(()))?,
         }
         Ok(checkpoint)
+    }
+
+    /// The last save that all ranks completed. A stop can leave some with theirs still pending.
+    fn newest(&self) -> Result<Option<(Container, Header)>> {
+        let generation = |found: &Option<(Container, Header)>| {
+            found.as_ref().map_or(0.0, |found| found.1.generation as f64)
+        };
+        let own = open(&self.path)?;
+        let newest = self.peers.largest(generation(&own));
+        if generation(&own) == newest {
+            return Ok(own);
+        }
+        let waiting = open(&pending(&self.path))?;
+        if generation(&waiting) != newest {
+            return Err(Error::input(format!(
+                "{} is missing, or older than other ranks' checkpoints",
+                self.path.display()
+            )));
+        }
+        fs::rename(pending(&self.path), &self.path).cannot("write", self.path.display()).map(|()| waiting)
     }
 
     fn accept(&mut self, container: Container, found: Header) -> Result<()> {
@@ -134,7 +168,7 @@ impl Checkpoint {
             ((found.problem, found.tol) != (own.problem, own.tol), "of another problem, --init or --tol"),
             (
                 (&found.solver, found.tuning, found.counts) != (&own.solver, own.tuning, own.counts),
-                "of other solver flags",
+                "of other solver flags, or another number of ranks",
             ),
             (
                 (found.mem_limit, found.threads) != (own.mem_limit, own.threads),
@@ -147,6 +181,7 @@ impl Checkpoint {
                 self.path.display()
             )));
         }
+        self.header.generation = found.generation;
         if let Some((_, section)) = found.state {
             container.verify(section)?;
             (self.header.state, self.saved) = (found.state, Some(container));
@@ -171,7 +206,10 @@ impl Checkpoint {
             return Archive::load(&container, section, list).map(|()| true);
         }
         let start = Instant::now();
-        if self.every.map_or(start >= self.due, |every| passes >= self.saved_at.saturating_add(every)) {
+        if self.every.map_or_else(
+            || self.peers.any(start >= self.due),
+            |every| passes >= self.saved_at.saturating_add(every),
+        ) {
             self.saved_at = passes;
             self.write(stage, list)?;
             self.due = Instant::now() + start.elapsed() * WORK_PER_SAVE;
@@ -180,11 +218,14 @@ impl Checkpoint {
     }
 
     fn write(&mut self, stage: Stage, list: impl FnOnce(&mut Archive) -> Result<()>) -> Result<()> {
-        let output = OutputFile::create(&self.path)?;
+        let output = OutputFile::create(&pending(&self.path))?;
+        self.header.generation += 1;
         let mut writer =
             ContainerWriter::new(FileKind::Checkpoint, BufWriter::new(output.file()), output.name())?;
         self.header.state = Archive::save(&mut writer, list)?.map(|section| (stage, section));
         writer.finish(&self.header)?;
-        output.commit()
+        output.commit()?;
+        self.peers.wait();
+        fs::rename(pending(&self.path), &self.path).cannot("write", self.path.display())
     }
 }

@@ -147,7 +147,12 @@ impl Driver {
             None => self.warm.descend(&task, &mut progress, start),
         };
         let status = match status {
-            Err(error) if error.kind() == ErrorKind::Interrupted && progress.primal.is_finite() => {
+            // Other ranks may be anywhere in their pass, so with them there is no orderly end.
+            Err(error)
+                if error.kind() == ErrorKind::Interrupted
+                    && progress.primal.is_finite()
+                    && task.peers().ranks() == 1 =>
+            {
                 Status::Interrupted
             }
             status => status?,

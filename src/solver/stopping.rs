@@ -87,12 +87,17 @@ impl History {
         while self.marks.get(1).is_some_and(|next| next.0 <= pass / 2) {
             self.marks.pop_front();
         }
-        pass >= STALL_PASSES && self.marks.back().is_some_and(|least| least.1.min(measure) >= self.marks[0].1 * (1.0 - STALL_GAIN))
+        pass >= STALL_PASSES
+            && self
+                .marks
+                .back()
+                .is_some_and(|least| least.1.min(measure) >= self.marks[0].1 * (1.0 - STALL_GAIN))
     }
 
     /// The same for a residual. It swings in waves, so its trend over much of the run is watched.
     pub fn residual_stalls(&mut self, pass: u64, residual: f64) -> bool {
-        self.trend += (residual.clamp(f64::MIN_POSITIVE, 1e6).ln() - self.trend) * (2.0 / pass as f64).min(1.0);
+        self.trend +=
+            (residual.clamp(f64::MIN_POSITIVE, 1e6).ln() - self.trend) * (2.0 / pass as f64).min(1.0);
         self.stalls(pass, self.trend.exp()) && pass >= RESIDUAL_STALL_PASSES
     }
 }

@@ -48,7 +48,8 @@ fn scan(
         Row::Dense(&mu[..]).add_to(1.0, &mut sums.0);
         sums.1 += total;
     }
-    Ok(sums)
+    task.peers().sum(&mut sums.0);
+    Ok((sums.0, task.peers().total(sums.1)))
 }
 
 pub(super) fn add_to_mu(segment: &Segment, outputs: usize, mu: &mut [f64]) {

@@ -29,10 +29,12 @@ pub(super) fn assemble(
 ) -> Result<Written> {
     let Spooled { runs, counts, provenance, indices } = spooled;
     let (budget, features) = (&workspace.budget, indices.len());
+    let [all_rows, all_nonzeros] =
+        workspace.peers.totals([counts.rows as f64, counts.nonzeros as f64]).map(|total| total as u64);
     let shape = Shape {
         label_width: provenance.labels.width(),
         weighted: counts.weighted,
-        ..Shape::choose(counts.rows, features, counts.nonzeros, precision)
+        ..Shape::choose(all_rows, features, all_nonzeros, precision)
     };
     let sets =
         (provenance.labels.kind == LabelKind::Sets).then(|| LabelSets::new(&provenance.labels.classes));
@@ -74,6 +76,7 @@ pub(super) fn assemble(
     )?;
     drop((lanes, merger));
 
+    workspace.peers.sum(&mut squares);
     let mut norms = Buffer::with_capacity(budget, features, PURPOSE)?;
     squares.iter().try_for_each(|square| norms.push(NormBound::above(square.sqrt())))?;
     drop(squares);

@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use super::assemble::assemble;
+use super::ranks::{can_share_chunks, require_same};
 use super::spool::{Spool, Spooled};
 use super::{FileKind, Store, Written};
 use crate::error::{Error, Result};
@@ -25,6 +26,8 @@ pub struct Conversion {
     /// For LIBSVM text: a file with a weight for each row, one a line, that multiplies the row's loss.
     pub row_weights: Option<PathBuf>,
     pub(crate) text: TextOptions,
+    /// Whether each rank has input of its own, and not a share of the same.
+    pub(crate) is_shard: bool,
 }
 
 impl Conversion {
@@ -85,16 +88,28 @@ pub(crate) fn open_or_convert(
     let map = conversion.fourier_map()?;
     let is_ready = |store: &Store| {
         (map.is_none() || map == store.header.fourier)
+            && can_share_chunks(store, conversion.is_shard)
             && conversion.row_weights.is_none()
             && !(conversion.text.multi_label && store.header.labels.kind == LabelKind::One)
     };
-    match open_first(paths, conversion, workspace)? {
-        Input::Store(store) if conversion.text.names_columns() => Err(Error::usage(format!(
+    let first = open_first(paths, conversion, workspace)?;
+    let ready = if let Input::Store(store) = &first {
+        Some(store).filter(|store| paths.len() == 1 && is_ready(store))
+    } else {
+        None
+    };
+    require_same(
+        &workspace.peers,
+        &joined_name(paths),
+        ready.map_or(0, |store| store.header.chunks.checksum),
+    )?;
+    match (ready.is_some(), first) {
+        (_, Input::Store(store)) if conversion.text.names_columns() => Err(Error::usage(format!(
             "{} is a store; give the flags that name columns to convert",
             store.name()
         ))),
-        Input::Store(store) if paths.len() == 1 && is_ready(&store) => Ok(*store),
-        first => temporary_store(
+        (true, Input::Store(store)) => store.into_share(),
+        (_, first) => temporary_store(
             spool(first, paths, conversion, feature_bytes, workspace)?,
             joined_name(paths),
             conversion,

@@ -65,7 +65,11 @@ impl Origins {
             }
             before = *end;
         }
-        format!("line {line} of the joined input")
+        if line == u64::MAX {
+            "another rank's shard".into()
+        } else {
+            format!("line {line} of the joined input")
+        }
     }
 }
 

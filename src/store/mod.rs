@@ -11,6 +11,7 @@ mod header;
 mod lens;
 mod order;
 mod packing;
+mod ranks;
 mod reader;
 mod record;
 mod scaling;

@@ -25,6 +25,7 @@ pub(crate) struct Store {
     pub workspace: Workspace,
     pub schema: Option<Arc<Schema>>,
     pub lens: Lens,
+    is_share: bool,
     names: Reservation,
 }
 
@@ -66,6 +67,7 @@ impl Store {
             row_starts,
             workspace: workspace.clone(),
             lens: Lens::default(),
+            is_share: false,
         };
         store.end_pass();
         Ok(store)
@@ -74,7 +76,24 @@ impl Store {
     /// The same rows as they look through `lens`. Nothing is copied.
     pub fn through(&self, lens: Lens) -> Result<Self> {
         let view = Self::open_without_names(self.container.file.duplicate()?, &self.workspace)?;
-        Ok(Self { lens, schema: self.schema.clone(), ..view })
+        let view = Self { lens, schema: self.schema.clone(), ..view };
+        if self.is_share { view.into_share() } else { Ok(view) }
+    }
+
+    /// This rank's run of the chunks, of which there must be one for each rank.
+    pub(super) fn into_share(mut self) -> Result<Self> {
+        let (peers, count) = (&self.workspace.peers, self.chunks.len());
+        let [start, end] = [peers.rank(), peers.rank() + 1].map(|rank| rank * count / peers.ranks());
+        let (own, before) = (self.rows_of(start..end), self.header.rows);
+        self.chunks.copy_within(start..end, 0);
+        self.row_starts.copy_within(start..=end, 0);
+        self.chunks.set_len(end - start).and_then(|()| self.row_starts.set_len(end - start + 1))?;
+        self.row_starts.iter_mut().for_each(|row| *row -= own.start);
+        // Only the total is known, and the ranks' parts of it add up to that.
+        let [first, last] = [own.start, own.end]
+            .map(|row| (u128::from(self.header.nonzeros) * u128::from(row) / u128::from(before)) as u64);
+        (self.header.rows, self.header.nonzeros, self.is_share) = (own.end - own.start, last - first, true);
+        Ok(self)
     }
 
     pub fn name(&self) -> &str {

@@ -7,6 +7,7 @@ use super::{Column, NormBound, Store};
 use crate::error::Result;
 use crate::matrix::{Layout, Rows, Value, vectorized, with_values};
 use crate::memory::{Budget, Buffer};
+use crate::runtime::Peers;
 
 const PURPOSE: &str = "standardising the features";
 
@@ -54,6 +55,28 @@ impl Moments {
         }
     }
 
+    /// Makes these the moments of all ranks' rows.
+    fn unite(&mut self, peers: &Peers) {
+        if peers.ranks() == 1 {
+            return;
+        }
+        self.weight = peers.total(self.weight);
+        for own in self.features.chunks_mut(4096) {
+            let mut sums: Vec<_> = own.iter().map(|&[stored, mean, _]| [stored, stored * mean]).collect();
+            peers.sum(sums.as_flattened_mut());
+            let means = sums.iter().map(|&[stored, sum]| if stored > 0.0 { sum / stored } else { 0.0 });
+            let mut spreads: Vec<_> = own
+                .iter()
+                .zip(means.clone())
+                .map(|(&[stored, mean, spread], common)| spread + stored * (mean - common).powi(2))
+                .collect();
+            peers.sum(&mut spreads);
+            own.iter_mut()
+                .zip(sums.iter().zip(means).zip(spreads))
+                .for_each(|(own, ((sums, mean), spread))| *own = [sums[0], mean, spread]);
+        }
+    }
+
     fn mean(&self, feature: usize) -> f64 {
         let [stored, mean, _] = self.features[feature];
         mean * (stored / self.weight)
@@ -63,7 +86,7 @@ impl Moments {
     fn variance(&self, feature: usize) -> f64 {
         let (mean, variance) =
             (self.mean(feature), self.squares_about(feature, self.mean(feature)) / self.weight);
-        if variance.sqrt() > f64::EPSILON * mean.abs() { variance } else { 0.0 }
+        if variance.sqrt() > 4.0 * f64::EPSILON * mean.abs() { variance } else { 0.0 }
     }
 
     /// The sum over all rows, zeros included, of the squared distance from `centre`.
@@ -84,6 +107,10 @@ impl Scaling {
             plain.iter_mut().for_each(|plain| plain.add(rows, |_| 1.0));
             Ok(())
         })?;
+        [Some(&mut weighted), plain.as_mut()]
+            .into_iter()
+            .flatten()
+            .for_each(|moments| moments.unite(&store.workspace.peers));
         let is_centred = |&[stored, ..]: &[f64; 3]| may_centre && stored == weighted.weight;
         let centred = if weighted.features.iter().any(is_centred) { features } else { 0 };
         let mut scaling = Self {

@@ -6,6 +6,7 @@
 use std::sync::Mutex;
 
 use super::feature_set::FeatureSet;
+use super::ranks::{Share, require_same, require_same_columns, unite_features, unite_labels};
 use super::record::write_record;
 use super::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 use crate::error::{Error, Result};
@@ -52,6 +53,7 @@ pub(super) struct Spool {
     schema: Option<(Schema, Reservation)>,
     row_weights: Option<RowWeights>,
     multi_label: bool,
+    is_shard: bool,
     unlabelled: bool,
     workspace: Workspace,
 }
@@ -66,6 +68,7 @@ struct Lane {
 }
 
 struct RowSink {
+    share: Share,
     labels: LabelTally,
     unlabelled: bool,
     mapper: Option<FourierMapper>,
@@ -75,6 +78,9 @@ struct RowSink {
 impl RowSink {
     #[inline(always)]
     fn count_and_add(&mut self, row: ParsedRow, features: &FeatureSet) -> Result<()> {
+        if !self.share.has_line(row.line) {
+            return Ok(());
+        }
         let row = if self.unlabelled { ParsedRow { labels: &[0.0], spelling: b"0", ..row } } else { row };
         self.labels.add_row(&row);
         self.add(row, features)
@@ -137,6 +143,7 @@ impl Spool {
                 seed: scramble(conversion.seed),
             };
             let sink = RowSink {
+                share: Share::new(&workspace.peers, conversion.is_shard),
                 labels: LabelTally::default(),
                 unlabelled: conversion.text.unlabelled,
                 mapper,
@@ -162,6 +169,7 @@ impl Spool {
             schema: None,
             row_weights,
             multi_label: conversion.text.multi_label,
+            is_shard: conversion.is_shard,
             unlabelled: conversion.text.unlabelled,
             workspace: workspace.clone(),
         })
@@ -274,10 +282,15 @@ impl Spool {
         store.for_each_row(|row| {
             check_values(row.values, self.rules, || store.header.origins.locate(row.line))?;
             let row = ParsedRow { line: lines_before + row.line, ..row };
+            if !sink.share.has_line(row.line) {
+                return Ok(());
+            }
             let row = if self.unlabelled { ParsedRow { labels: &[0.0], ..row } } else { row };
             if mapped_already { sink.rows.add(&row, &self.features) } else { sink.add(row, &self.features) }
         })?;
-        sink.labels.add_labels(&store.header.labels, lines_before);
+        if sink.share.counts_the_whole() {
+            sink.labels.add_labels(&store.header.labels, lines_before);
+        }
         self.origins.add(store.name(), store.header.origins.lines);
         Ok(())
     }
@@ -332,6 +345,12 @@ impl Spool {
             writers.push(sink.rows.runs);
         }
         self.row_weights.map_or(Ok(()), RowWeights::finish)?;
+        let peers = &self.workspace.peers;
+        require_same(peers, "the data", if self.is_shard { 0 } else { self.origins.lines as u32 })?;
+        require_same_columns(peers, self.schema.as_ref().map(|(schema, _)| schema))?;
+        let (labels, features) =
+            (unite_labels(peers, labels, self.is_shard)?, unite_features(&self.workspace, self.features)?);
+        counts.weighted = peers.any(counts.weighted);
         let kind = match self.schema.as_ref().map_or(1, |(schema, _)| schema.label_names().len()) {
             _ if self.unlabelled => LabelKind::One,
             columns @ 2.. => LabelKind::Columns(columns as u16),
@@ -345,16 +364,14 @@ impl Spool {
             runs.join(writer.finish()?);
         }
         // One error with a limit that will do, not a larger one at each step.
-        let (budget, features) = (&self.workspace.budget, self.features.count());
-        let purpose = format!(
-            "the weights of {}{features} features",
-            if self.features.is_whole() { "" } else { "about " }
-        );
-        if !self.features.is_whole() {
-            return Err(budget.shortfall(features * feature_bytes.max(HASHED_FEATURE_BYTES), &purpose));
+        let (budget, count) = (&self.workspace.budget, features.count());
+        let purpose =
+            format!("the weights of {}{count} features", if features.is_whole() { "" } else { "about " });
+        if !features.is_whole() {
+            return Err(budget.shortfall(count * feature_bytes.max(HASHED_FEATURE_BYTES), &purpose));
         }
-        let later = features * feature_bytes.max(CONVERTED_FEATURE_BYTES);
-        if later > budget.available() + self.features.bytes() {
+        let later = count * feature_bytes.max(CONVERTED_FEATURE_BYTES);
+        if later > budget.available() + features.bytes() {
             return Err(budget.shortfall(later + 2 * MIB, &purpose));
         }
         Ok(Spooled {
@@ -366,7 +383,7 @@ impl Spool {
                 fourier: self.fourier,
                 schema: self.schema,
             },
-            indices: self.features.into_sorted()?,
+            indices: features.into_sorted()?,
         })
     }
 }

@@ -72,7 +72,8 @@ fn sampled_rounds_read_less_and_leave_a_pass_to_measure() {
     let fit = |flags: &str| folder.fit(&format!("data --penalty l2 --blocks 2 --max-passes 2 {flags}"));
     assert_eq!(fit("--solver admm")["primal"], fit("--solver sampled-admm --sample 1")["primal"]);
     // Several rounds fit into the one pass that is not needed for measuring.
-    let [once, sampled] = ["0.8", "0.1"].map(|share| fit(&format!("--solver sampled-admm --sample {share} --trace trace")));
+    let [once, sampled] =
+        ["0.8", "0.1"].map(|share| fit(&format!("--solver sampled-admm --sample {share} --trace trace")));
     assert!(sampled["passes"] == 2 && folder.text("trace").lines().count() == 1, "{sampled}");
     assert!(sampled["primal"] != once["primal"] && number(&sampled["primal"]) < 357.0 / 5.0, "{sampled}");
     assert!(

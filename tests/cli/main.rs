@@ -9,6 +9,8 @@ mod liblinear;
 mod manual;
 mod memory;
 mod optima;
+#[cfg(feature = "mpi")]
+mod ranks;
 mod selection;
 mod solvers;
 mod support;

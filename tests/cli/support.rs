@@ -8,11 +8,16 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
+/// Open MPI on this machine alone, with more ranks than cores, and with an end to any hang.
+const MPIRUN: &str = "--allow-run-as-root --oversubscribe --bind-to none --timeout 200 --mca mpi_yield_when_idle 1 \
+                      --mca pml ob1 --mca btl self,vader --mca oob_tcp_if_include lo";
+
 pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
 }
 
-pub struct Folder(tempfile::TempDir);
+/// With a number of ranks, its fits run under `mpirun`.
+pub struct Folder(tempfile::TempDir, Option<usize>);
 
 pub struct Ran {
     pub code: Option<i32>,
@@ -55,7 +60,12 @@ impl Ran {
 impl Folder {
     /// Under the build folder, as the system's own may be backed by memory.
     pub fn new() -> Self {
-        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), None)
+    }
+
+    #[cfg(feature = "mpi")]
+    pub fn on_ranks(self, ranks: usize) -> Self {
+        Self(self.0, Some(ranks))
     }
 
     /// A folder with a copy of a fixture, named `data`.
@@ -102,8 +112,13 @@ impl Folder {
 
     /// `arguments` are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.prepare(Command::new(env!("CARGO_BIN_EXE_bmtrain")));
-        command.args(arguments.split_whitespace());
+        let (binary, ranks) =
+            (env!("CARGO_BIN_EXE_bmtrain"), self.1.filter(|_| arguments.starts_with("fit")));
+        let mut command = self.prepare(Command::new(ranks.map_or(binary, |_| "mpirun")));
+        if let Some(ranks) = ranks {
+            command.args(MPIRUN.split(' ')).args(["-n", &ranks.to_string(), binary]);
+        }
+        command.args(arguments.split_whitespace()).args(ranks.map(|_| "--mpi"));
         command
     }
 

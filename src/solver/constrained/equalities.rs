@@ -99,9 +99,12 @@ fn ascend(
         rounds += 1;
         // A feasible x is the answer only if it also minimises the Lagrangian.
         let residual = residual.max(slope / squared_norm(&gradient).sqrt().max(1.0));
-        if let Some(status) =
-            limits.verdict(rounds, Some(residual), history.residual_stalls(rounds, residual), &Peers::default())
-        {
+        if let Some(status) = limits.verdict(
+            rounds,
+            Some(residual),
+            history.residual_stalls(rounds, residual),
+            &Peers::default(),
+        ) {
             let max_violation = excesses.iter().fold(0.0, |largest, excess| excess.abs().max(largest));
             return Ok(Solution { status, x, objective, max_violation, rounds });
         }

@@ -16,7 +16,6 @@ mod steps;
 
 use averages::Averages;
 use drift::Drift;
-use rand::SeedableRng;
 use rand_pcg::Pcg64Mcg;
 pub(super) use steps::Steps;
 use steps::{Momentum, Observed};
@@ -79,7 +78,7 @@ impl<'a> DaBcd<'a> {
     }
 
     /// Starts with its centre at `model`, and with whatever dual variables the task holds.
-    pub fn new(task: &'a Task<'a>, model: Buffer<f64>, steps: Steps, seed: u64) -> Result<Self> {
+    pub fn new(task: &'a Task<'a>, model: Buffer<f64>, steps: Steps, turn: u64) -> Result<Self> {
         let pulls = task.zero_column()?;
         let drift = Drift::new(task.budget(), task.features() + 1)?;
         let circles = task.objective.loss.smoothness().is_infinite() && task.objective.penalty.l2 == 0.0;
@@ -95,7 +94,7 @@ impl<'a> DaBcd<'a> {
         let mut solver = Self {
             subproblem: Subproblem::new(task, stream.block_rows())?,
             passes_to_rebuild: if task.columns.are_filled() { 0 } else { PASSES_BETWEEN_REBUILDS },
-            random: Pcg64Mcg::seed_from_u64(seed),
+            random: task.random(turn),
             momentum: Momentum::new(),
             last_values: None,
             used_features: task.features() + 1,
@@ -180,13 +179,13 @@ impl<'a> DaBcd<'a> {
             },
         )?;
         task.columns.mark_filled();
-        let primal = loss + task.objective.penalty_of(latest);
+        let primal = task.primal(latest, loss);
         progress.offer_model(latest, primal)?;
         let survey = self.survey()?;
         progress.offer_bound(survey.bound);
 
         if solver != Solver::DaBcd {
-            self.subproblem.take_movement();
+            self.subproblem.take_movement(task);
             return self.move_centre(0.0, None);
         }
         // At a kink the iterates circle the optimum, and momentum would widen the circle.
@@ -199,7 +198,7 @@ impl<'a> DaBcd<'a> {
         let gap_balance = if smooth { None } else { Some(self.gap_balance(primal, &survey)?) };
         let steps_taken = self.steps;
         self.steps.adapt(&Observed {
-            movement: self.subproblem.take_movement(),
+            movement: self.subproblem.take_movement(task),
             distance: survey.distance,
             overshot,
             gap_balance,
@@ -227,12 +226,13 @@ impl<'a> DaBcd<'a> {
                 Ok(())
             },
         )?;
-        progress.offer_model(latest, loss + task.objective.penalty_of(latest))?;
+        progress.offer_model(latest, task.primal(latest, loss))?;
         progress.offer_bound(self.survey()?.bound);
         Ok(())
     }
 
     fn survey(&mut self) -> Result<Survey> {
+        self.subproblem.average_over(self.task);
         self.subproblem.settle();
         let (task, mut survey) = (self.task, Survey::default());
         let (mut certificate, mut cells) = (task.certificate()?, Cells::new(task.outputs()));

@@ -56,7 +56,7 @@ pub(in crate::solver) struct Steps {
 
 impl Steps {
     pub fn initial(task: &Task) -> Self {
-        let rows = task.store.rows() as f64;
+        let rows = task.all_rows;
         let (per_square, fixed, intercept_grip) = match given_eta(task) {
             Some(eta) => (0.0, 1.0 / eta, 1.0 / eta),
             None => {
@@ -125,7 +125,7 @@ fn given_eta(task: &Task) -> Option<f64> {
 
 /// The `eta` at which an average row has the `wanted` stiffness.
 fn first_eta(task: &Task, wanted: f64) -> f64 {
-    let (penalty, rows) = (task.objective.penalty, task.store.rows() as f64);
+    let (penalty, rows) = (task.objective.penalty, task.all_rows);
     let stride = task.features() / SAMPLE + 1;
     // A column shorter than the l1 threshold seldom gets a weight, and then adds no stiffness.
     let norms = task.norms.iter().step_by(stride).map(|norm| norm.get()).filter(|&norm| norm > penalty.l1);

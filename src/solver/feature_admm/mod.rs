@@ -132,11 +132,16 @@ impl Sharing<'_> {
             let mut energy = 0.0;
             // Sweeps in one direction only can send the rounds into a cycle.
             for (feature, column) in columns().chain(columns().rev().skip(1)) {
-                let ElasticNet { l1, l2 } = if feature < task.features() { task.objective.penalty } else { ElasticNet::NONE };
+                let ElasticNet { l1, l2 } =
+                    if feature < task.features() { task.objective.penalty } else { ElasticNet::NONE };
                 let ((slope, square), old) = (products(column, rows), self.model[feature]);
-                self.model[feature] = soft_threshold(rho * square * old - slope, l1) / (rho * square + l2).max(f64::MIN_POSITIVE);
+                self.model[feature] = soft_threshold(rho * square * old - slope, l1)
+                    / (rho * square + l2).max(f64::MIN_POSITIVE);
                 let change = rho * (self.model[feature] - old);
-                column.iter().take_while(|_| change != 0.0).for_each(|entry| rows[entry.row as usize][1] += change * entry.value);
+                column
+                    .iter()
+                    .take_while(|_| change != 0.0)
+                    .for_each(|entry| rows[entry.row as usize][1] += change * entry.value);
                 energy += square * change * change;
             }
             if energy <= SOLVED * *first_energy.get_or_insert(energy) {

@@ -29,12 +29,18 @@ pub(super) struct Costs {
     effort: Effort,
 }
 
-/// The cost of one pass over a store.
+/// The cost of one pass over a store, as the mean over the ranks.
 pub(super) fn pass_cost(store: &Store, outputs: usize) -> f64 {
     let entry = if store.shape().layout == Layout::Dense { DENSE_ENTRY } else { SPARSE_ENTRY };
     let for_rows = store.rows() as f64 * ROW + store.entries_of(0..store.chunk_count()) as f64 * entry;
     // Outputs share the reading of a row, and fill the SIMD lanes.
-    for_rows * (0.7 + 0.3 * outputs as f64) + (store.features() * outputs) as f64 * CELL
+    mean_over_ranks(store, for_rows) * (0.7 + 0.3 * outputs as f64)
+        + (store.features() * outputs) as f64 * CELL
+}
+
+/// All ranks must decide alike.
+fn mean_over_ranks(store: &Store, cost: f64) -> f64 {
+    store.workspace.peers.total(cost) / store.workspace.peers.ranks() as f64
 }
 
 /// The cost of one row's outer product: as part of a dense matrix product, and entry by entry.
@@ -61,7 +67,10 @@ impl Costs {
         } else {
             Effort { passes: 60.0, hessians: 6.0, factorings: 60.0, patience: 0.2 }
         };
-        let hessian = store.rows() as f64 * in_panels.min(scattered) / store.workspace.threads as f64;
+        let hessian = mean_over_ranks(
+            store,
+            store.rows() as f64 * in_panels.min(scattered) / store.workspace.threads as f64,
+        );
         Self { pass: pass_cost(store, task.outputs()), hessian, effort }
     }
 

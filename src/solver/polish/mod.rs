@@ -53,9 +53,9 @@ pub(super) fn solve(
     loop {
         let source = if next.is_some() { Source::Neighbour } else { Source::Descent };
         if next.is_none() {
-            let seed = task.settings.seed.wrapping_add(progress.passes + progress.working_set_passes);
             trail.mu = None;
-            let mut solver = DaBcd::new(task, model, trail.steps, seed)?;
+            let mut solver =
+                DaBcd::new(task, model, trail.steps, progress.passes + progress.working_set_passes)?;
             while progress.status().is_none() && next.is_none() {
                 progress.save_point(task, Stage::Main, |archive| {
                     planner.persist(archive).and_then(|()| solver.persist(archive))
@@ -103,8 +103,9 @@ impl Planner {
     fn new(task: &Task) -> Self {
         Self {
             costs: Costs::new(task),
-            newton_fits: task.objective.is_scalar()
-                && newton::least_memory(task) <= task.budget().available(),
+            newton_fits: task
+                .peers()
+                .all(task.objective.is_scalar() && newton::least_memory(task) <= task.budget().available()),
             earliest: if (task.settings.polish, task.settings.solver) == (Polish::Auto, Solver::DaBcd) {
                 0
             } else {

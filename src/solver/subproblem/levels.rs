@@ -14,6 +14,8 @@ pub(super) struct Levels<'a> {
     objective: &'a Objective,
     penalty: ElasticNet,
     features: usize,
+    /// The factor with which a change of a dual variable moves the levels.
+    spread: f64,
 }
 
 enum Kernel<'a> {
@@ -36,7 +38,7 @@ impl<'a> Levels<'a> {
         }
     }
 
-    pub fn new(task: &Task<'a>, penalty: ElasticNet) -> Result<Self> {
+    pub fn new(task: &Task<'a>, penalty: ElasticNet, spread: f64) -> Result<Self> {
         let (objective, budget, shape) = (task.objective, task.budget(), task.store.shape());
         let kernel = match objective.outputs {
             1 => Kernel::One(ThresholdWeights::zeroed(budget, shape.features, shape.layout, penalty.l1)?),
@@ -53,6 +55,7 @@ impl<'a> Levels<'a> {
             objective,
             penalty,
             features: shape.features,
+            spread,
         })
     }
 
@@ -121,7 +124,7 @@ impl<'a> Levels<'a> {
         movement: &mut Movement,
     ) {
         let (row, gain, thresholds) = (rows.row(values, index), self.intercept_gain, self.penalty.l1 > 0.0);
-        let mut reach = usual_reach;
+        let (mut reach, spread) = (usual_reach, self.spread);
         let is_settled = |reach: &mut f64, change: f64| {
             let again = change > *reach && *reach == usual_reach && thresholds;
             *reach = if again { change } else { *reach };
@@ -132,17 +135,17 @@ impl<'a> Levels<'a> {
                 let (loss, dual, intercept) =
                     (self.objective.loss_of_row(rows, index), &mut duals[index], &mut self.intercepts[0]);
                 let (new, stiffness) = loop {
-                    let (score, slope) = weights.probe(row, reach);
-                    let new = loss.dual_step(*dual, score + *intercept * gain, slope + gain).0;
+                    let (score, slope) = weights.probe(row, spread * reach);
+                    let new = loss.dual_step(*dual, score + *intercept * gain, spread * (slope + gain)).0;
                     if is_settled(&mut reach, (new - *dual).abs()) {
-                        break (new, slope + gain);
+                        break (new, spread * (slope + gain));
                     }
                 };
                 let change = new - *dual;
                 if change != 0.0 {
                     *dual = new;
-                    weights.shift(row, -change);
-                    *intercept -= change;
+                    weights.shift(row, -spread * change);
+                    *intercept -= spread * change;
                     movement.add(change, stiffness);
                 }
             }
@@ -152,17 +155,17 @@ impl<'a> Levels<'a> {
                 let duals = &mut duals[index * outputs..][..outputs];
                 loss.take_row(rows.labels_of(index), rows.weight_of(index));
                 let largest = loop {
-                    weights.probe(row, reach, scores, stiffness);
+                    weights.probe(row, spread * reach, scores, stiffness);
                     for output in 0..outputs {
                         scores[output] += self.intercepts[output] * gain;
-                        stiffness[output] += gain;
+                        stiffness[output] = spread * (stiffness[output] + gain);
                     }
                     new[..outputs].copy_from_slice(duals);
                     loss.dual_step(&mut new[..outputs], &scores[..outputs], &mut stiffness[..outputs]);
                     let mut largest = 0.0f64;
                     for output in 0..outputs {
-                        falls[output] = duals[output] - new[output];
-                        largest = largest.max(falls[output].abs());
+                        falls[output] = spread * (duals[output] - new[output]);
+                        largest = largest.max((duals[output] - new[output]).abs());
                     }
                     if is_settled(&mut reach, largest) {
                         break largest;
@@ -173,7 +176,7 @@ impl<'a> Levels<'a> {
                     weights.shift(row, falls);
                     for output in (0..outputs).filter(|&output| falls[output] != 0.0) {
                         self.intercepts[output] += falls[output];
-                        movement.add(falls[output], stiffness[output]);
+                        movement.add(falls[output] / spread, stiffness[output]);
                     }
                 }
             }
@@ -181,7 +184,7 @@ impl<'a> Levels<'a> {
     }
 
     pub fn subtract_duals(&mut self, segment: &Segment) {
-        let outputs = self.outputs();
+        let (outputs, spread) = (self.outputs(), self.spread);
         with_values!(&segment.rows.values, |values| vectorized(
             #[inline(always)]
             || {
@@ -190,11 +193,14 @@ impl<'a> Levels<'a> {
                         continue;
                     }
                     let row = segment.rows.row(values, index);
-                    self.intercepts.iter_mut().zip(duals).for_each(|(level, dual)| *level -= dual);
+                    self.intercepts.iter_mut().zip(duals).for_each(|(level, dual)| *level -= spread * dual);
                     match &mut self.kernel {
-                        Kernel::One(weights) => weights.shift(row, -duals[0]),
+                        Kernel::One(weights) => weights.shift(row, -spread * duals[0]),
                         Kernel::Many(many) => {
-                            many.room[3].iter_mut().zip(duals).for_each(|(fall, dual)| *fall = -dual);
+                            many.room[3]
+                                .iter_mut()
+                                .zip(duals)
+                                .for_each(|(fall, dual)| *fall = -spread * dual);
                             many.weights.shift(row, &many.room[3]);
                         }
                     }

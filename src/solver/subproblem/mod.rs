@@ -29,6 +29,9 @@ const REACH: f64 = 3.0;
 /// A sweep with this share of the first one's energy ends a visit.
 const SOLVED: f64 = 1e-4;
 
+/// Levels that are sent to the other ranks at once.
+const AVERAGED_CELLS: usize = 1 << 14;
+
 /// Rows with fewer entries are done before the next one can be fetched.
 const SHORT_ROW: usize = 64;
 
@@ -80,20 +83,25 @@ impl<'a> Subproblem<'a> {
             + objective.structure.as_ref().map_or(0, |_| Split::cost(features, objective.outputs))
     }
 
+    /// Ranks step their rows side by side, each as if all the others made the same change (CoCoA's
+    /// scaling). By convexity the dual then rises when their levels are [averaged](Self::average_over).
     pub fn new(task: &Task<'a>, block_rows: usize) -> Result<Self> {
         let split =
             task.objective.structure.as_ref().map(|structure| Split::new(task, structure)).transpose()?;
-        Ok(Self { split, ..Self::with_penalty(task, task.objective.penalty, block_rows)? })
+        Ok(Self {
+            split,
+            ..Self::with_penalty(task, task.objective.penalty, task.peers().ranks() as f64, block_rows)?
+        })
     }
 
     /// For methods that take the penalty in a step of its own.
     pub fn without_penalty(task: &Task<'a>, block_rows: usize) -> Result<Self> {
-        Self::with_penalty(task, ElasticNet::NONE, block_rows)
+        Self::with_penalty(task, ElasticNet::NONE, 1.0, block_rows)
     }
 
-    fn with_penalty(task: &Task<'a>, penalty: ElasticNet, block_rows: usize) -> Result<Self> {
+    fn with_penalty(task: &Task<'a>, penalty: ElasticNet, spread: f64, block_rows: usize) -> Result<Self> {
         Ok(Self {
-            levels: Levels::new(task, penalty)?,
+            levels: Levels::new(task, penalty, spread)?,
             split: None,
             reach: 0.0,
             order: Buffer::with_capacity(task.budget(), block_rows, "a block of rows")?,
@@ -128,6 +136,27 @@ impl<'a> Subproblem<'a> {
         }
     }
 
+    /// Replaces the levels by their mean over the ranks.
+    pub fn average_over(&mut self, task: &Task) {
+        let (peers, outputs, features) = (task.peers(), task.outputs(), task.features() + 1);
+        let (step, share) = (AVERAGED_CELLS.div_ceil(outputs), 1.0 / peers.ranks() as f64);
+        let (mut window, mut gains) = (Vec::new(), Vec::new());
+        for first in (0..features).step_by(step).filter(|_| peers.ranks() > 1) {
+            window.resize(step.min(features - first) * outputs, 0.0);
+            gains.clear();
+            for (feature, levels) in (first..).zip(window.chunks_exact_mut(outputs)) {
+                gains.push(self.levels.get(feature, levels));
+                self.split.iter().for_each(|split| split.add_shares(feature, levels));
+            }
+            window.iter_mut().for_each(|level| *level *= share);
+            peers.sum(&mut window);
+            for ((feature, levels), &gain) in (first..).zip(window.chunks_exact(outputs)).zip(&gains) {
+                self.levels.set(feature, levels, gain);
+                self.split.iter_mut().for_each(|split| split.forget(feature));
+            }
+        }
+    }
+
     /// Brings the weights up to date with the levels.
     pub fn settle(&mut self) {
         self.split.iter_mut().for_each(|split| split.settle(&mut self.levels));
@@ -140,9 +169,11 @@ impl<'a> Subproblem<'a> {
         archive.value(&mut self.movement)
     }
 
-    /// The movement since this was last called.
-    pub fn take_movement(&mut self) -> Movement {
-        std::mem::take(&mut self.movement)
+    /// The movement of all ranks since this was last called.
+    pub fn take_movement(&mut self, task: &Task) -> Movement {
+        let Movement { rows, squares, energy, stiffness } = std::mem::take(&mut self.movement);
+        let [rows, squares, energy, stiffness] = task.peers().totals([rows, squares, energy, stiffness]);
+        Movement { rows, squares, energy, stiffness }
     }
 
     /// Sweeps up to `sweeps` times, or until one moves the weights far less than the first did.

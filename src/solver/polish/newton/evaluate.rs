@@ -78,7 +78,8 @@ impl<'a> Evaluator<'a> {
         for (place, lane) in lanes.iter_mut().enumerate() {
             lane.totals = Totals::default();
             lane.gradient.fill(0.0);
-            if place > 0 {
+            // One lane of one rank carries the sum of the earlier passes; the others add only changes.
+            if place > 0 || task.peers().rank() > 0 {
                 lane.hessian.cells.fill(0.0);
             }
         }
@@ -102,8 +103,13 @@ impl<'a> Evaluator<'a> {
             Row::Dense(&other.gradient[..]).add_to(1.0, &mut first.gradient);
             first.totals.add(other.totals);
         }
+        let peers = task.peers();
+        peers.sum(&mut first.hessian.cells);
+        peers.sum(&mut first.gradient);
         first.hessian.mirror();
-        Ok(first.totals)
+        let [smoothed, exact, strain] =
+            peers.totals([first.totals.smoothed, first.totals.exact, first.totals.strain]);
+        Ok(Totals { smoothed, exact, strain })
     }
 
     /// Of the losses alone, at the model last evaluated.

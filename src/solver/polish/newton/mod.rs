@@ -152,7 +152,7 @@ impl<'a> Newton<'a> {
     fn propose(&mut self) -> f64 {
         let (task, size) = (self.task, size(self.task));
         let scale = self.damping * self.smoothing.largest_curvature();
-        let squares = task.norms.iter().map(|norm| norm.get().powi(2)).chain([task.store.rows() as f64]);
+        let squares = task.norms.iter().map(|norm| norm.get().powi(2)).chain([task.all_rows]);
         let damping: Vec<f64> = squares.map(|square| (scale * square).max(f64::MIN_POSITIVE)).collect();
         let (gradient, hessian, room) = self.evaluator.derivatives();
         let (start, penalty) = (&self.model[..size], self.aim.penalty);
@@ -198,7 +198,7 @@ impl<'a> Newton<'a> {
             let weight = from + length * (to - from);
             slope += (penalty.l1 * weight.signum() + penalty.l2 * weight) * (to - from);
         }
-        let mut windows = [const { Vec::new() }; 3];
+        let (mut of_rows, mut windows) = (0.0, [const { Vec::new() }; 3]);
         self.task.columns.for_each_window(|rows| {
             let start = rows.first_row;
             windows.iter_mut().for_each(|window| window.resize(rows.labels.len(), 0.0));
@@ -208,10 +208,10 @@ impl<'a> Newton<'a> {
             self.scores[1].read(start, to)?;
             for (row, &label) in rows.labels.iter().enumerate() {
                 let (loss, change) = (self.aim.loss_at(label, rows.weight_of(row)), to[row] - from[row]);
-                slope += self.smoothing.at(loss, anchors[row], from[row] + length * change).slope * change;
+                of_rows += self.smoothing.at(loss, anchors[row], from[row] + length * change).slope * change;
             }
             Ok(())
         })?;
-        Ok(slope)
+        Ok(slope + self.task.peers().total(of_rows))
     }
 }

@@ -51,7 +51,7 @@ impl Smoothing {
                 squares += duals.iter().map(|dual| dual * dual).sum::<f64>();
                 Ok(())
             })?;
-            let first = FIRST_WIDTH * primal / squares.max(1.0);
+            let first = FIRST_WIDTH * primal / task.peers().total(squares).max(1.0);
             (smoothing.stiffness, smoothing.least_stiffness) = (first / NARROWING, first * NARROWEST);
             smoothing.anchors = Some(Column::zeroed(task.store.rows(), &task.store.workspace)?);
             smoothing.move_anchors(task)?;

@@ -98,10 +98,9 @@ pub(super) fn polish(
         let mut start = Buffer::zeroed(task.budget(), (chosen.len() + 1) * outputs, PURPOSE)?;
         start.iter_mut().zip(places(task, &chosen)).for_each(|(weight, place)| *weight = model[place]);
         drop(model);
-        if task.budget().available()
-            < least_memory(task.store, task.objective, DaBcd::cost(task.objective, chosen.len()))
-                + gather::least_memory(task, chosen.len())
-        {
+        let least = least_memory(task.store, task.objective, DaBcd::cost(task.objective, chosen.len()))
+            + gather::least_memory(task, chosen.len());
+        if task.peers().any(task.budget().available() < least) {
             break;
         }
         let store = gather(task, &chosen)?;

@@ -1,0 +1,85 @@
+//! This process's part in an MPI job.
+
+use mpi::collective::SystemOperation;
+use mpi::environment::Universe;
+use mpi::point_to_point::send_receive_replace_into;
+use mpi::topology::SimpleCommunicator;
+use mpi::traits::{Communicator, Root};
+
+use super::Peers;
+use super::peers::Network;
+use crate::error::{Error, Result};
+
+/// Dropping it waits for all ranks to finish, so a rank that fails must [`abort`](Self::abort).
+pub(crate) struct Job {
+    _universe: Universe,
+}
+
+impl Job {
+    pub fn join() -> Result<Self> {
+        // Other threads read and compute, and only this one communicates.
+        let started = mpi::initialize_with_threading(mpi::Threading::Funneled);
+        started
+            .map(|(_universe, _)| Self { _universe })
+            .ok_or_else(|| Error::usage("MPI has been started already"))
+    }
+
+    pub fn peers(&self) -> Peers {
+        let world = SimpleCommunicator::world();
+        Peers::over(World { rank: world.rank() as usize, ranks: world.size() as usize })
+    }
+
+    /// Ends every rank, wherever it is.
+    pub fn abort(&self, status: i32) -> ! {
+        SimpleCommunicator::world().abort(status)
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.abort(1);
+        }
+    }
+}
+
+struct World {
+    rank: usize,
+    ranks: usize,
+}
+
+impl Network for World {
+    fn rank(&self) -> usize {
+        self.rank
+    }
+
+    fn ranks(&self) -> usize {
+        self.ranks
+    }
+
+    /// MPI does not promise that an all-reduce rounds alike everywhere, so one rank sums for all.
+    fn sum(&self, numbers: &mut [f64]) {
+        let world = SimpleCommunicator::world();
+        let root = world.process_at_rank(0);
+        if self.rank == 0 {
+            let own = numbers.to_vec();
+            root.reduce_into_root(&own[..], numbers, SystemOperation::sum());
+        } else {
+            root.reduce_into(&*numbers, SystemOperation::sum());
+        }
+        root.broadcast_into(numbers);
+    }
+
+    fn broadcast(&self, from: usize, bytes: &mut [u8]) {
+        SimpleCommunicator::world().process_at_rank(from as i32).broadcast_into(bytes);
+    }
+
+    fn swap(&self, numbers: &mut [f64], to: usize, from: usize) {
+        let world = SimpleCommunicator::world();
+        send_receive_replace_into(
+            numbers,
+            &world.process_at_rank(to as i32),
+            &world.process_at_rank(from as i32),
+        );
+    }
+}

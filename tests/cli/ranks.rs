@@ -1,0 +1,153 @@
+//! Training across MPI ranks.
+
+use std::fs;
+
+use crate::family::{CERTIFIED, ROBUST, assert_robust, conic, noisy_iris};
+use crate::optima::{certify, check_against, objective, recorded, recorded_in};
+use crate::support::{Folder, number};
+use crate::synthetic::Synthetic;
+
+const LIMIT: &str = "--mem-limit 48M --threads 1";
+
+/// Cuts the rows, sorted by label, into shards of very unequal size.
+fn write_shards(folder: &Folder, ranks: usize) {
+    let text = folder.text("data");
+    let mut lines: Vec<_> = text.split_inclusive('\n').collect();
+    lines.sort_by_key(|line| line.split(' ').next());
+    let edge = |rank: usize| lines.len() * rank * rank / (ranks * ranks);
+    (0..ranks)
+        .for_each(|rank| folder.write(&format!("part-{rank}"), lines[edge(rank)..edge(rank + 1)].concat()));
+}
+
+#[test]
+fn ranks_certify_the_optimum_of_common_data_and_of_sorted_shards() {
+    for (place, (folder, flags, optimum)) in recorded("").into_iter().enumerate().step_by(5) {
+        let ranks = [1, 2, 4][place % 3];
+        let folder = folder.on_ranks(ranks);
+        let report = certify(&folder, &format!("{flags} {LIMIT}"), 1e-5, optimum);
+        assert!(
+            report["ranks"] == ranks && report["rows"] == folder.text("data").lines().count(),
+            "{report}"
+        );
+        assert_eq!(number(&report["seconds"]["communication"]) > 0.0, ranks > 1);
+
+        write_shards(&folder, ranks);
+        let report = folder.fit(&format!("part-{{rank}} {flags} {LIMIT} --precision f64 --tol 1e-5"));
+        let (reached, dual) = (objective(&folder, &flags), number(&report["dual"]));
+        assert!(reached < optimum * (1.0 + 2e-5) && dual < optimum * (1.0 + 1e-7), "{flags}: {report}");
+        assert!(
+            report["status"] == "converged" && (number(&report["primal"]) / reached - 1.0).abs() < 1e-9,
+            "{report}"
+        );
+    }
+}
+
+#[test]
+fn the_other_solvers_spread_their_blocks_over_ranks() {
+    let (folder, flags, optimum) =
+        recorded("digits").into_iter().find(|case| case.1 == "--loss logistic --penalty l2").unwrap();
+    let relaxed = "data --loss squared --solver sdca-admm --tol 1e-5 --blocks 3";
+    let folder = folder.on_ranks(3);
+    for solver in ["da-bcd --polish off", "admm"]
+        .into_iter()
+        .chain(CERTIFIED)
+        .filter(|&solver| solver != "feature-admm")
+    {
+        certify(
+            &folder,
+            &format!("{flags} {LIMIT} --blocks 6 --solver {solver} --max-passes 100000"),
+            1e-3,
+            optimum,
+        );
+    }
+    folder.run(&format!("fit data {LIMIT} --solver feature-admm")).fails(2, &["runs in one process"]);
+
+    // Three blocks form the same ring in any order, so one row a rank is one row a block.
+    let rows = Folder::with_data("1 1:1\n5 1:2\n4 1:5\n");
+    let alone = rows.fit(&format!("{relaxed} --no-intercept"));
+    write_shards_of_one_row(&rows);
+    let spread =
+        rows.on_ranks(3).fit(&format!("{} --no-intercept {LIMIT}", relaxed.replace("data", "part-{rank}")));
+    assert!(
+        (number(&spread["relaxed_objective"]) / number(&alone["relaxed_objective"]) - 1.0).abs() < 1e-5,
+        "{alone} {spread}"
+    );
+
+    let folder = noisy_iris("iris-factors").on_ranks(2);
+    assert_robust(
+        &folder,
+        &folder.fit(&format!("{ROBUST} {LIMIT} --noise-factor noise --delta 0.2")),
+        conic("iris-factors"),
+    );
+}
+
+fn write_shards_of_one_row(folder: &Folder) {
+    folder
+        .text("data")
+        .lines()
+        .enumerate()
+        .for_each(|(rank, line)| folder.write(&format!("part-{rank}"), line));
+}
+
+#[test]
+fn ranks_agree_on_classes_weights_and_scales() {
+    let (folder, flags, optimum) = recorded_in("class-optima.tsv", "").swap_remove(3);
+    let weighted =
+        "--loss multinomial --penalty l2 --standardize --class-weight balanced --precision f64 --tol 1e-7";
+    let alone = folder.fit(&format!("data {weighted}"));
+    let folder = folder.on_ranks(3);
+    check_against(
+        &folder,
+        &format!("{flags} {LIMIT} --max-passes 100000"),
+        1e-3,
+        optimum,
+        crate::classes::objective,
+    );
+    write_shards(&folder, 3);
+    let spread = folder.fit(&format!("part-{{rank}} {weighted} {LIMIT}"));
+    assert!((number(&spread["primal"]) / number(&alone["primal"]) - 1.0).abs() < 2e-7, "{alone} {spread}");
+}
+
+#[test]
+fn ranks_share_a_large_store_within_their_limits_and_continue_from_a_checkpoint() {
+    let folder = Folder::new();
+    Synthetic::new(140_000, 60_000, 200).write(fs::File::create(folder.path("data")).unwrap()).unwrap();
+    folder.run("convert data -o store").text();
+    let flags = "store --loss logistic --lambda 10 --mem-limit 34M --threads 1";
+    let alone = folder.fit(&format!("{flags} --tol 1e-5"));
+    let folder = folder.on_ranks(2);
+    let report = folder.fit(flags);
+    assert!(
+        report["status"] == "converged"
+            && report["rows"] == 140_000
+            && number(&report["working_set_passes"]) > 0.0,
+        "{report}"
+    );
+    assert!(number(&report["peak_rss_bytes"]) <= f64::from(34 << 20), "{report}");
+    assert!(
+        number(&report["dual"]) <= number(&alone["primal"])
+            && number(&alone["dual"]) <= number(&report["primal"])
+    );
+
+    let unbroken = folder.read("model");
+    let saving = format!("{flags} --checkpoint saved --checkpoint-every 1");
+    folder.fit(&format!("{saving} --max-passes 2"));
+    // As if the job had stopped after only the first rank had put its save in place.
+    fs::rename(folder.path("saved/checkpoint-1"), folder.path("saved/checkpoint-1.next")).unwrap();
+    folder.run(&format!("fit {saving} -o model")).fails(0, &["continuing from the checkpoint"]);
+    assert!(folder.read("model") == unbroken);
+    folder.on_ranks(1).run(&format!("fit {saving} -o model")).fails(1, &["another number of ranks"]);
+}
+
+#[test]
+fn an_error_on_one_rank_ends_all_with_its_message() {
+    let folder = Folder::with_fixture("digits-3-8.svm").on_ranks(3);
+    write_shards(&folder, 3);
+    folder.write("part-2", "3 1:1\n8 2:x\n");
+    let fit = || folder.run(&format!("fit part-{{rank}} -o model {LIMIT}"));
+    fit().fails(1, &["rank 2: part-2, line 2"]);
+    fs::remove_file(folder.path("part-2")).unwrap();
+    fit().fails(1, &["rank 2: cannot read part-2"]);
+    assert!(!folder.path("model").exists());
+    folder.run("fit data").fails(2, &["--mpi needs --mem-limit"]);
+}
