@@ -1,6 +1,7 @@
 """Rounds, bytes and time for several MPI ranks on this machine: the table of docs/mpi.md."""
 
 import json
+import shutil
 import subprocess
 from pathlib import Path
 from statistics import median
@@ -10,7 +11,6 @@ import datasets
 import tools
 from pages import megabytes, replace_table
 
-BUILD = tools.HERE.parent / "target/mpi"
 MPIRUN = "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader --mca oob_tcp_if_include lo"
 PROBLEMS = {"reviews": ("l1", "l2"), "fashion": ("l1",)}
 TIMED_PASSES = 8
@@ -19,7 +19,7 @@ TIMED_PASSES = 8
 def fit(store: Path, ranks: int, *flags: object) -> dict[str, Any]:
     limits = ["--mpi", "--threads", 1, "--mem-limit", "100M", "--work-dir", store.parent, "--quiet"]
     command = [
-        BUILD / "release/bmtrain",
+        store.parent / "bmtrain-mpi",
         "fit",
         store,
         *limits,
@@ -33,9 +33,10 @@ def fit(store: Path, ranks: int, *flags: object) -> dict[str, Any]:
 
 
 def main(folder: Path) -> None:
-    subprocess.run(
-        ["cargo", "build", "--release", "--locked", "--features", "mpi", "--target-dir", BUILD], check=True
-    )
+    build = ["cargo", "build", "--release", "--locked"]
+    subprocess.run([*build, "--features", "mpi"], check=True)
+    shutil.copy(tools.BMTRAIN, folder / "bmtrain-mpi")
+    subprocess.run(build, check=True)
     stores = {name: tools.fresh_store(datasets.text_path(folder, name)) for name in PROBLEMS}
     rows = []
     for name, penalty in ((name, penalty) for name, penalties in PROBLEMS.items() for penalty in penalties):

@@ -10,7 +10,7 @@ use crate::model::{About, Model, Training};
 use crate::objective::{HeldOut, Objective, OutputKind, Problem, weigh};
 use crate::report::{PhaseTally, Report, Seconds};
 use crate::solver::{Driver, OnPass, Outcome, Run, Settings, relative_gap};
-use crate::store::{Column, Lens, Scaling, Spread, Store};
+use crate::store::{Column, Lens, NormBound, Scaling, Spread, Store};
 
 /// A trained model, and how the training went.
 #[derive(Clone, Debug)]
@@ -172,10 +172,7 @@ impl<'a> Trainer<'a> {
         let dual_norm = self.driver.start_without_weights(store, &self.objective, self.settings)?;
         self.passes += 2;
         Ok(match self.problem.penalty.l1_ratio() {
-            0.0 => {
-                self.objective.curvature(1.0)
-                    * store.column_norms()?.iter().map(|norm| norm.get().powi(2)).sum::<f64>()
-            }
+            0.0 => self.objective.curvature(1.0) * NormBound::sum_of_squares(&store.column_norms()?),
             ratio => dual_norm / ratio,
         })
     }
@@ -183,11 +180,22 @@ impl<'a> Trainer<'a> {
     pub fn fit(&mut self, lambda: f64, on_pass: OnPass) -> Result<Fit> {
         self.objective.set_lambda(self.problem.penalty, lambda);
         let store = self.view.as_ref().unwrap_or(&self.data.store);
+        let mut checksum = self.checksum.clone();
+        if !store.workspace.peers.agree_on(checksum.clone().finalize()) {
+            return Err(Error::input(
+                "the ranks differ in their problem, their groups or the model that they start from",
+            ));
+        }
+        self.problem
+            .noise
+            .iter()
+            .filter(|_| self.settings.checkpoint.is_some())
+            .try_for_each(|noise| noise.add_file_to(&mut checksum))?;
         let mut phases = PhaseTally::starting_at(self.since.convert);
         let run = Run {
             started: self.since.started,
             passes: std::mem::take(&mut self.passes),
-            checksum: self.checksum.clone().finalize(),
+            checksum: checksum.finalize(),
             on_pass: &mut |record, best| {
                 phases.add(record);
                 on_pass(record, best)

@@ -11,7 +11,7 @@ pub fn open_and_train(bytes: &[u8]) {
     let Ok(data) = Dataset::open(file.path(), &resources) else { return };
     for loss in [Loss::Squared, Loss::Logistic] {
         if let Ok(fit) = bmtrain::fit(&data, &Problem::new(loss, Penalty::L1), &settings) {
-            assert!(fit.report.primal.is_finite() && fit.model.weights().all(|(_, weight)| weight.is_finite()));
+            assert!(fit.report.primal.is_finite() && fit.model.weights().flat_map(|(_, weights)| weights).all(|weight| weight.is_finite()));
             return;
         }
     }

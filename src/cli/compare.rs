@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable};
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, solver_names};
 use super::noise_flags::NoiseFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::{LambdaFlags, ProblemFlags};
@@ -51,6 +51,7 @@ pub(super) struct Compare {
         long,
         value_name = "NAMES",
         value_delimiter = ',',
+        value_parser = solver_names(),
         default_value = "da-bcd,da-bcd-published,d-bcd,admm,bc-admm"
     )]
     solvers: Vec<Solver>,

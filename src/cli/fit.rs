@@ -7,7 +7,9 @@ use std::sync::Arc;
 use clap::Args;
 use serde::Serialize;
 
-use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, is_standard, output_path};
+use super::flags::{
+    ConversionFlags, ResourceFlags, check_paths, check_rereadable, is_standard, output_path, solver_names,
+};
 use super::noise_flags::NoiseFlags;
 use super::output::write_json;
 use super::problem_flags::{LambdaFlags, ProblemFlags};
@@ -76,7 +78,7 @@ pub(super) struct Fit {
     mpi: bool,
 
     /// The method, by a name from docs/solvers.md [default: da-bcd, the one to use; with noise, constrained-admm]
-    #[arg(long, value_name = "NAME", help_heading = TUNING, hide_short_help = true, hide_possible_values = true)]
+    #[arg(long, value_name = "NAME", help_heading = TUNING, hide_short_help = true, hide_possible_values = true, value_parser = solver_names())]
     solver: Option<Solver>,
 
     #[command(flatten)]
@@ -174,9 +176,6 @@ impl Fit {
         let (report_output, trace_output, plot_output) = (report_output?, trace_output?, plot_output?);
 
         let data = self.conversion.open(&self.data, &workspace)?;
-        if settings.max_passes == Some(1) && self.init.is_none() {
-            console.say("a model is measured by the pass after the one that finds it, so --max-passes 1 keeps the model of zeros");
-        }
         let _groups = self.problem.complete(&mut problem, &data.store)?;
         let start = self.init.as_deref().map(|path| {
             let (model, _weights) = load_model(path, &workspace)?;
@@ -189,6 +188,9 @@ impl Fit {
         let on_pass = tracer(trace_output.as_ref(), console);
         let (training::Fit { model, mut report }, mut course) =
             fit_recorded(trainer, problem.lambda, plots_test, on_pass)?;
+        if report.status == Status::MaxPasses && course.trace.len() == 1 && report.nonzero_weights == 0 {
+            console.say("a model is measured by the pass after the one that finds it, so this --max-passes keeps the model of zeros");
+        }
         if workspace.peers.rank() > 0 {
             return Ok(Exit::Done);
         }

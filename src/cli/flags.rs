@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::Console;
 use super::summary::size_of_data;
@@ -15,6 +16,7 @@ use crate::input::TextOptions;
 use crate::matrix::Precision;
 use crate::memory::parse_size;
 use crate::runtime::{PageCache, Peers, Resources, Workspace, refuse_overlap};
+use crate::solver::Solver;
 use crate::store::Conversion;
 
 #[derive(Args)]
@@ -33,7 +35,7 @@ pub(super) struct ResourceFlags {
     work_dir: Option<PathBuf>,
 
     /// With drop, every pass really reads the disk
-    #[arg(long, value_name = "keep|drop", default_value = "keep", hide_possible_values = true)]
+    #[arg(long, value_name = "keep|drop", default_value = "keep", hide_possible_values = true, value_parser = choice([("keep", PageCache::Keep), ("drop", PageCache::Drop)]))]
     page_cache: PageCache,
 }
 
@@ -52,7 +54,7 @@ impl ResourceFlags {
 #[command(next_help_heading = "Reading data")]
 pub(super) struct ConversionFlags {
     /// How feature values are stored [default: f32]
-    #[arg(long, value_name = "f32|f64", hide_possible_values = true)]
+    #[arg(long, value_name = "f32|f64", hide_possible_values = true, value_parser = choice([("f32", Precision::F32), ("f64", Precision::F64)]))]
     precision: Option<Precision>,
 
     /// Replace the features by D random Fourier features of a Gaussian kernel
@@ -96,6 +98,7 @@ impl ConversionFlags {
             rff: self.rff.zip(self.rff_gamma),
             row_weights: self.row_weights.clone(),
             is_shard: self.is_shard,
+            keeps_precision: self.precision.is_none(),
             text: TextOptions {
                 weight_column: self.weight_column.clone(),
                 multi_label: self.multi_label,
@@ -133,6 +136,20 @@ impl ConversionFlags {
         ));
         Ok(data)
     }
+}
+
+/// Parses one of a public enum's values, which would tie the library to clap if they derived it.
+pub(super) fn choice<T: Copy + Send + Sync + 'static, const N: usize>(
+    choices: [(&'static str, T); N],
+) -> impl TypedValueParser<Value = T> {
+    let find = move |given: String| {
+        choices.iter().find(|choice| choice.0 == given).map(|choice| choice.1).ok_or("no such choice")
+    };
+    PossibleValuesParser::new(choices.map(|choice| choice.0)).try_map(find)
+}
+
+pub(super) fn solver_names() -> impl TypedValueParser<Value = Solver> {
+    choice(Solver::ALL.map(|solver| (solver.name(), solver)))
 }
 
 pub(super) fn is_standard(path: &Path) -> bool {

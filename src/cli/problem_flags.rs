@@ -153,7 +153,7 @@ impl ProblemFlags {
         let Some(path) = &self.groups else { return Ok((loss, None)) };
         let schema =
             store.schema.as_deref().filter(|schema| !schema.is_numbered() && store.header.fourier.is_none());
-        let (groups, held) = read_groups(path, schema, &store.workspace)?;
+        let (groups, held) = read_groups(path, schema, &store.feature_indices()?, &store.workspace)?;
         problem.groups = groups;
         Ok((loss, Some(held)))
     }
@@ -181,12 +181,19 @@ fn parse_class_weights(text: &str) -> Result<ClassWeights, String> {
     if text == "balanced" {
         return Ok(ClassWeights::Balanced);
     }
-    let pair = |pair: &str| {
-        pair.rsplit_once('=')
-            .and_then(|(label, weight)| Some((label.trim().to_owned(), weight.trim().parse().ok()?)))
-    };
-    let pairs: Option<_> = text.split(',').map(pair).collect();
-    pairs
-        .map(ClassWeights::ByLabel)
-        .ok_or_else(|| "expected balanced, or LABEL=WEIGHT with commas between".into())
+    // A label may hold commas, so a pair ends only at one that follows a weight.
+    let (mut pairs, mut start) = (Vec::new(), 0);
+    for end in text.match_indices(',').map(|found| found.0).chain([text.len()]) {
+        if let Some((label, Ok(weight))) =
+            text[start..end].rsplit_once('=').map(|(label, weight)| (label, weight.trim().parse()))
+        {
+            pairs.push((label.trim().to_owned(), weight));
+            start = end + 1;
+        }
+    }
+    if start > text.len() {
+        Ok(ClassWeights::ByLabel(pairs))
+    } else {
+        Err("expected balanced, or LABEL=WEIGHT with commas between".into())
+    }
 }

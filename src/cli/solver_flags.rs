@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::flags::parse_duration;
+use super::flags::{choice, parse_duration};
 use crate::error::Result;
 use crate::objective::Problem;
 use crate::solver::{Polish, Settings, Solver};
@@ -46,7 +46,7 @@ pub(super) struct SolverFlags {
     limits: LimitFlags,
 
     /// Whether da-bcd finishes with an exact method once what is left fits in memory
-    #[arg(long, value_name = "auto|off", default_value = "auto", hide_possible_values = true)]
+    #[arg(long, value_name = "auto|off", default_value = "auto", hide_possible_values = true, value_parser = choice([("auto", Polish::Auto), ("off", Polish::Off)]))]
     polish: Polish,
 }
 

@@ -1,6 +1,6 @@
 //! The flags that fix what a solver would otherwise choose.
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 
 use crate::error::{Error, Result};
 use crate::solver::{Settings, Solver};
@@ -58,7 +58,7 @@ impl TuningFlags {
         let mut given =
             steps.into_iter().filter_map(|(flag, step)| step.and(Some(flag))).chain(batch.and(Some("batch")));
         if let Some(flag) = given.find(|flag| !solvers.iter().any(|solver| solver.takes_flag(flag))) {
-            let owners: Vec<_> = Solver::value_variants()
+            let owners: Vec<_> = Solver::ALL
                 .iter()
                 .filter(|solver| solver.takes_flag(flag))
                 .map(|owner| owner.name())

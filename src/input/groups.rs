@@ -17,10 +17,12 @@ const MEMBER_BYTES: (usize, usize) = (8, 24);
 
 type Names = HashMap<String, Vec<u32>>;
 
-/// The indices in each group, and the memory that they take. `schema` is given if features have names.
+/// The indices in each group, and the memory that they take. `schema` is given if features have
+/// names, and `indices` are those that the data has.
 pub(crate) fn read_groups(
     path: &Path,
     schema: Option<&Schema>,
+    indices: &[u32],
     workspace: &Workspace,
 ) -> Result<(Vec<Vec<u32>>, Reservation)> {
     let budget = &workspace.budget;
@@ -35,7 +37,7 @@ pub(crate) fn read_groups(
         for word in
             line.split(if is_one_name { &[] } else { marks }).map(str::trim).filter(|word| !word.is_empty())
         {
-            for index in members(word, names.as_ref())? {
+            for &index in members(word, names.as_ref(), indices)? {
                 let bytes = MEMBER_BYTES.0 + if group.is_empty() { GROUP_BYTES } else { 0 };
                 held.grow(bytes)
                     .and_then(|()| reading.grow(MEMBER_BYTES.1))
@@ -50,7 +52,11 @@ pub(crate) fn read_groups(
         }
         Ok(group)
     };
+    let mut may_warn = true;
     while let Some(group) = lines.parse_next(&mut read_group)? {
+        if group.is_empty() && std::mem::replace(&mut may_warn, false) {
+            workspace.monitor.warning(&lines.fault("the data has none of this group's features").to_string());
+        }
         groups.push(group);
     }
     if groups.is_empty() {
@@ -72,7 +78,7 @@ fn names_of(schema: &Schema) -> Names {
     names
 }
 
-fn members<'a>(word: &str, names: Option<&'a Names>) -> Result<Box<dyn Iterator<Item = u32> + 'a>, String> {
+fn members<'a>(word: &str, names: Option<&'a Names>, indices: &'a [u32]) -> Result<&'a [u32], String> {
     if let Some(names) = names {
         let alike =
             || names.iter().filter(|(name, _)| name.eq_ignore_ascii_case(word)).min().map(|found| found.1);
@@ -80,11 +86,14 @@ fn members<'a>(word: &str, names: Option<&'a Names>) -> Result<Box<dyn Iterator<
             .get(word)
             .or_else(alike)
             .ok_or_else(|| format!("the data has no feature called '{word}'"))?;
-        return Ok(Box::new(found.iter().copied()));
+        return Ok(found);
     }
     let (first, last) = word.split_once('-').unwrap_or((word, word));
     match (first.parse::<u32>(), last.parse()) {
-        (Ok(first), Ok(last)) if first <= last => Ok(Box::new(first..=last)),
+        (Ok(first), Ok(last)) if first <= last => {
+            Ok(&indices[indices.partition_point(|&index| index < first)
+                ..indices.partition_point(|&index| index <= last)])
+        }
         _ => Err(format!("expected a feature's index, or a range such as 4-9, found '{word}'")),
     }
 }

@@ -11,7 +11,7 @@ use crate::memory::{Budget, Buffer};
 const PURPOSE: &str = "a block of rows";
 
 /// How feature values are stored. Weights and sums are always `f64`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Precision {

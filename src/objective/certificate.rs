@@ -93,7 +93,8 @@ impl<'a> Certificate<'a> {
                 *best = best.max(-conjugate);
             }
         }
-        Ok(best.iter().sum())
+        // Processors may round a singular value differently, and all ranks must get one number.
+        Ok(self.columns.peers.take_from(0, best.iter().sum()))
     }
 }
 

@@ -54,6 +54,19 @@ pub(crate) struct Noise {
 }
 
 impl Noise {
+    /// A pipe is left alone, as it can be read only once.
+    pub fn add_file_to(&self, checksum: &mut crc32fast::Hasher) -> Result<()> {
+        if self.file.is_file() {
+            let mut file = BufReader::new(File::open(&self.file).cannot("read", self.file.display())?);
+            while let bytes @ [_, ..] = file.fill_buf().cannot("read", self.file.display())? {
+                checksum.update(bytes);
+                let len = bytes.len();
+                file.consume(len);
+            }
+        }
+        Ok(())
+    }
+
     /// The deviations that a row's score must keep from its margin.
     pub fn kappa(&self) -> f64 {
         ((1.0 - self.delta) / self.delta).sqrt()
@@ -110,14 +123,6 @@ impl Problem {
             &self.noise,
         );
         checksum.update(&encode(&fields)?);
-        if let Some(noise) = self.noise.as_ref().filter(|noise| noise.file.is_file()) {
-            let mut file = BufReader::new(File::open(&noise.file).cannot("read", noise.file.display())?);
-            while let bytes @ [_, ..] = file.fill_buf().cannot("read", noise.file.display())? {
-                checksum.update(bytes);
-                let len = bytes.len();
-                file.consume(len);
-            }
-        }
         self.groups
             .iter()
             .try_for_each(|group| encode(group).map(|bytes| checksum.update(&bytes)))

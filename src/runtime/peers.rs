@@ -109,8 +109,8 @@ impl Peers {
     }
 
     /// The number that the rank `from` gives.
-    pub fn count_from(&self, from: usize, count: usize) -> usize {
-        self.total(if from == self.rank() { count as f64 } else { 0.0 }) as usize
+    pub fn take_from(&self, from: usize, number: f64) -> f64 {
+        self.total(if from == self.rank() { number } else { 0.0 })
     }
 
     /// Whether all ranks give the same checksum.

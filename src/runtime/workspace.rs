@@ -12,7 +12,7 @@ use crate::memory::{Budget, MIB, default_limit, format_size};
 const NETWORK_BYTES: usize = 16 * MIB;
 
 /// Whether the operating system may keep what was read in its page cache.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PageCache {
     /// Leave it to the operating system

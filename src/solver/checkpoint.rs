@@ -164,11 +164,12 @@ impl Checkpoint {
     fn accept(&mut self, container: Container, found: Header) -> Result<()> {
         let own = &self.header;
         let differences = [
+            (found.counts[3] != own.counts[3], "of another number of ranks"),
             (found.data != own.data, "of other data, or another --seed or --precision"),
             ((found.problem, found.tol) != (own.problem, own.tol), "of another problem, --init or --tol"),
             (
                 (&found.solver, found.tuning, found.counts) != (&own.solver, own.tuning, own.counts),
-                "of other solver flags, or another number of ranks",
+                "of other solver flags",
             ),
             (
                 (found.mem_limit, found.threads) != (own.mem_limit, own.threads),

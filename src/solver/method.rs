@@ -5,7 +5,7 @@ use crate::objective::{Loss, Objective, Penalty, Problem};
 
 /// The method. The default is the one to use; the others are there to be compared with it, or for
 /// problems of their own.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Solver {
@@ -30,11 +30,9 @@ pub enum Solver {
     LinConsensusPd,
     /// Proximal ADMM in primal-dual form
     #[serde(rename = "proximal-1-pd")]
-    #[value(name = "proximal-1-pd")]
     Proximal1Pd,
     /// The same with one linearised step in place of each block's solve
     #[serde(rename = "proximal-2-pd")]
-    #[value(name = "proximal-2-pd")]
     Proximal2Pd,
     /// ADMM whose first rounds read a growing sample of each block
     SampledAdmm,
@@ -51,6 +49,26 @@ pub enum Solver {
 }
 
 impl Solver {
+    pub(crate) const ALL: [Self; 17] = [
+        Self::DaBcd,
+        Self::DaBcdPublished,
+        Self::DBcd,
+        Self::Admm,
+        Self::BcAdmm,
+        Self::OnlineMd,
+        Self::Cocoa,
+        Self::ConsensusPd,
+        Self::LinConsensusPd,
+        Self::Proximal1Pd,
+        Self::Proximal2Pd,
+        Self::SampledAdmm,
+        Self::SdcaAdmm,
+        Self::DistSdca,
+        Self::FeatureAdmm,
+        Self::ConstrainedAdmm,
+        Self::NestedAdmm,
+    ];
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::DaBcd => "da-bcd",
@@ -111,6 +129,9 @@ impl Solver {
     pub(crate) fn accept(self, problem: &Problem) -> Result<()> {
         let (penalty, name) = (problem.penalty, self.name());
         let only = match self {
+            _ if problem.noise.is_some() && (problem.loss, penalty) != (Some(Loss::Hinge), Penalty::L2) => {
+                return Err(Error::usage("--deviations and --noise-factor need --loss hinge --penalty l2"));
+            }
             _ if problem.noise.is_some() && !self.is_constrained() => {
                 return Err(Error::usage(format!("{name} takes no noise; constrained-admm does")));
             }

@@ -59,6 +59,7 @@ pub(super) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
     if scheme.subproblem.is_none() && progress.resuming().is_none() {
         scheme.measure_tau(progress)?;
     }
+    scheme.stream.keep_resident()?;
     progress.run(|progress| {
         progress.save_point(task, Stage::Main, |archive| {
             scheme.subproblem.iter_mut().try_for_each(|subproblem| subproblem.persist(archive))?;
@@ -90,7 +91,7 @@ impl<'a> Scheme<'a> {
             (Solver::ConsensusPd | Solver::LinConsensusPd, Some(beta)) => 1.0 / (beta * blocks),
             (_, given) => given.unwrap_or(1.0 / (blocks * task.row_square() * task.objective.curvature(1.0))),
         };
-        let mut scheme = Self {
+        Ok(Self {
             task,
             stream,
             order,
@@ -103,11 +104,7 @@ impl<'a> Scheme<'a> {
             blocks,
             rho,
             tau: 0.0,
-        };
-        if is_exact {
-            scheme.stream.keep_resident()?;
-        }
-        Ok(scheme)
+        })
     }
 
     fn is_consensus(&self) -> bool {
@@ -136,7 +133,6 @@ impl<'a> Scheme<'a> {
         self.tau = task.peers().largest(self.tau);
         self.partner.fill(0.0);
         self.block_mu.fill(0.0);
-        self.stream.keep_resident()?;
         progress.offer_model(model, task.primal(model, loss))?;
         progress.offer_bound(0.0);
         progress.end_pass(task.settings.solver.into())

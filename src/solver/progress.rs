@@ -92,6 +92,8 @@ pub(super) struct Progress<'a> {
     /// A working set's bound must be that of its last dual variables, as those are what get checked.
     keeps_best_bound: bool,
     status: Option<Status>,
+    /// The passes that were not for preparing the solve.
+    measured: u64,
     history: History,
     peers: Peers,
     on_pass: OnPass<'a>,
@@ -114,6 +116,7 @@ impl<'a> Progress<'a> {
             checkpoint: None,
             keeps_best_bound: true,
             status: None,
+            measured: 0,
             history,
             on_pass,
         })
@@ -162,6 +165,7 @@ impl<'a> Progress<'a> {
         })?;
         if loaded {
             (self.passes, self.working_set_passes, self.blocks, self.primal, self.dual, _) = counts;
+            self.measured = self.passes;
             if counts.5 {
                 task.columns.mark_filled();
             }
@@ -232,6 +236,7 @@ impl<'a> Progress<'a> {
     /// Counts a read of the data, after its model and bound have been offered.
     pub fn end_pass(&mut self, phase: Phase) -> Result<()> {
         self.passes += 1;
+        self.measured += 1;
         let (dual, elapsed) = (self.bound(), self.limits.started.elapsed());
         let gap = dual.map(|_| self.gap());
         // A bound of 0 says nothing, so the objective is watched instead.
@@ -239,7 +244,12 @@ impl<'a> Progress<'a> {
             Some(residual) => self.history.residual_stalls(self.passes, residual),
             None => self.history.stalls(self.passes, self.primal - dual.unwrap_or(0.0)),
         };
-        self.status = self.limits.verdict(self.passes, self.extras.residual.or(gap), stalled, &self.peers);
+        self.status = self.limits.verdict(
+            (self.passes, self.measured),
+            self.extras.residual.or(gap),
+            stalled,
+            &self.peers,
+        );
         (self.on_pass)(
             &PassRecord {
                 pass: self.passes,

@@ -7,7 +7,7 @@ use super::Solver;
 use crate::error::{Error, Result};
 
 /// Whether DA-BCD may hand over to an exact method once what is left fits in memory.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Polish {
     /// Where it fits the memory limit and is likely to pay

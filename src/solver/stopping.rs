@@ -53,10 +53,17 @@ impl Limits {
         }
     }
 
-    /// The status after `passes`, if the run should end. Without a `gap` it cannot converge.
-    pub fn verdict(&self, passes: u64, gap: Option<f64>, stalled: bool, peers: &Peers) -> Option<Status> {
-        // The first pass measures only the starting model, so time never ends a run there.
-        let out_of_time = passes > 1 && self.is_out_of_time(peers);
+    /// The status after `passes`, of which `measured` have measured a model, if the run should end.
+    /// Without a `gap` it cannot converge.
+    pub fn verdict(
+        &self,
+        (passes, measured): (u64, u64),
+        gap: Option<f64>,
+        stalled: bool,
+        peers: &Peers,
+    ) -> Option<Status> {
+        // The first to be measured is only the starting model, so time never ends a run there.
+        let out_of_time = measured > 1 && self.is_out_of_time(peers);
         let endings = [
             (gap.is_some_and(|gap| gap <= self.tol), Status::Converged),
             (self.max_passes.is_some_and(|most| passes >= most), Status::MaxPasses),

@@ -44,7 +44,7 @@ impl<'a> Task<'a> {
             store.workspace.budget.reserve(Self::scratch_cost(store, objective), "the certificate")?,
         );
         let common_norm = (objective.structure.as_ref().is_some_and(Structure::needs_one_grip))
-            .then(|| (norms.iter().map(|norm| norm.get().powi(2)).sum::<f64>() / norms.len() as f64).sqrt());
+            .then(|| (NormBound::sum_of_squares(&norms) / norms.len() as f64).sqrt());
         Ok(Self {
             store,
             objective,
@@ -111,13 +111,15 @@ impl<'a> Task<'a> {
 
     /// The objective of `model`, from the losses of this rank's rows.
     pub fn primal(&self, model: &[f64], own_loss: f64) -> f64 {
-        self.peers().total(own_loss) + self.objective.penalty_of(model)
+        // One rank adds the penalty, so that all get one number even if their processors round differently.
+        self.peers()
+            .total(own_loss + if self.peers().rank() == 0 { self.objective.penalty_of(model) } else { 0.0 })
     }
 
     /// The mean squared length of a row, with the intercept's 1.
     pub fn row_square(&self) -> f64 {
-        let squares: f64 = self.norms.iter().map(|norm| norm.get().powi(2)).sum();
-        (squares / self.all_rows + f64::from(self.objective.intercept)).max(f64::MIN_POSITIVE)
+        (NormBound::sum_of_squares(&self.norms) / self.all_rows + f64::from(self.objective.intercept))
+            .max(f64::MIN_POSITIVE)
     }
 
     /// A model of zeros: the weights and then the intercepts.

@@ -46,7 +46,7 @@ impl WarmStart {
     }
 
     fn measure(&self, task: &Task, progress: &mut Progress, model: &[f64], trail: &mut Trail) -> Result<()> {
-        let penalty = task.objective.penalty_of(model);
+        let penalty = task.primal(model, 0.0);
         if let Some(loss) = self.loss {
             progress.offer_model(model, loss + penalty)?;
             if let Some(mu) = &trail.mu {

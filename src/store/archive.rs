@@ -40,7 +40,15 @@ impl<'a, 'w> Archive<'a, 'w> {
         section: Section,
         list: impl FnOnce(&mut Archive) -> Result<()>,
     ) -> Result<()> {
-        list(&mut Archive::Loading { container, offset: section.offset, end: section.offset + section.len })
+        let mut archive =
+            Archive::Loading { container, offset: section.offset, end: section.offset + section.len };
+        list(&mut archive)?;
+        match archive {
+            Archive::Loading { offset, end, .. } if offset < end => {
+                Err(container.damaged("it holds more than this run needs"))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn items<T: Pod>(&mut self, items: &mut [T]) -> Result<()> {

@@ -28,6 +28,8 @@ pub struct Conversion {
     pub(crate) text: TextOptions,
     /// Whether each rank has input of its own, and not a share of the same.
     pub(crate) is_shard: bool,
+    /// Whether a store of f64 that must be copied keeps them, whatever `precision` says.
+    pub(crate) keeps_precision: bool,
 }
 
 impl Conversion {
@@ -93,6 +95,13 @@ pub(crate) fn open_or_convert(
             && !(conversion.text.multi_label && store.header.labels.kind == LabelKind::One)
     };
     let first = open_first(paths, conversion, workspace)?;
+    let holds_f64 = matches!(&first, Input::Store(store) if store.shape().precision == Precision::F64);
+    let precision = if workspace.peers.any(holds_f64 && conversion.keeps_precision) {
+        Precision::F64
+    } else {
+        conversion.precision
+    };
+    let conversion = &Conversion { precision, ..conversion.clone() };
     let ready = if let Input::Store(store) = &first {
         Some(store).filter(|store| paths.len() == 1 && is_ready(store))
     } else {

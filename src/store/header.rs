@@ -87,6 +87,10 @@ impl NormBound {
         Self(((norm * (1.0 + 1e-6)).to_bits() >> Self::DROPPED_BITS) as u16 + 1)
     }
 
+    pub fn sum_of_squares(norms: &[Self]) -> f64 {
+        norms.iter().map(|norm| norm.get().powi(2)).sum()
+    }
+
     #[inline(always)]
     pub fn get(self) -> f64 {
         f64::from_bits(u64::from(self.0) << Self::DROPPED_BITS)

@@ -74,7 +74,7 @@ pub(super) fn unite_labels(peers: &Peers, own: LabelTally, is_shard: bool) -> Re
     let mut all = LabelTally::default();
     for from in 0..peers.ranks() {
         let mut bytes = encode(&own)?;
-        bytes.resize(peers.count_from(from, bytes.len()), 0);
+        bytes.resize(peers.take_from(from, bytes.len() as f64) as usize, 0);
         peers.broadcast(from, &mut bytes);
         all.merge(
             decode::<_, MAX_HEADER_BYTES>(&bytes)
@@ -90,13 +90,13 @@ pub(super) fn unite_labels(peers: &Peers, own: LabelTally, is_shard: bool) -> Re
 /// The features of all ranks.
 pub(super) fn unite_features(workspace: &Workspace, own: FeatureSet) -> Result<FeatureSet> {
     let peers = &workspace.peers;
-    if peers.ranks() == 1 || !own.is_whole() {
+    if peers.ranks() == 1 || peers.any(!own.is_whole()) {
         return Ok(own);
     }
     let (own, mut window) = (own.into_sorted()?, Vec::new());
     let all = FeatureSet::new(&workspace.budget)?;
     for from in 0..peers.ranks() {
-        let count = peers.count_from(from, own.len());
+        let count = peers.take_from(from, own.len() as f64) as usize;
         for start in (0..count).step_by(WINDOW) {
             window.clear();
             window.extend(own.iter().skip(start).take(WINDOW));

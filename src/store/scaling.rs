@@ -60,20 +60,25 @@ impl Moments {
         if peers.ranks() == 1 {
             return;
         }
-        self.weight = peers.total(self.weight);
+        let own_weight = self.weight;
+        self.weight = peers.total(own_weight);
         for own in self.features.chunks_mut(4096) {
-            let mut sums: Vec<_> = own.iter().map(|&[stored, mean, _]| [stored, stored * mean]).collect();
+            // What a feature lacks is exactly 0 if every row has it, in whatever order the ranks are summed.
+            let mut sums: Vec<_> =
+                own.iter().map(|&[stored, mean, _]| [stored, stored * mean, own_weight - stored]).collect();
             peers.sum(sums.as_flattened_mut());
-            let means = sums.iter().map(|&[stored, sum]| if stored > 0.0 { sum / stored } else { 0.0 });
+            let means = sums.iter().map(|&[stored, sum, _]| if stored > 0.0 { sum / stored } else { 0.0 });
             let mut spreads: Vec<_> = own
                 .iter()
                 .zip(means.clone())
                 .map(|(&[stored, mean, spread], common)| spread + stored * (mean - common).powi(2))
                 .collect();
             peers.sum(&mut spreads);
-            own.iter_mut()
-                .zip(sums.iter().zip(means).zip(spreads))
-                .for_each(|(own, ((sums, mean), spread))| *own = [sums[0], mean, spread]);
+            own.iter_mut().zip(sums.iter().zip(means).zip(spreads)).for_each(
+                |(own, ((sums, mean), spread))| {
+                    *own = [if sums[2] == 0.0 { self.weight } else { sums[0] }, mean, spread]
+                },
+            );
         }
     }
 

@@ -231,8 +231,9 @@ fn a_weight_counts_like_that_many_copies_of_the_row() {
 #[test]
 fn balanced_classes_and_a_weight_column_give_the_closed_form() {
     // With only an intercept, the logistic loss gives the log of the ratio of the classes' weights.
-    let folder = Folder::with_data("count,kind\n6,b\n1,a\n0.5,a\n0.5,a\n");
-    for (flags, ratio) in [("", 3.0f64), ("--class-weight balanced", 9.0), ("--class-weight a=6,b=4", 2.0)] {
+    let folder = Folder::with_data("count,kind\n6,\"b,c\"\n1,a\n0.5,a\n0.5,a\n");
+    for (flags, ratio) in [("", 3.0f64), ("--class-weight balanced", 9.0), ("--class-weight a=6,b,c=4", 2.0)]
+    {
         folder.fit(&format!("data --weight-column count --loss logistic {EXACT} {flags}"));
         assert!((folder.weights("model")["intercept"] - ratio.ln()).abs() < 1e-4, "{flags}");
     }
@@ -290,6 +291,12 @@ fn bad_labels_weights_and_groups_are_refused_by_line() {
         ("1\n0\n3\n", "data --row-weights other", 1, &["label '2' has the weight 0"]),
         ("1 2\n2 3\n", "data --penalty group-lasso --groups other", 1, &["other, line 2", "overlap"]),
         ("1 x\n", "data --penalty group-lasso --groups other", 1, &["other, line 1", "'x'"]),
+        (
+            "1-4294967295\n0\n",
+            "data --penalty group-lasso --groups other",
+            0,
+            &["warning: other, line 2", "none of"],
+        ),
         ("1\n", "data --groups other", 2, &["--penalty group-lasso"]),
         ("", "data --class-weight 7=2", 2, &["'7'"]),
         ("", "data --loss squared --class-weight balanced", 2, &["--class-weight"]),

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Folder, fixture, number, scores};
+use crate::support::{Folder, number, scores};
 use crate::synthetic::Synthetic;
 
 #[test]
@@ -151,18 +151,4 @@ fn info_describes_stores_and_models() {
 #[test]
 fn completions_know_the_flags() {
     assert!(Folder::new().run("completions bash").text().contains("--mem-limit"));
-}
-
-#[test]
-fn files_of_every_format_version_still_open() {
-    let folder = Folder::with_fixture("digits-3-8.svm");
-    for name in ["digits-v1.bm", "digits-v1.model"] {
-        folder.write(name, std::fs::read(fixture(name)).unwrap());
-    }
-    assert_eq!(
-        folder.fit("digits-v1.bm --mem-limit 64M")["primal"],
-        folder.fit("data --mem-limit 64M")["primal"]
-    );
-    let labels: String = folder.text("data").lines().map(|line| format!("{}\n", &line[..1])).collect();
-    assert_eq!(folder.run("predict digits-v1.model digits-v1.bm").text(), labels);
 }

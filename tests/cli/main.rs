@@ -4,6 +4,7 @@ mod classes;
 mod commands;
 mod failures;
 mod family;
+mod formats;
 mod inputs;
 mod liblinear;
 mod manual;

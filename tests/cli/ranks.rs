@@ -104,7 +104,9 @@ fn ranks_agree_on_classes_weights_and_scales() {
         crate::classes::objective,
     );
     write_shards(&folder, 3);
-    let spread = folder.fit(&format!("part-{{rank}} {weighted} {LIMIT}"));
+    // Stores of f64 stay so, though they are copied.
+    (0..3).for_each(|rank| _ = folder.run(&format!("convert part-{rank} --precision f64")).text());
+    let spread = folder.fit(&format!("part-{{rank}}.bm {} {LIMIT}", weighted.replace("--precision f64", "")));
     assert!((number(&spread["primal"]) / number(&alone["primal"]) - 1.0).abs() < 2e-7, "{alone} {spread}");
 }
 

@@ -147,26 +147,3 @@ fn a_working_set_continues_under_a_limit_that_it_has_passed() {
     assert_eq!(folder.fit(&format!("{flags} --max-passes 6"))["phases"][1]["phase"], "working-set");
     assert_eq!(folder.fit(&format!("{flags} --max-passes 1"))["status"], "max-passes");
 }
-
-#[test]
-fn a_checkpoint_of_version_one_continues_and_others_are_refused() {
-    let (folder, saved) =
-        (Folder::with_fixture("digits-3-8.svm"), std::fs::read(fixture("checkpoint-v1")).unwrap());
-    let run = |bytes: &[u8], flags: &str| {
-        std::fs::create_dir_all(folder.path("saved")).unwrap();
-        folder.write("saved/checkpoint", bytes);
-        folder.run(&format!(
-            "fit data --checkpoint saved --loss hinge --polish off --tol 0 --max-time 0 {flags}"
-        ))
-    };
-    run(&saved, "").fails(0, &["continuing from the checkpoint", "of 16M"]);
-    run(&saved, "--lambda 2").fails(1, &["saved/checkpoint", "another problem"]);
-    run(&saved, "--seed 2").fails(1, &["other data"]);
-    run(&saved, "--mem-limit 32M").fails(1, &["another --mem-limit"]);
-    for place in (0..saved.len()).step_by(saved.len() / 20) {
-        let mut changed = saved.clone();
-        changed[place] ^= 4;
-        run(&changed, "").fails(1, &["saved/checkpoint"]);
-        run(&saved[..place], "").fails(1, &["saved/checkpoint"]);
-    }
-}

@@ -107,7 +107,7 @@ impl<'a> Admm<'a> {
             let order = BlockOrder::sample(&self.stream, share)?;
             let [sampled, all] =
                 task.peers().totals([self.stream.rows_in(&order), task.store.rows()].map(|rows| rows as f64));
-            if sampled == all || read + sampled / all > (progress.passes_left() - 1) as f64 {
+            if sampled == all || read + sampled / all > progress.passes_left().saturating_sub(1) as f64 {
                 break;
             }
             let whole = std::mem::replace(&mut self.order, order);

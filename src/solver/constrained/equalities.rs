@@ -100,7 +100,7 @@ fn ascend(
         // A feasible x is the answer only if it also minimises the Lagrangian.
         let residual = residual.max(slope / squared_norm(&gradient).sqrt().max(1.0));
         if let Some(status) = limits.verdict(
-            rounds,
+            (rounds, rounds),
             Some(residual),
             history.residual_stalls(rounds, residual),
             &Peers::default(),

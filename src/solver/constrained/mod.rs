@@ -16,7 +16,7 @@ use super::stopping::{History, Limits};
 use super::{Settings, Status};
 use crate::error::{Error, Result};
 use crate::matrix::{Rows, with_values};
-use crate::store::{Column, Store};
+use crate::store::{Column, NormBound, Store};
 
 /// Minimise a convex `objective(x)` subject to a convex `constraint(x, row) <= 0` for every row.
 /// Both must be differentiable, and are taken to be so from `x = 0` on.
@@ -102,8 +102,7 @@ pub(crate) fn solve(
     if problem.variables() == 0 || problem.slack_cost().is_nan() || problem.slack_cost() <= 0.0 {
         return Err(Error::usage("a constrained problem needs a variable, and a slack cost above 0"));
     }
-    let row_square =
-        1.0 + store.column_norms()?.iter().map(|norm| norm.get().powi(2)).sum::<f64>() / store.rows() as f64;
+    let row_square = 1.0 + NormBound::sum_of_squares(&store.column_norms()?) / store.all_rows() as f64;
     let mut engine = Engine::new(store, problem, settings, multipliers, row_square)?;
     let (limits, mut history, mut rounds) = (Limits::new(settings, Instant::now()), History::default(), 0);
     loop {
@@ -111,7 +110,7 @@ pub(crate) fn solve(
         rounds += 1;
         on_round(rounds, found.residual);
         if let Some(status) = limits.verdict(
-            rounds,
+            (rounds, rounds),
             Some(found.residual),
             history.residual_stalls(rounds, found.residual),
             &store.workspace.peers,

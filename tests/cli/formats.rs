@@ -1,0 +1,90 @@
+//! Files of every format version open, whole. Their fixtures are never made again.
+
+use std::fs;
+
+use crate::support::{Folder, fixture, number};
+
+#[test]
+fn files_of_every_format_version_still_open() {
+    let folder = Folder::with_fixture("digits-3-8.svm");
+    fs::create_dir(folder.path("v1")).unwrap();
+    for name in ["v1/digits.bm", "v1/digits.model"] {
+        folder.write(name, std::fs::read(fixture(name)).unwrap());
+    }
+    assert_eq!(
+        folder.fit("v1/digits.bm --mem-limit 64M")["primal"],
+        folder.fit("data --mem-limit 64M")["primal"]
+    );
+    let labels: String = folder.text("data").lines().map(|line| format!("{}\n", &line[..1])).collect();
+    assert_eq!(folder.run("predict v1/digits.model v1/digits.bm").text(), labels);
+}
+
+#[test]
+fn a_checkpoint_of_version_one_continues_and_others_are_refused() {
+    let (folder, saved) =
+        (Folder::with_fixture("digits-3-8.svm"), std::fs::read(fixture("v1/checkpoint")).unwrap());
+    let run = |bytes: &[u8], flags: &str| {
+        std::fs::create_dir_all(folder.path("saved")).unwrap();
+        folder.write("saved/checkpoint", bytes);
+        folder.run(&format!(
+            "fit data --checkpoint saved --loss hinge --polish off --tol 0 --max-time 0 {flags}"
+        ))
+    };
+    run(&saved, "").fails(0, &["continuing from the checkpoint", "of 16M"]);
+    run(&saved, "--lambda 2").fails(1, &["saved/checkpoint", "another problem"]);
+    run(&saved, "--seed 2").fails(1, &["other data"]);
+    run(&saved, "--mem-limit 32M").fails(1, &["another --mem-limit"]);
+    for place in (0..saved.len()).step_by(saved.len() / 20) {
+        let mut changed = saved.clone();
+        changed[place] ^= 4;
+        run(&changed, "").fails(1, &["saved/checkpoint"]);
+        run(&saved[..place], "").fails(1, &["saved/checkpoint"]);
+    }
+}
+
+fn version_one() -> Folder {
+    let folder = Folder::new();
+    for entry in fs::read_dir(fixture("v1")).unwrap().map(Result::unwrap) {
+        fs::copy(entry.path(), folder.path(&entry.file_name().to_string_lossy())).unwrap();
+    }
+    folder
+}
+
+#[test]
+fn tables_with_weights_and_several_labels_open_in_version_one() {
+    let folder = version_one();
+    for (name, flags) in [
+        ("sets", "--label tags --multi-label --ignore low,high"),
+        ("tasks", "--label low,high --ignore tags"),
+    ] {
+        let converted =
+            folder.fit(&format!("table.csv {flags} --weight-column count --penalty l2 --tol 1e-9"));
+        let stored = folder.fit(&format!("{name}.bm --penalty l2 --tol 1e-9"));
+        assert!((number(&stored["primal"]) / number(&converted["primal"]) - 1.0).abs() < 1e-8, "{name}");
+        assert_eq!(folder.run(&format!("export {name}.model")).text(), folder.text(&format!("{name}.tsv")));
+        assert_eq!(
+            folder.run(&format!("predict {name}.model table.csv")).text(),
+            folder.run(&format!("predict {name}.model {name}.bm")).text()
+        );
+    }
+}
+
+#[test]
+fn every_solver_continues_its_checkpoint_of_version_one() {
+    let folder = version_one();
+    for line in folder.text("checkpoints.tsv").lines() {
+        let (name, flags) = line.split_once('\t').unwrap();
+        fs::create_dir(folder.path(name)).unwrap();
+        folder.write(&format!("{name}/checkpoint"), folder.read(&format!("{name}.checkpoint")));
+        let flags = format!("{flags} --tol 0 --blocks 2 --mem-limit 16M --threads 1 --max-passes 12");
+        let unbroken = folder.fit(&flags);
+        folder
+            .run(&format!("fit {flags} --checkpoint {name} -o model --report report"))
+            .fails(0, &["continuing from the checkpoint"]);
+        let continued: serde_json::Value = serde_json::from_str(&folder.text("report")).unwrap();
+        assert!(
+            (number(&continued["primal"]) / number(&unbroken["primal"]) - 1.0).abs() < 1e-6,
+            "{name}: {continued} {unbroken}"
+        );
+    }
+}
