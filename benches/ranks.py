@@ -11,7 +11,8 @@ import datasets
 import tools
 from pages import megabytes, replace_table
 
-MPIRUN = "mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader --mca oob_tcp_if_include lo"
+MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none"]
+THIS_MACHINE_ONLY = ["--mca", "btl", "self,vader", "--mca", "oob_tcp_if_include", "lo"]
 PROBLEMS = {"reviews": ("l1", "l2"), "fashion": ("l1",)}
 TIMED_PASSES = 8
 
@@ -29,7 +30,9 @@ def fit(store: Path, ranks: int, *flags: object) -> dict[str, Any]:
         "--report",
         "-",
     ]
-    return json.loads(subprocess.check_output([*MPIRUN.split(), "-n", str(ranks), *map(str, command)]))
+    return json.loads(
+        subprocess.check_output([*MPIRUN, *THIS_MACHINE_ONLY, "-n", str(ranks), *map(str, command)])
+    )
 
 
 def main(folder: Path) -> None:

@@ -3,7 +3,8 @@
 use std::io::Write;
 
 use super::record::{RecordHead, read_labels, read_record};
-use super::spool::{Counts, Spooled};
+use super::sink::Counts;
+use super::spool::Spooled;
 use super::{CHUNK_BYTES, Merger, NormBound, PackedChunk, StoreWriter, Written};
 use crate::error::Result;
 use crate::input::{LabelKind, LabelSets};

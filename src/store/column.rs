@@ -111,9 +111,16 @@ impl Column {
         window: &mut [f64],
         visit: &mut impl FnMut(usize, &mut [f64]),
     ) -> Result<()> {
-        (start as usize..)
-            .zip(window.chunks_exact_mut(self.width))
-            .for_each(|(position, entry)| visit(position, entry));
+        if self.width == 1 {
+            // With a length that the compiler knows, the loops inside `visit` vanish.
+            for (position, number) in (start as usize..).zip(window) {
+                visit(position, std::slice::from_mut(number));
+            }
+        } else {
+            for (position, entry) in (start as usize..).zip(window.chunks_exact_mut(self.width)) {
+                visit(position, entry);
+            }
+        }
         Ok(())
     }
 

@@ -16,6 +16,7 @@ mod reader;
 mod record;
 mod scaling;
 mod segments;
+mod sink;
 mod sorter;
 mod spool;
 mod stream;

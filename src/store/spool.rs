@@ -7,14 +7,14 @@ use std::sync::Mutex;
 
 use super::feature_set::FeatureSet;
 use super::ranks::{Share, require_same, require_same_columns, unite_features, unite_labels};
-use super::record::write_record;
+use super::sink::{Counts, RowSink, RowWriter};
 use super::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 use crate::error::{Error, Result};
 use crate::input::{
     Columns, FourierMap, FourierMapper, LabelKind, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader,
     RowBuilder, RowRules, RowWeights, Schema, TextOptions, read_table,
 };
-use crate::matrix::{Precision, scramble};
+use crate::matrix::scramble;
 use crate::memory::{Buffer, MIB, Reservation};
 use crate::runtime::{Workspace, in_lanes, lock};
 
@@ -33,15 +33,6 @@ pub(super) struct Spooled {
     pub provenance: Provenance,
     /// The distinct feature indices, ascending.
     pub indices: Buffer<u32>,
-}
-
-#[derive(Clone, Copy, Default)]
-pub(super) struct Counts {
-    pub rows: u64,
-    pub nonzeros: u64,
-    pub longest_row: usize,
-    pub text_bytes: u64,
-    pub weighted: bool,
 }
 
 pub(super) struct Spool {
@@ -65,58 +56,6 @@ struct Lane {
     weights: Buffer<f64>,
     sink: RowSink,
     _labels: Reservation,
-}
-
-struct RowSink {
-    share: Share,
-    labels: LabelTally,
-    unlabelled: bool,
-    mapper: Option<FourierMapper>,
-    rows: RowWriter,
-}
-
-impl RowSink {
-    #[inline(always)]
-    fn count_and_add(&mut self, row: ParsedRow, features: &FeatureSet) -> Result<()> {
-        if !self.share.has_line(row.line) {
-            return Ok(());
-        }
-        let row = if self.unlabelled { ParsedRow { labels: &[0.0], spelling: b"0", ..row } } else { row };
-        self.labels.add_row(&row);
-        self.add(row, features)
-    }
-
-    #[inline(always)]
-    fn add(&mut self, row: ParsedRow, features: &FeatureSet) -> Result<()> {
-        let row = match &mut self.mapper {
-            Some(mapper) => mapper.apply(row),
-            None => row,
-        };
-        self.rows.add(&row, features)
-    }
-}
-
-struct RowWriter {
-    runs: RunWriter,
-    counts: Counts,
-    precision: Precision,
-    seed: u64,
-}
-
-impl RowWriter {
-    #[inline(always)]
-    fn add(&mut self, row: &ParsedRow, features: &FeatureSet) -> Result<()> {
-        self.counts.rows += 1;
-        self.counts.weighted |= row.weight.is_some();
-        self.counts.nonzeros += row.indices.len() as u64;
-        self.counts.longest_row = self.counts.longest_row.max(row.indices.len());
-        features.add(row.indices)?;
-        let key = scramble(row.line ^ self.seed);
-        match self.precision {
-            Precision::F32 => write_record::<f32>(row, key, &mut self.runs),
-            Precision::F64 => write_record::<f64>(row, key, &mut self.runs),
-        }
-    }
 }
 
 impl Spool {

@@ -236,27 +236,30 @@ impl<'a> DaBcd<'a> {
         self.subproblem.settle();
         let (task, mut survey) = (self.task, Survey::default());
         let (mut certificate, mut cells) = (task.certificate()?, Cells::new(task.outputs()));
-        self.pulls.for_each_entry(|feature, pulls| {
-            let (grip, norm) =
-                (self.steps.grip(task, feature) * self.drift.loosening(feature), task.norms.get(feature));
-            self.subproblem.get(feature, &mut cells);
-            let (mut squared_move, mut coupling, mut size) = (0.0, 0.0, 0.0);
-            // The pulls are not saved, so they can turn into `mu`.
-            for ((pull, level), weight) in pulls.iter_mut().zip(&cells.levels).zip(&cells.weights) {
-                let moved = grip * weight - *pull;
-                squared_move += moved * (moved / grip);
-                // The penalty's slope is `level - grip * weight`, and `mu` is `pull - level`.
-                coupling -= moved * weight;
-                size += weight * weight;
-                *pull -= level;
-            }
-            survey.distance += squared_move;
-            survey.coupling += coupling - norm.map_or(0.0, |_| task.objective.penalty.l2 * size / 2.0);
-            if let Some(&norm) = norm {
-                certificate.add_feature(pulls, norm);
-                survey.used_features += usize::from(size != 0.0);
-            }
-        })?;
+        self.pulls.for_each_entry(
+            #[inline(always)]
+            |feature, pulls| {
+                let (grip, norm) =
+                    (self.steps.grip(task, feature) * self.drift.loosening(feature), task.norms.get(feature));
+                self.subproblem.get(feature, &mut cells);
+                let (mut squared_move, mut coupling, mut size) = (0.0, 0.0, 0.0);
+                // The pulls are not saved, so they can turn into `mu`.
+                for ((pull, level), weight) in pulls.iter_mut().zip(&cells.levels).zip(&cells.weights) {
+                    let moved = grip * weight - *pull;
+                    squared_move += moved * (moved / grip);
+                    // The penalty's slope is `level - grip * weight`, and `mu` is `pull - level`.
+                    coupling -= moved * weight;
+                    size += weight * weight;
+                    *pull -= level;
+                }
+                survey.distance += squared_move;
+                survey.coupling += coupling - norm.map_or(0.0, |_| task.objective.penalty.l2 * size / 2.0);
+                if let Some(&norm) = norm {
+                    certificate.add_feature(pulls, norm);
+                    survey.used_features += usize::from(size != 0.0);
+                }
+            },
+        )?;
         Ok(Survey { bound: certificate.finish()?, ..survey })
     }
 
@@ -273,23 +276,29 @@ impl<'a> DaBcd<'a> {
     fn move_centre(&mut self, momentum: f64, steps_taken: Option<Steps>) -> Result<()> {
         let (task, all_latest) = (self.task, &mut self.latest[..]);
         let mut cells = Cells::new(task.outputs());
-        self.pulls.update_entries(|feature, pulls| {
-            self.subproblem.get(feature, &mut cells);
-            if let Some(steps) = steps_taken {
-                let grip = steps.grip(task, feature) * self.drift.loosening(feature);
-                let growth =
-                    cells.weights.iter().zip(&*pulls).map(|(weight, pull)| weight * (grip * weight - pull));
-                self.drift.observe(feature, growth.sum());
-            }
-            let grip = self.steps.grip(task, feature) * self.drift.loosening(feature);
-            let latest = &mut all_latest[feature * pulls.len()..][..pulls.len()];
-            for output in 0..pulls.len() {
-                let (weight, mu) = (cells.weights[output], pulls[output] - cells.levels[output]);
-                pulls[output] = grip * (weight + momentum * (weight - latest[output]));
-                (cells.levels[output], latest[output]) = (pulls[output] - mu, weight);
-            }
-            self.subproblem.set(feature, &cells.levels, grip);
-        })
+        self.pulls.update_entries(
+            #[inline(always)]
+            |feature, pulls| {
+                self.subproblem.get(feature, &mut cells);
+                if let Some(steps) = steps_taken {
+                    let grip = steps.grip(task, feature) * self.drift.loosening(feature);
+                    let growth = cells
+                        .weights
+                        .iter()
+                        .zip(&*pulls)
+                        .map(|(weight, pull)| weight * (grip * weight - pull));
+                    self.drift.observe(feature, growth.sum());
+                }
+                let grip = self.steps.grip(task, feature) * self.drift.loosening(feature);
+                let latest = &mut all_latest[feature * pulls.len()..][..pulls.len()];
+                for output in 0..pulls.len() {
+                    let (weight, mu) = (cells.weights[output], pulls[output] - cells.levels[output]);
+                    pulls[output] = grip * (weight + momentum * (weight - latest[output]));
+                    (cells.levels[output], latest[output]) = (pulls[output] - mu, weight);
+                }
+                self.subproblem.set(feature, &cells.levels, grip);
+            },
+        )
     }
 
     /// Gives up its memory, but for the latest model.

@@ -114,8 +114,13 @@ impl<'a> Subproblem<'a> {
     #[inline(always)]
     pub fn get(&self, feature: usize, Cells { levels, weights }: &mut Cells) {
         let (gain, l1) = (self.levels.get(feature, levels), self.levels.penalty_on(feature).l1);
-        for (weight, &level) in weights.iter_mut().zip(&*levels) {
-            *weight = gain * soft_threshold(level, l1);
+        match (&mut weights[..], &levels[..]) {
+            // The set-up of a SIMD loop would cost more than one number does.
+            ([weight], &[level]) => *weight = gain * soft_threshold(level, l1),
+            (weights, levels) => weights
+                .iter_mut()
+                .zip(levels)
+                .for_each(|(weight, &level)| *weight = gain * soft_threshold(level, l1)),
         }
         self.split.iter().for_each(|split| split.add_shares(feature, levels));
     }
