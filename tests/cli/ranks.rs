@@ -90,6 +90,12 @@ fn write_shards_of_one_row(folder: &Folder) {
 }
 
 #[test]
+fn many_ranks_settle_an_intercept_without_polish() {
+    let (folder, flags, optimum) = recorded("digits").swap_remove(0);
+    certify(&folder.on_ranks(8), &format!("{flags} {LIMIT} --polish off --max-passes 2000"), 1e-3, optimum);
+}
+
+#[test]
 fn ranks_agree_on_classes_weights_and_scales() {
     let (folder, flags, optimum) = recorded_in("class-optima.tsv", "").swap_remove(3);
     let weighted =

@@ -178,7 +178,8 @@ impl<'a> Subproblem<'a> {
     pub fn take_movement(&mut self, task: &Task) -> Movement {
         let Movement { rows, squares, energy, stiffness } = std::mem::take(&mut self.movement);
         let [rows, squares, energy, stiffness] = task.peers().totals([rows, squares, energy, stiffness]);
-        Movement { rows, squares, energy, stiffness }
+        // The intercept's step is set as a share of this, so the ranks' factor would compound from pass to pass.
+        Movement { rows, squares, energy, stiffness: stiffness / task.peers().ranks() as f64 }
     }
 
     /// Sweeps up to `sweeps` times, or until one moves the weights far less than the first did.
