@@ -12,7 +12,7 @@ use signal_hook::flag;
 use super::Exit;
 use super::summary::significant;
 use crate::error::{Error, ErrorKind};
-use crate::memory::release_code_pages;
+use crate::memory::CodePages;
 use crate::runtime::{Monitor, lock};
 use crate::solver::PassRecord;
 
@@ -27,6 +27,7 @@ pub(super) struct Console {
     bar: Option<ProgressBar>,
     interrupted: Arc<AtomicBool>,
     last_line: Mutex<Instant>,
+    code: CodePages,
 }
 
 impl Console {
@@ -49,6 +50,7 @@ impl Console {
             bar,
             interrupted,
             last_line: Mutex::new(Instant::now()),
+            code: CodePages::at_start(),
         })
     }
 
@@ -129,7 +131,7 @@ impl Console {
 
 impl Monitor for Console {
     fn begin(&self, stage: &str, work: Option<u64>) {
-        release_code_pages();
+        self.code.release();
         let Some(bar) = &self.bar else { return };
         let template = if work.is_some() {
             "{prefix:9} [{bar:14}] {percent:>3}% {wide_msg}"

@@ -58,6 +58,31 @@ impl ThresholdWeights {
         (self.cells[places.0], self.cells[places.1]) = (level, gain);
     }
 
+    /// Fills `levels` and `gains` with those of the features from `first` on.
+    #[inline(always)]
+    pub fn get_run(&self, first: usize, levels: &mut [f64], gains: &mut [f64]) {
+        let (level, gain) = self.places(first);
+        if self.layout == Layout::Dense {
+            levels.copy_from_slice(&self.cells[level..][..levels.len()]);
+            return gains.copy_from_slice(&self.cells[gain..][..gains.len()]);
+        }
+        for ((level, gain), pair) in levels.iter_mut().zip(gains).zip(self.cells[level..].as_chunks().0) {
+            [*level, *gain] = *pair;
+        }
+    }
+
+    #[inline(always)]
+    pub fn set_run(&mut self, first: usize, levels: &[f64], gains: impl Iterator<Item = f64>) {
+        let (level, gain) = self.places(first);
+        if self.layout == Layout::Dense {
+            self.cells[level..][..levels.len()].copy_from_slice(levels);
+            return self.cells[gain..].iter_mut().zip(gains).for_each(|(own, gain)| *own = gain);
+        }
+        for ((&level, gain), pair) in levels.iter().zip(gains).zip(self.cells[level..].as_chunks_mut().0) {
+            *pair = [level, gain];
+        }
+    }
+
     /// The row's score, and a bound on how fast the score changes as the levels move by up to
     /// `reach` times the row. Features that stay below the threshold that far add nothing to it.
     #[inline(always)]

@@ -1,30 +1,70 @@
-//! The program's own code counts as resident too, once it has run.
+//! The program's own code and constants count as resident too, once they have been read.
 
-/// Lets go of the pages of code that have run, so that each stage of a job holds only its own. They
-/// stay in the page cache, and come back when they are next needed.
-#[cfg(target_os = "linux")]
-#[allow(unsafe_code)]
-pub(crate) fn release_code_pages() {
-    let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
-    for (start, end) in maps.lines().filter_map(code_range) {
-        // SAFETY: the range is a file's code, which is mapped for the life of the process and never
-        // written, so the kernel reads back the same bytes.
-        unsafe { libc::madvise(start as *mut libc::c_void, end - start, libc::MADV_DONTNEED) };
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::ops::Range;
+
+/// The parts of the program and of its libraries that are only ever read.
+pub(crate) struct CodePages(Vec<Range<usize>>);
+
+impl CodePages {
+    /// Call it first in `main`: what is mapped then stays mapped for the life of the process.
+    pub fn at_start() -> Self {
+        let lines =
+            File::open("/proc/self/smaps").map(|file| BufReader::new(file).lines().map_while(Result::ok));
+        Self(lines.map(unwritten_ranges).unwrap_or_default())
+    }
+
+    /// Lets go of them, so that each stage of a job holds only its own. They stay in the page
+    /// cache, and come back when they are next needed.
+    #[allow(unsafe_code)]
+    pub fn release(&self) {
+        for range in &self.0 {
+            // SAFETY: the range is still mapped from its file, cannot be written, and has no page
+            // that differs from the file, so the kernel reads back the same bytes.
+            unsafe { libc::madvise(range.start as *mut libc::c_void, range.len(), libc::MADV_DONTNEED) };
+        }
     }
 }
 
-#[cfg(not(target_os = "linux"))]
-pub(crate) fn release_code_pages() {}
+/// A mapping that is read-only now may have been written by the loader. Its pages are then anonymous.
+fn unwritten_ranges(lines: impl Iterator<Item = String>) -> Vec<Range<usize>> {
+    let (mut ranges, mut candidate) = (Vec::new(), None);
+    for line in lines {
+        let words: Vec<_> = line.split_whitespace().collect();
+        match words[..] {
+            ["Anonymous:", "0", _] => {}
+            ["Swap:", "0", _] => ranges.extend(candidate.take()),
+            ["Anonymous:" | "Swap:", ..] => candidate = None,
+            [addresses, "r--p" | "r-xp", _, _, _, path, ..] if path.starts_with('/') => {
+                let address = |text| usize::from_str_radix(text, 16).ok();
+                candidate =
+                    addresses.split_once('-').and_then(|(start, end)| Some(address(start)?..address(end)?));
+            }
+            [first, ..] if !first.ends_with(':') => candidate = None,
+            _ => {}
+        }
+    }
+    ranges
+}
 
-/// The addresses in a line of the memory map, if it is the code of this program or of the C library.
-#[cfg(target_os = "linux")]
-fn code_range(line: &str) -> Option<(usize, usize)> {
-    let (range, rest) = line.split_once(' ')?;
-    let (start, end) = range.split_once('-')?;
-    let (start, end) = (usize::from_str_radix(start, 16).ok()?, usize::from_str_radix(end, 16).ok()?);
-    let known = [code_range as *const () as usize, libc::madvise as *const () as usize];
-    (rest.starts_with("r-xp")
-        && rest.contains('/')
-        && known.iter().any(|address| (start..end).contains(address)))
-    .then_some((start, end))
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_pages_that_equal_their_file_are_released() {
+        let mappings = [
+            ("10-20 r-xp 0 fe:00 7 /bin/program", 0, 0),
+            ("20-30 r--p 0 fe:00 7 /bin/relocated", 4, 0),
+            ("30-40 r--p 0 fe:00 7 /bin/relocated and swapped", 0, 4),
+            ("40-50 rw-p 0 fe:00 7 /bin/data", 0, 0),
+            ("50-60 r-xp 0 00:00 0 [vdso]", 0, 0),
+            ("60-70 r--p 0 fe:00 8 /lib/constants", 0, 0),
+        ];
+        let text = mappings.map(|(title, anonymous, swap)| {
+            format!("{title}\nRss: 8 kB\nAnonymous: {anonymous} kB\nSwap: {swap} kB\nVmFlags: rd\n")
+        });
+        assert_eq!(unwritten_ranges(text.concat().lines().map(String::from)), [0x10..0x20, 0x60..0x70]);
+    }
 }

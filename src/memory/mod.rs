@@ -8,6 +8,6 @@ mod system;
 
 pub(crate) use budget::{Budget, Reservation};
 pub(crate) use buffer::Buffer;
-pub(crate) use code::release_code_pages;
+pub(crate) use code::CodePages;
 pub(crate) use size::{KIB, MIB, format_size, parse_size};
 pub(crate) use system::{default_limit, peak_resident_bytes, resident_bytes, return_freed_memory, trim_heap};

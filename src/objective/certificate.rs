@@ -17,7 +17,10 @@ use super::{Objective, RowColumns, VectorLoss};
 use crate::error::Result;
 use crate::store::NormBound;
 
-/// Collects `mu` a feature at a time, so that no solver has to hold it as one vector.
+/// Features that are walked once for each output.
+const RUN: usize = 256;
+
+/// Collects `mu` in runs of features, so that no solver has to hold it as one vector.
 pub(crate) struct Certificate<'a> {
     objective: &'a Objective,
     columns: &'a RowColumns,
@@ -41,18 +44,26 @@ impl<'a> Certificate<'a> {
         Ok(Self { objective, columns, balance, sizes, structured })
     }
 
-    /// Takes the features in order, each with a `mu` for every output.
-    #[inline(always)]
-    pub fn add_feature(&mut self, mu: &[f64], norm: NormBound) {
+    /// Takes the next features, as many as have both a norm and a `mu` for every output.
+    pub fn add_features(&mut self, mu: &[f64], norms: &[NormBound]) {
+        let (outputs, l1) = (self.objective.outputs, self.objective.penalty.l1);
         if let Some(dual_norm) = &mut self.structured {
-            return dual_norm.add_feature(mu, &self.balance.moved, norm.get());
+            let features = mu.chunks_exact(outputs).zip(norms);
+            return features
+                .for_each(|(mu, norm)| dual_norm.add_feature(mu, &self.balance.moved, norm.get()));
         }
-        for ((mu, moved), [largest, squares]) in mu.iter().zip(&self.balance.moved).zip(&mut self.sizes) {
-            let size = mu.abs() + moved * norm.get();
-            *largest = largest.max(size);
-            // A NaN must spoil the bound, and `max` would drop it.
-            let excess = size - self.objective.penalty.l1;
-            *squares += if excess <= 0.0 { 0.0 } else { excess * excess };
+        for (mu, norms) in mu.chunks(RUN * outputs).zip(norms.chunks(RUN)) {
+            for (output, (moved, sizes)) in self.balance.moved.iter().zip(&mut self.sizes).enumerate() {
+                let [mut largest, mut squares] = *sizes;
+                for (mu, norm) in mu[output..].iter().step_by(outputs).zip(norms) {
+                    let size = mu.abs() + moved * norm.get();
+                    largest = if size > largest { size } else { largest };
+                    // A NaN must spoil the bound, and `max` would drop it.
+                    let excess = size - l1;
+                    squares += if excess <= 0.0 { 0.0 } else { excess * excess };
+                }
+                *sizes = [largest, squares];
+            }
         }
     }
 
@@ -160,8 +171,10 @@ mod tests {
                 columns.duals.write(row, &slopes).and_then(|()| columns.labels.write(row, &[label])).unwrap();
             }
             let mut certificate = Certificate::begin(&objective, &columns).unwrap();
-            certificate
-                .add_feature(&mu, NormBound::above(rows.iter().map(|row| row.0 * row.0).sum::<f64>().sqrt()));
+            certificate.add_features(
+                &mu,
+                &[NormBound::above(rows.iter().map(|row| row.0 * row.0).sum::<f64>().sqrt())],
+            );
             (certificate.finish().unwrap(), value)
         };
         models.iter().map(measure).collect()

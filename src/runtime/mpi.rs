@@ -1,13 +1,15 @@
 //! This process's part in an MPI job.
 
+use std::sync::Mutex;
+
 use mpi::collective::SystemOperation;
 use mpi::environment::Universe;
 use mpi::point_to_point::send_receive_replace_into;
 use mpi::topology::SimpleCommunicator;
-use mpi::traits::{Communicator, Root};
+use mpi::traits::{Communicator, CommunicatorCollectives, Root};
 
-use super::Peers;
 use super::peers::Network;
+use super::{Peers, lock};
 use crate::error::{Error, Result};
 
 /// Dropping it waits for all ranks to finish, so a rank that fails must [`abort`](Self::abort).
@@ -26,7 +28,11 @@ impl Job {
 
     pub fn peers(&self) -> Peers {
         let world = SimpleCommunicator::world();
-        Peers::over(World { rank: world.rank() as usize, ranks: world.size() as usize })
+        Peers::over(World {
+            rank: world.rank() as usize,
+            ranks: world.size() as usize,
+            room: Mutex::default(),
+        })
     }
 
     /// Ends every rank, wherever it is.
@@ -46,6 +52,7 @@ impl Drop for Job {
 struct World {
     rank: usize,
     ranks: usize,
+    room: Mutex<Vec<f64>>,
 }
 
 impl Network for World {
@@ -57,17 +64,17 @@ impl Network for World {
         self.ranks
     }
 
-    /// MPI does not promise that an all-reduce rounds alike everywhere, so one rank sums for all.
+    /// MPI does not promise that an all-reduce rounds alike everywhere, so each number is summed by one rank.
     fn sum(&self, numbers: &mut [f64]) {
         let world = SimpleCommunicator::world();
-        let root = world.process_at_rank(0);
-        if self.rank == 0 {
-            let own = numbers.to_vec();
-            root.reduce_into_root(&own[..], numbers, SystemOperation::sum());
-        } else {
-            root.reduce_into(&*numbers, SystemOperation::sum());
-        }
-        root.broadcast_into(numbers);
+        let (share, mut room) = (numbers.len().div_ceil(self.ranks), lock(&self.room));
+        room.clear();
+        room.extend_from_slice(numbers);
+        room.resize(share * (self.ranks + 1), 0.0);
+        let (padded, own) = room.split_at_mut(share * self.ranks);
+        world.reduce_scatter_block_into(&*padded, own, SystemOperation::sum());
+        world.all_gather_into(&*own, padded);
+        numbers.copy_from_slice(&padded[..numbers.len()]);
     }
 
     fn broadcast(&self, from: usize, bytes: &mut [u8]) {

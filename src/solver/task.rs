@@ -21,7 +21,7 @@ pub(super) struct Task<'a> {
     /// Of all ranks.
     pub all_rows: f64,
     /// The norm that stands for every feature's, where all must take the same step.
-    common_norm: Option<f64>,
+    pub common_norm: Option<f64>,
     pub is_working_set: bool,
     _scratch: Reservation,
 }
@@ -61,12 +61,6 @@ impl<'a> Task<'a> {
     /// The same problem on a store that has the same rows and some of the features.
     pub fn on_working_set(&self, store: &'a Store) -> Result<Self> {
         Ok(Self { is_working_set: true, ..Self::new(store, self.objective, self.settings, self.columns)? })
-    }
-
-    /// The norm that a feature's step goes by; none for the intercept.
-    #[inline(always)]
-    pub fn scale(&self, feature: usize) -> Option<f64> {
-        self.norms.get(feature).map(|norm| self.common_norm.unwrap_or(norm.get()))
     }
 
     /// Whether all features must take the same step.
@@ -149,16 +143,15 @@ impl<'a> Task<'a> {
     /// The certificate of the saved dual variables, if `mu` is their sum of rows.
     pub fn certify(&self, mu: &[f64]) -> Result<Certificate<'_>> {
         let mut certificate = self.certificate()?;
-        mu.chunks_exact(self.outputs())
-            .zip(self.norms.iter())
-            .for_each(|(mu, &norm)| certificate.add_feature(mu, norm));
+        certificate.add_features(mu, &self.norms);
         Ok(certificate)
     }
 
     pub fn bound_of_column(&self, mu: &Column) -> Result<f64> {
         let mut certificate = self.certificate()?;
-        mu.for_each_entry(|feature, mu| {
-            self.norms.get(feature).into_iter().for_each(|&norm| certificate.add_feature(mu, norm))
+        mu.for_each_window(|first, mu| {
+            certificate.add_features(mu, &self.norms[first as usize..]);
+            Ok(())
         })?;
         certificate.finish()
     }

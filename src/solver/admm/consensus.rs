@@ -108,16 +108,15 @@ impl<'a> Consensus<'a> {
     /// Sets the sub-problem's levels to `rho z - y_k`.
     pub fn begin_visit(&self, block: usize, z_of_pass: &[f64], subproblem: &mut Subproblem) -> Result<()> {
         let (outputs, mut window) = (self.task.outputs(), Vec::new());
-        let mut levels = vec![0.0; outputs];
+        let (mut levels, grips) = (Vec::new(), vec![self.rho.value; self.task.cells().min(WINDOW + outputs)]);
         for (start, features) in self.windows(block) {
             self.swapped.read_window(start, features.len(), &mut window)?;
-            for (feature, saved) in features.zip(window.as_chunks().0.chunks_exact(outputs)) {
-                for (output, level) in levels.iter_mut().enumerate() {
-                    let (z, multiplier) = self.stepped(feature * outputs + output, saved[output], z_of_pass);
-                    *level = self.rho.value * z - multiplier;
-                }
-                subproblem.set(feature, &levels, self.rho.value);
-            }
+            levels.clear();
+            levels.extend((features.start * outputs..).zip(window.as_chunks().0).map(|(cell, &saved)| {
+                let (z, multiplier) = self.stepped(cell, saved, z_of_pass);
+                self.rho.value * z - multiplier
+            }));
+            subproblem.set(features, &levels, &grips);
         }
         Ok(())
     }
@@ -125,21 +124,19 @@ impl<'a> Consensus<'a> {
     /// Takes the block's new weights from the solved sub-problem.
     pub fn end_visit(&mut self, block: usize, z_of_pass: &[f64], subproblem: &Subproblem) -> Result<()> {
         let (outputs, mut window) = (self.task.outputs(), Vec::new());
-        let mut cells = Cells::new(outputs);
+        let mut cells = Cells::default();
         for (start, features) in self.windows(block) {
             self.swapped.read_window(start, features.len(), &mut window)?;
-            for (feature, saved) in features.zip(window.as_chunks_mut().0.chunks_exact_mut(outputs)) {
-                subproblem.get(feature, &mut cells);
-                for (output, saved) in saved.iter_mut().enumerate() {
-                    let (cell, weight) = (feature * outputs + output, cells.weights[output]);
-                    let (z, multiplier) = self.stepped(cell, *saved, z_of_pass);
-                    self.squares =
-                        [self.squares[0] + (saved[0] - z).powi(2), self.squares[1] + multiplier.powi(2)];
-                    self.mu[cell] += self.rho.value * z - multiplier - cells.levels[output];
-                    let sums = &mut self.sums[cell];
-                    *sums = [sums[0] + weight - saved[0], sums[1] + multiplier - saved[1]];
-                    *saved = [weight, multiplier];
-                }
+            subproblem.get(features.clone(), &mut cells);
+            for (place, saved) in window.as_chunks_mut().0.iter_mut().enumerate() {
+                let (cell, weight) = (features.start * outputs + place, cells.weights[place]);
+                let (z, multiplier) = self.stepped(cell, *saved, z_of_pass);
+                self.squares =
+                    [self.squares[0] + (saved[0] - z).powi(2), self.squares[1] + multiplier.powi(2)];
+                self.mu[cell] += self.rho.value * z - multiplier - cells.levels[place];
+                let sums = &mut self.sums[cell];
+                *sums = [sums[0] + weight - saved[0], sums[1] + multiplier - saved[1]];
+                *saved = [weight, multiplier];
             }
             self.swapped.timed(|| self.swapped.write(start, &window))?;
         }

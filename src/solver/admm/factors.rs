@@ -91,16 +91,14 @@ impl<'a> Factors<'a> {
         if self.rhos[number] < 0.0 {
             return Ok(false);
         }
-        let (solution, mut cells) = (&mut self.solution[..size], Cells::new(1));
+        let (solution, mut cells) = (&mut self.solution[..size], Cells::default());
         self.saved.timed(|| {
             self.saved
                 .read(first + size as u64, &mut self.square.cells)
                 .and_then(|()| self.saved.read(first + 2 * size as u64, solution))
         })?;
-        for (feature, cell) in solution.iter_mut().enumerate() {
-            subproblem.get(feature, &mut cells);
-            *cell += cells.levels[0];
-        }
+        subproblem.get(0..size, &mut cells);
+        solution.iter_mut().zip(&cells.levels).for_each(|(cell, level)| *cell += level);
         let (factor, mut column) = (
             MatRef::from_column_major_slice(&self.square.cells, size, size),
             MatMut::from_column_major_slice_mut(solution, size, 1),

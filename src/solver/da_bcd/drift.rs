@@ -40,10 +40,12 @@ impl Drift {
         archive.value(&mut self.longest)
     }
 
-    /// The factor on a feature's grip.
+    /// Loosens the grips of the features from `first` on.
     #[inline(always)]
-    pub fn loosening(&self, feature: usize) -> f64 {
-        self.loosening[usize::from(self.streaks[feature].unsigned_abs())]
+    pub fn loosen(&self, first: usize, grips: &mut [f64]) {
+        for (grip, streak) in grips.iter_mut().zip(&self.streaks[first..]) {
+            *grip *= self.loosening[usize::from(streak.unsigned_abs()).min(STREAKS.end as usize)];
+        }
     }
 
     /// Where most features drift at once, longer steps overshoot. Each overshoot lowers the cap
@@ -52,12 +54,14 @@ impl Drift {
         self.longest = (self.longest - RESTRAINT).max(STREAKS.start);
     }
 
-    /// Notes whether a pass grew or shrank a feature's weights from their centre.
+    /// Notes whether a pass grew or shrank the weights of the features from `first` on, from their centre.
     #[inline(always)]
-    pub fn observe(&mut self, feature: usize, movement: f64) {
-        let streak = &mut self.streaks[feature];
-        let onward = movement * f64::from(*streak) > 0.0;
-        let length = if onward { streak.abs() + 1 } else { streak.abs() - SETBACK }.clamp(1, self.longest);
-        *streak = if movement > 0.0 { length } else { -length };
+    pub fn observe(&mut self, first: usize, movements: &[f64]) {
+        let longest = self.longest;
+        for (streak, &movement) in self.streaks[first..].iter_mut().zip(movements) {
+            let onward = movement * f64::from(*streak) > 0.0;
+            let length = (streak.abs() + if onward { 1 } else { -SETBACK }).min(longest).max(1);
+            *streak = if movement > 0.0 { length } else { -length };
+        }
     }
 }

@@ -11,18 +11,19 @@
 //! no proximal term: moving the centre after every sweep solves that sub-problem within the block.
 
 mod averages;
+mod centre;
 mod drift;
 mod steps;
 
 use averages::Averages;
-use drift::Drift;
+use centre::{Centre, Survey};
 use rand_pcg::Pcg64Mcg;
 pub(super) use steps::Steps;
 use steps::{Momentum, Observed};
 
 use super::Solver;
 use super::progress::Progress;
-use super::subproblem::{Cells, Subproblem};
+use super::subproblem::Subproblem;
 use super::task::Task;
 use crate::error::Result;
 use crate::memory::Buffer;
@@ -38,10 +39,8 @@ pub(super) struct DaBcd<'a> {
     subproblem: Subproblem<'a>,
     /// The model that the last pass ended on. The next pass measures it.
     latest: Buffer<f64>,
-    /// `centre_j / eta_j`. It is needed only between passes, so it can live on disk.
-    pulls: Column,
+    centre: Centre<'a>,
     steps: Steps,
-    drift: Drift,
     momentum: Momentum,
     averages: Option<Averages>,
     /// The Lagrangian and the bound at the end of the last pass.
@@ -60,16 +59,6 @@ pub(super) struct Handover {
     pub steps: Steps,
 }
 
-/// What one look at all the features after a pass gives.
-#[derive(Default)]
-struct Survey {
-    bound: f64,
-    distance: f64,
-    /// `mu . w + penalty(w)`
-    coupling: f64,
-    used_features: usize,
-}
-
 impl<'a> DaBcd<'a> {
     pub fn cost(objective: &Objective, features: usize) -> usize {
         Subproblem::cost(objective, features)
@@ -79,8 +68,7 @@ impl<'a> DaBcd<'a> {
 
     /// Starts with its centre at `model`, and with whatever dual variables the task holds.
     pub fn new(task: &'a Task<'a>, model: Buffer<f64>, steps: Steps, turn: u64) -> Result<Self> {
-        let pulls = task.zero_column()?;
-        let drift = Drift::new(task.budget(), task.features() + 1)?;
+        let centre = Centre::new(task)?;
         let circles = task.objective.loss.smoothness().is_infinite() && task.objective.penalty.l2 == 0.0;
         let averages =
             (circles && task.settings.solver == Solver::DaBcd).then(|| Averages::new(task)).transpose()?;
@@ -101,32 +89,22 @@ impl<'a> DaBcd<'a> {
             latest: model,
             task,
             stream,
-            pulls,
+            centre,
             steps,
-            drift,
             averages,
             order,
         };
         solver.stream.keep_resident()?;
-        solver.centre_on_latest().map(|()| solver)
-    }
-
-    /// Leaves the levels without `mu`, which is right before the first pass and before a rebuild.
-    fn centre_on_latest(&mut self) -> Result<()> {
-        self.pulls.update_entries(|feature, pulls| {
-            let (grip, centre) = (self.steps.grip(self.task, feature), &self.latest[feature * pulls.len()..]);
-            pulls.iter_mut().zip(centre).for_each(|(pull, centre)| *pull = grip * centre);
-            self.subproblem.set(feature, pulls, grip);
-        })
+        solver.centre.place(&solver.latest, &steps, &mut solver.subproblem).map(|()| solver)
     }
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
         self.subproblem.persist(archive)?;
-        self.drift.persist(archive)?;
+        self.centre.drift.persist(archive)?;
         self.averages.iter_mut().try_for_each(|averages| averages.persist(archive))?;
         self.order.persist(archive)?;
         archive.items(&mut self.latest)?;
-        archive.column(&self.pulls)?;
+        archive.column(&self.centre.pulls)?;
         archive.value(&mut self.steps)?;
         archive.value(&mut self.momentum)?;
         archive.value(&mut self.last_values)?;
@@ -144,7 +122,7 @@ impl<'a> DaBcd<'a> {
         if let Some(averages) = self.averages.as_mut().filter(|_| self.passes_to_rebuild > 0)
             && averages.add(&mut self.latest, &self.task.columns.duals)?
         {
-            self.centre_on_latest()?;
+            self.centre.place(&self.latest, &self.steps, &mut self.subproblem)?;
             self.passes_to_rebuild = 0;
         }
         if self.passes_to_rebuild == 0 {
@@ -172,7 +150,7 @@ impl<'a> DaBcd<'a> {
                 task.columns.note_labels(block)?;
                 self.subproblem.solve(block, task.settings.sweeps(), &mut self.random, |subproblem| {
                     match solver {
-                        Solver::DBcd => recentre(task, &self.steps, &self.pulls, subproblem),
+                        Solver::DBcd => self.centre.follow(&self.steps, subproblem),
                         _ => Ok(()),
                     }
                 })
@@ -186,17 +164,18 @@ impl<'a> DaBcd<'a> {
 
         if solver != Solver::DaBcd {
             self.subproblem.take_movement(task);
-            return self.move_centre(0.0, None);
+            return self.centre.advance(&mut self.latest, 0.0, (None, &self.steps), &mut self.subproblem);
         }
         // At a kink the iterates circle the optimum, and momentum would widen the circle.
         let smooth = task.objective.loss.smoothness().is_finite();
         let overshot = smooth && self.momentum.overshot(primal, progress.gap() * progress.primal);
         if overshot {
-            self.drift.restrain();
+            self.centre.drift.restrain();
         }
         let momentum = if smooth { self.momentum.next(primal) } else { 0.0 };
         let gap_balance = if smooth { None } else { Some(self.gap_balance(primal, &survey)?) };
-        let steps_taken = self.steps;
+        let steps_taken =
+            (smooth && !task.has_one_step() && task.settings.eta.is_none()).then_some(self.steps);
         self.steps.adapt(&Observed {
             movement: self.subproblem.take_movement(task),
             distance: survey.distance,
@@ -204,19 +183,13 @@ impl<'a> DaBcd<'a> {
             gap_balance,
         });
         self.used_features = survey.used_features;
-        self.move_centre(
-            momentum,
-            (smooth && !task.has_one_step() && task.settings.eta.is_none()).then_some(steps_taken),
-        )
+        self.centre.advance(&mut self.latest, momentum, (steps_taken, &self.steps), &mut self.subproblem)
     }
 
     /// A pass that sums `mu` from the dual variables, and changes none of them.
     fn rebuild(&mut self, progress: &mut Progress) -> Result<()> {
         let (task, latest) = (self.task, &self.latest[..]);
-        self.pulls.for_each_entry(|feature, pulls| {
-            let grip = self.steps.grip(task, feature) * self.drift.loosening(feature);
-            self.subproblem.set(feature, pulls, grip);
-        })?;
+        self.centre.clear_levels(&self.steps, &mut self.subproblem)?;
         let loss = self.stream.sweep(
             &self.order,
             Duals::Read(&task.columns.duals),
@@ -234,33 +207,7 @@ impl<'a> DaBcd<'a> {
     fn survey(&mut self) -> Result<Survey> {
         self.subproblem.average_over(self.task);
         self.subproblem.settle();
-        let (task, mut survey) = (self.task, Survey::default());
-        let (mut certificate, mut cells) = (task.certificate()?, Cells::new(task.outputs()));
-        self.pulls.for_each_entry(
-            #[inline(always)]
-            |feature, pulls| {
-                let (grip, norm) =
-                    (self.steps.grip(task, feature) * self.drift.loosening(feature), task.norms.get(feature));
-                self.subproblem.get(feature, &mut cells);
-                let (mut squared_move, mut coupling, mut size) = (0.0, 0.0, 0.0);
-                // The pulls are not saved, so they can turn into `mu`.
-                for ((pull, level), weight) in pulls.iter_mut().zip(&cells.levels).zip(&cells.weights) {
-                    let moved = grip * weight - *pull;
-                    squared_move += moved * (moved / grip);
-                    // The penalty's slope is `level - grip * weight`, and `mu` is `pull - level`.
-                    coupling -= moved * weight;
-                    size += weight * weight;
-                    *pull -= level;
-                }
-                survey.distance += squared_move;
-                survey.coupling += coupling - norm.map_or(0.0, |_| task.objective.penalty.l2 * size / 2.0);
-                if let Some(&norm) = norm {
-                    certificate.add_feature(pulls, norm);
-                    survey.used_features += usize::from(size != 0.0);
-                }
-            },
-        )?;
-        Ok(Survey { bound: certificate.finish()?, ..survey })
+        self.centre.survey(&self.steps, &self.subproblem)
     }
 
     /// The Lagrangian lies between the bound and the objective, and splits the gap into the
@@ -271,57 +218,8 @@ impl<'a> DaBcd<'a> {
         Ok(before.map_or(10.0, |(lagrangian, bound)| ((lagrangian - bound) / (primal - lagrangian)).abs()))
     }
 
-    /// Moves the centre to the weights, and on by `momentum` times their last move. Given the steps
-    /// that the pass took, it also watches for drift.
-    fn move_centre(&mut self, momentum: f64, steps_taken: Option<Steps>) -> Result<()> {
-        let (task, all_latest) = (self.task, &mut self.latest[..]);
-        let mut cells = Cells::new(task.outputs());
-        self.pulls.update_entries(
-            #[inline(always)]
-            |feature, pulls| {
-                self.subproblem.get(feature, &mut cells);
-                if let Some(steps) = steps_taken {
-                    let grip = steps.grip(task, feature) * self.drift.loosening(feature);
-                    let growth = cells
-                        .weights
-                        .iter()
-                        .zip(&*pulls)
-                        .map(|(weight, pull)| weight * (grip * weight - pull));
-                    self.drift.observe(feature, growth.sum());
-                }
-                let grip = self.steps.grip(task, feature) * self.drift.loosening(feature);
-                let latest = &mut all_latest[feature * pulls.len()..][..pulls.len()];
-                for output in 0..pulls.len() {
-                    let (weight, mu) = (cells.weights[output], pulls[output] - cells.levels[output]);
-                    pulls[output] = grip * (weight + momentum * (weight - latest[output]));
-                    (cells.levels[output], latest[output]) = (pulls[output] - mu, weight);
-                }
-                self.subproblem.set(feature, &cells.levels, grip);
-            },
-        )
-    }
-
     /// Gives up its memory, but for the latest model.
     pub fn hand_over(self) -> Result<Handover> {
-        let mut cells = Cells::new(self.task.outputs());
-        self.pulls.update_entries(|feature, pulls| {
-            self.subproblem.get(feature, &mut cells);
-            pulls.iter_mut().zip(&cells.levels).for_each(|(pull, level)| *pull -= level);
-        })?;
-        Ok(Handover { model: self.latest, mu: self.pulls, steps: self.steps })
+        Ok(Handover { model: self.latest, mu: self.centre.into_mu(&self.subproblem)?, steps: self.steps })
     }
-}
-
-/// Moves the centre to the weights in the middle of a pass.
-fn recentre(task: &Task, steps: &Steps, pulls: &Column, subproblem: &mut Subproblem) -> Result<()> {
-    let mut cells = Cells::new(task.outputs());
-    subproblem.settle();
-    pulls.update_entries(|feature, pulls| {
-        let grip = steps.grip(task, feature);
-        subproblem.get(feature, &mut cells);
-        for ((pull, level), weight) in pulls.iter_mut().zip(&mut cells.levels).zip(&cells.weights) {
-            (*pull, *level) = (grip * weight, *level + grip * weight - *pull);
-        }
-        subproblem.set(feature, &cells.levels, grip);
-    })
 }

@@ -79,10 +79,15 @@ impl Steps {
         }
     }
 
-    /// One over the step of a feature, or of the intercept after the last one.
+    /// One over the steps of the features from `first` on, and of the intercept after the last one.
     #[inline(always)]
-    pub fn grip(&self, task: &Task, feature: usize) -> f64 {
-        task.scale(feature).map_or(self.intercept_grip, |norm| self.per_square * norm * norm + self.fixed)
+    pub(super) fn fill_grips(&self, task: &Task, first: usize, grips: &mut [f64]) {
+        let (norms, common) = (&task.norms[first..], task.common_norm);
+        for (grip, norm) in grips.iter_mut().zip(norms) {
+            let norm = common.unwrap_or(norm.get());
+            *grip = self.per_square * norm * norm + self.fixed;
+        }
+        grips.iter_mut().skip(norms.len()).for_each(|grip| *grip = self.intercept_grip);
     }
 
     pub(super) fn adapt(&mut self, observed: &Observed) {

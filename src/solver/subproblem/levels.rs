@@ -1,5 +1,7 @@
 //! The levels and gains of the weights and intercepts, and one row's step on them.
 
+use std::ops::Range;
+
 use super::Movement;
 use crate::error::Result;
 use crate::matrix::{Rows, ThresholdMatrix, ThresholdWeights, Value, padded, vectorized, with_values};
@@ -93,9 +95,39 @@ impl<'a> Levels<'a> {
         }
     }
 
+    /// Splits a run into its features and the intercept: for each, the first feature, the cells of the run, and the penalty.
     #[inline(always)]
-    pub fn penalty_on(&self, feature: usize) -> ElasticNet {
-        if feature < self.features { self.penalty } else { ElasticNet::NONE }
+    pub fn parts(&self, run: &Range<usize>) -> [(usize, Range<usize>, ElasticNet); 2] {
+        let [border, end] =
+            [run.end.min(self.features), run.end].map(|end| (end - run.start) * self.outputs());
+        [(run.start, 0..border, self.penalty), (self.features, border..end, ElasticNet::NONE)]
+    }
+
+    /// [`get`](Self::get) for one of those parts, with a gain for each cell.
+    #[inline(always)]
+    pub fn get_part(&self, first: usize, levels: &mut [f64], gains: &mut [f64]) {
+        match &self.kernel {
+            Kernel::One(weights) if first < self.features => weights.get_run(first, levels, gains),
+            _ => {
+                let cells =
+                    levels.chunks_exact_mut(self.outputs()).zip(gains.chunks_exact_mut(self.outputs()));
+                (first..)
+                    .zip(cells)
+                    .for_each(|(feature, (levels, gains))| gains.fill(self.get(feature, levels)));
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn set_part(&mut self, first: usize, levels: &[f64], gains: impl Iterator<Item = f64>) {
+        let outputs = self.outputs();
+        match &mut self.kernel {
+            Kernel::One(weights) if first < self.features => weights.set_run(first, levels, gains),
+            _ => {
+                let cells = levels.chunks_exact(outputs).zip(gains.step_by(outputs));
+                (first..).zip(cells).for_each(|(feature, (levels, gain))| self.set(feature, levels, gain));
+            }
+        }
     }
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {

@@ -11,6 +11,8 @@
 mod levels;
 mod split;
 
+use std::ops::Range;
+
 use levels::Levels;
 use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
@@ -29,8 +31,8 @@ const REACH: f64 = 3.0;
 /// A sweep with this share of the first one's energy ends a visit.
 const SOLVED: f64 = 1e-4;
 
-/// Levels that are sent to the other ranks at once.
-const AVERAGED_CELLS: usize = 1 << 14;
+/// Levels that are set, or sent to the other ranks, at once.
+const WINDOW_CELLS: usize = 1 << 14;
 
 /// Rows with fewer entries are done before the next one can be fetched.
 const SHORT_ROW: usize = 64;
@@ -56,16 +58,11 @@ impl Movement {
     }
 }
 
-/// Room for one feature's levels and weights, one for each output.
+/// The levels and weights of a run of features, with a cell for each output.
+#[derive(Default)]
 pub(super) struct Cells {
     pub levels: Vec<f64>,
     pub weights: Vec<f64>,
-}
-
-impl Cells {
-    pub fn new(outputs: usize) -> Self {
-        Self { levels: vec![0.0; outputs], weights: vec![0.0; outputs] }
-    }
 }
 
 pub(super) struct Subproblem<'a> {
@@ -109,56 +106,60 @@ impl<'a> Subproblem<'a> {
         })
     }
 
-    /// Fills `cells` with the levels and weights of a feature, or of the intercept after the last one.
+    /// Fills `cells` for a run of features, among which the intercept comes after the last.
     /// Under a structured penalty, weights are right only after [`settle`](Self::settle).
     #[inline(always)]
-    pub fn get(&self, feature: usize, Cells { levels, weights }: &mut Cells) {
-        let (gain, l1) = (self.levels.get(feature, levels), self.levels.penalty_on(feature).l1);
-        match (&mut weights[..], &levels[..]) {
-            // The set-up of a SIMD loop would cost more than one number does.
-            ([weight], &[level]) => *weight = gain * soft_threshold(level, l1),
-            (weights, levels) => weights
-                .iter_mut()
-                .zip(levels)
-                .for_each(|(weight, &level)| *weight = gain * soft_threshold(level, l1)),
+    pub fn get(&self, run: Range<usize>, Cells { levels, weights }: &mut Cells) {
+        levels.resize(run.len() * self.levels.outputs(), 0.0);
+        weights.resize(levels.len(), 0.0);
+        for (first, cells, penalty) in self.levels.parts(&run) {
+            let (levels, gains) = (&mut levels[cells.clone()], &mut weights[cells]);
+            self.levels.get_part(first, levels, gains);
+            for (gain, &level) in gains.iter_mut().zip(&*levels) {
+                *gain *= soft_threshold(level, penalty.l1);
+            }
         }
-        self.split.iter().for_each(|split| split.add_shares(feature, levels));
+        self.split.iter().for_each(|split| split.add_shares(run.start, levels));
     }
 
-    /// Sets a feature's levels, and the gain that goes with `grip`, which is `1 / eta`.
+    /// Sets a run's levels, and the gains that go with `grips`, which has `1 / eta` for each cell.
     #[inline(always)]
-    pub fn set(&mut self, feature: usize, levels: &[f64], grip: f64) {
-        self.levels.set(feature, levels, 1.0 / (grip + self.levels.penalty_on(feature).l2));
-        self.split.iter_mut().for_each(|split| split.forget(feature));
+    pub fn set(&mut self, run: Range<usize>, levels: &[f64], grips: &[f64]) {
+        for (first, cells, penalty) in self.levels.parts(&run) {
+            let gains = grips[cells.clone()].iter().map(|grip| 1.0 / (grip + penalty.l2));
+            self.levels.set_part(first, &levels[cells], gains);
+        }
+        self.split.iter_mut().for_each(|split| split.forget(run.start, levels.len()));
     }
 
     /// Sets the levels to `grip * centre`, so that only changes of the dual variables move the weights from there.
     pub fn centre_on(&mut self, centre: &[f64], grip: f64) {
-        let mut levels = vec![0.0; self.levels.outputs()];
-        for (feature, weights) in centre.chunks_exact(levels.len()).enumerate() {
-            levels.iter_mut().zip(weights).for_each(|(level, weight)| *level = grip * weight);
-            self.set(feature, &levels, grip);
+        let outputs = self.levels.outputs();
+        let (mut levels, grips) = (Vec::new(), vec![grip; centre.len().min(WINDOW_CELLS + outputs)]);
+        for run in runs(centre.len() / outputs, outputs) {
+            levels.clear();
+            levels.extend(centre[run.start * outputs..run.end * outputs].iter().map(|weight| grip * weight));
+            self.set(run, &levels, &grips);
         }
     }
 
     /// Replaces the levels by their mean over the ranks.
     pub fn average_over(&mut self, task: &Task) {
-        let (peers, outputs, features) = (task.peers(), task.outputs(), task.features() + 1);
-        let (step, share) = (AVERAGED_CELLS.div_ceil(outputs), 1.0 / peers.ranks() as f64);
-        let (mut window, mut gains) = (Vec::new(), Vec::new());
-        for first in (0..features).step_by(step).filter(|_| peers.ranks() > 1) {
-            window.resize(step.min(features - first) * outputs, 0.0);
-            gains.clear();
-            for (feature, levels) in (first..).zip(window.chunks_exact_mut(outputs)) {
-                gains.push(self.levels.get(feature, levels));
-                self.split.iter().for_each(|split| split.add_shares(feature, levels));
+        let (peers, mut levels, mut gains) = (task.peers(), Vec::new(), Vec::new());
+        let share = 1.0 / peers.ranks() as f64;
+        for run in runs(task.features() + 1, task.outputs()).filter(|_| peers.ranks() > 1) {
+            levels.resize(run.len() * task.outputs(), 0.0);
+            gains.resize(levels.len(), 0.0);
+            for (first, cells, _) in self.levels.parts(&run) {
+                self.levels.get_part(first, &mut levels[cells.clone()], &mut gains[cells]);
             }
-            window.iter_mut().for_each(|level| *level *= share);
-            peers.sum(&mut window);
-            for ((feature, levels), &gain) in (first..).zip(window.chunks_exact(outputs)).zip(&gains) {
-                self.levels.set(feature, levels, gain);
-                self.split.iter_mut().for_each(|split| split.forget(feature));
+            self.split.iter().for_each(|split| split.add_shares(run.start, &mut levels));
+            levels.iter_mut().for_each(|level| *level *= share);
+            peers.sum(&mut levels);
+            for (first, cells, _) in self.levels.parts(&run) {
+                self.levels.set_part(first, &levels[cells.clone()], gains[cells].iter().copied());
             }
+            self.split.iter_mut().for_each(|split| split.forget(run.start, levels.len()));
         }
     }
 
@@ -244,6 +245,11 @@ impl<'a> Subproblem<'a> {
         self.levels.subtract_duals(segment);
         self.split.iter_mut().for_each(Split::unsettle);
     }
+}
+
+fn runs(features: usize, outputs: usize) -> impl Iterator<Item = Range<usize>> {
+    let step = WINDOW_CELLS.div_ceil(outputs);
+    (0..features).step_by(step).map(move |first| first..features.min(first + step))
 }
 
 /// In a random order every row is a cache miss, and so is finding where it starts.

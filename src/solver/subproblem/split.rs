@@ -42,16 +42,17 @@ impl<'a> Split<'a> {
         archive.value(&mut self.swept)
     }
 
-    pub fn add_shares(&self, feature: usize, levels: &mut [f64]) {
+    /// For the levels of the features from `first` on.
+    pub fn add_shares(&self, first: usize, levels: &mut [f64]) {
         levels
             .iter_mut()
-            .zip(&self.shares[feature * self.outputs..])
+            .zip(&self.shares[first * self.outputs..])
             .for_each(|(level, share)| *level += share);
     }
 
-    /// For when a feature's levels have been set afresh.
-    pub fn forget(&mut self, feature: usize) {
-        self.shares[feature * self.outputs..].iter_mut().take(self.outputs).for_each(|share| *share = 0.0);
+    /// For when that many of those levels have been set afresh.
+    pub fn forget(&mut self, first: usize, cells: usize) {
+        self.shares[first * self.outputs..].iter_mut().take(cells).for_each(|share| *share = 0.0);
         self.unsettle();
     }
 
