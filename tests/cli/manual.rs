@@ -42,10 +42,10 @@ fn the_manual_and_the_help_have_the_same_flags() {
     let help: String =
         COMMANDS.map(|command| Folder::new().run(&format!("{command} --help")).text()).concat();
     let manual: String = pages().into_iter().map(|(_, text)| text).collect();
-    // Lines for cargo and Slurm have flags of their own.
+    // Lines for cargo, Open MPI and Slurm have flags of their own.
     let manual: String = manual
         .split_inclusive('\n')
-        .filter(|line| !line.contains("cargo ") && !line.starts_with("#SBATCH"))
+        .filter(|line| !line.contains("cargo ") && !line.contains("`mpirun`") && !line.starts_with("#SBATCH"))
         .collect();
     assert_eq!(flags_in(&help).symmetric_difference(&flags_in(&manual)).collect::<Vec<_>>(), [&""; 0]);
 }
