@@ -9,6 +9,17 @@ fn points(summary: &Value) -> &Vec<Value> {
     summary["points"].as_array().unwrap()
 }
 
+/// These columns are nearly collinear, and a step that kept swinging would stall some of the runs.
+#[test]
+fn ill_conditioned_paths_converge_from_any_seed() {
+    let iris = Folder::with_fixture("iris.svm");
+    for (seed, penalty) in (0..8).flat_map(|seed| [(seed, "l1"), (seed, "group-lasso")]) {
+        let flags = format!("--loss multinomial --penalty {penalty} --tol 1e-6 --seed {seed}");
+        let path = iris.run(&format!("path data {flags} --points 9 --json")).json();
+        assert!(points(&path).iter().all(|point| point["status"] == "converged"), "{flags}");
+    }
+}
+
 #[test]
 fn a_path_begins_where_the_weights_do_and_certifies_every_point() {
     let wide = Folder::with_data(Synthetic::new(2000, 20_000, 40).text());

@@ -180,6 +180,7 @@ impl<'a> DaBcd<'a> {
             movement: self.subproblem.take_movement(task),
             distance: survey.distance,
             overshot,
+            gap: progress.gap(),
             gap_balance,
         });
         self.used_features = survey.used_features;

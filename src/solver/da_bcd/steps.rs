@@ -29,6 +29,15 @@ const OVERSHOOT: f64 = 0.003;
 /// On a new problem, steps adapt as freely as after this many passes.
 const CARRIED_ADAPTATIONS: f64 = 4.0;
 
+/// With a smooth loss, corrections fade faster after this many, or the step would swing for ever.
+const FREE_ADAPTATIONS: f64 = 32.0;
+
+/// The gap is stuck when it has not lost a tenth in this many passes, nor in this share of all passes.
+const STUCK_AFTER: (f64, f64) = (40.0, 0.25);
+
+/// A stuck gap comes from noise in `mu`. Aiming at a ratio this much lower quiets it.
+const STUCK_CAUTION: f64 = 100.0;
+
 /// Features sampled for the first step.
 const SAMPLE: usize = 4096;
 
@@ -38,6 +47,8 @@ pub(super) struct Observed {
     /// `sum (w_j - centre_j)^2 / eta_j`
     pub distance: f64,
     pub overshot: bool,
+    /// The relative duality gap.
+    pub gap: f64,
     /// For a loss with a kink: the part of the gap owed to the penalty, over the part owed to the rows.
     pub gap_balance: Option<f64>,
 }
@@ -52,6 +63,18 @@ pub(in crate::solver) struct Steps {
     /// `per_square` stays within twelve orders of magnitude of where it began.
     first_per_square: f64,
     adaptations: f64,
+    last_gain: Gain,
+}
+
+/// The gap, when it last lost a tenth.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Gain {
+    gap: f64,
+    adaptations: f64,
+}
+
+impl Gain {
+    const NONE: Self = Self { gap: 1.0, adaptations: 0.0 };
 }
 
 impl Steps {
@@ -67,7 +90,15 @@ impl Steps {
                 (per_square, f64::MIN_POSITIVE, 1.0 / (INTERCEPT_SHARE * stiffness))
             }
         };
-        Self { per_square, fixed, intercept_grip, rows, first_per_square: per_square, adaptations: 0.0 }
+        Self {
+            per_square,
+            fixed,
+            intercept_grip,
+            rows,
+            first_per_square: per_square,
+            adaptations: 0.0,
+            last_gain: Gain::NONE,
+        }
     }
 
     /// For the next lambda of a path. Without l1, the best step follows from lambda itself.
@@ -75,7 +106,7 @@ impl Steps {
         if task.objective.penalty.l2 > 0.0 {
             Self::initial(task)
         } else {
-            Self { adaptations: self.adaptations.min(CARRIED_ADAPTATIONS), ..self }
+            Self { adaptations: self.adaptations.min(CARRIED_ADAPTATIONS), last_gain: Gain::NONE, ..self }
         }
     }
 
@@ -93,9 +124,12 @@ impl Steps {
     pub(super) fn adapt(&mut self, observed: &Observed) {
         let Movement { rows, energy, stiffness, .. } = observed.movement;
         let ratio = observed.distance / energy;
-        let excess = observed
-            .gap_balance
-            .map_or(ratio / SMOOTH_RATIO, |balance| (ratio * balance / KINKED_RATIO).sqrt());
+        let stuck = self.is_stuck(observed.gap);
+        let (excess, damping) = match observed.gap_balance {
+            Some(balance) => ((ratio * balance / KINKED_RATIO).sqrt(), 1.0),
+            None if stuck => (ratio / SMOOTH_RATIO * STUCK_CAUTION, 1.0),
+            None => (ratio / SMOOTH_RATIO, (FREE_ADAPTATIONS / (self.adaptations + 1.0)).min(1.0)),
+        };
         if self.per_square == 0.0 || excess.is_nan() {
             return;
         }
@@ -106,7 +140,7 @@ impl Steps {
             None if observed.overshot => 0.5,
             None => 10.0,
         };
-        let factor = excess.clamp(1e-2, ceiling).powf(0.5 / self.adaptations.sqrt());
+        let factor = excess.clamp(1e-2, ceiling).powf(0.5 / self.adaptations.sqrt() * damping);
         let before = self.per_square;
         self.per_square =
             (before / factor).clamp(self.first_per_square * 1e-12, self.first_per_square * 1e12);
@@ -117,6 +151,14 @@ impl Steps {
             * if rows > 0.0 { stiffness / rows } else { 1.0 / (INTERCEPT_SHARE * self.intercept_grip) };
         self.intercept_grip = 1.0
             / as_a_feature.min(row_stiffness / 2.0).max(INTERCEPT_SHARE * row_stiffness).clamp(1e-200, 1e200);
+    }
+
+    fn is_stuck(&mut self, gap: f64) -> bool {
+        if gap < 0.9 * self.last_gain.gap {
+            self.last_gain = Gain { gap, adaptations: self.adaptations };
+        }
+        let (passes, share) = STUCK_AFTER;
+        self.adaptations - self.last_gain.adaptations > passes.max(share * self.adaptations)
     }
 }
 
