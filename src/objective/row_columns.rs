@@ -10,7 +10,7 @@ use crate::store::{Column, Segment, Store};
 /// On disk unless they are small. A working set has the same rows, and shares them.
 pub(crate) struct RowColumns {
     pub duals: Column,
-    pub labels: Column,
+    pub labels: Arc<Column>,
     weights: Option<Arc<Column>>,
     /// Those that hold the other rows.
     pub(super) peers: Peers,
@@ -39,10 +39,21 @@ impl RowColumns {
         let (duals, labels) = (column(outputs)?, column(store.shape().label_width)?);
         Ok(Self {
             duals,
-            labels,
+            labels: Arc::new(labels),
             weights: store.lens.weights.clone(),
             peers: store.workspace.peers.clone(),
             filled: AtomicBool::new(false),
+        })
+    }
+
+    /// The same rows, with dual variables of their own.
+    pub fn with_other_duals(&self, store: &Store) -> Result<Self> {
+        Ok(Self {
+            duals: Column::wide(store.rows(), self.duals.width(), &store.workspace)?,
+            labels: self.labels.clone(),
+            weights: self.weights.clone(),
+            peers: self.peers.clone(),
+            filled: AtomicBool::new(true),
         })
     }
 

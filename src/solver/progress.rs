@@ -158,7 +158,7 @@ impl<'a> Progress<'a> {
         let loaded = checkpoint.visit(stage, self.passes, |archive| {
             archive.value(&mut counts)?;
             archive.value(&mut self.history)?;
-            [&self.best, &task.columns.duals, &task.columns.labels]
+            [&self.best, &task.columns.duals, &*task.columns.labels]
                 .into_iter()
                 .try_for_each(|column| archive.column(column))?;
             list(archive)

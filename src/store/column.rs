@@ -92,6 +92,16 @@ impl Column {
         })
     }
 
+    /// Moves every number `share` of the way to the one in `other`.
+    pub fn blend_in(&self, other: &Self, share: f64) -> Result<()> {
+        let mut window = Vec::new();
+        self.update_windows(|start, own| {
+            other.read_window(start, own.len() / self.width, &mut window)?;
+            own.iter_mut().zip(&window).for_each(|(own, other)| *own = (1.0 - share) * *own + share * other);
+            Ok(())
+        })
+    }
+
     /// Calls `visit` with the position and the numbers of each entry.
     #[inline(always)]
     pub fn for_each_entry(&self, mut visit: impl FnMut(usize, &mut [f64])) -> Result<()> {

@@ -38,14 +38,12 @@ impl Averages {
             return Ok(false);
         }
         self.passes[1] += 1;
-        let (share, mut window) = (1.0 / self.passes[1] as f64, Vec::new());
-        let blend = |means: &mut [f64], new: &[f64]| {
-            means.iter_mut().zip(new).for_each(|(mean, new)| *mean = (1.0 - share) * *mean + share * new)
-        };
-        self.weights.update_entries(|feature, means| blend(means, &weights[feature * means.len()..]))?;
-        self.duals.update_windows(|start, means| {
-            duals.read_window(start, means.len() / duals.width(), &mut window).map(|()| blend(means, &window))
+        let share = 1.0 / self.passes[1] as f64;
+        self.weights.update_entries(|feature, means| {
+            let pairs = means.iter_mut().zip(&weights[feature * self.weights.width()..]);
+            pairs.for_each(|(mean, new)| *mean = (1.0 - share) * *mean + share * new)
         })?;
+        self.duals.blend_in(duals, share)?;
         if (self.passes[1] as f64) < ARC_SHARE * self.passes[0] as f64 {
             return Ok(false);
         }

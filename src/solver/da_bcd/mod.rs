@@ -13,10 +13,12 @@
 mod averages;
 mod centre;
 mod drift;
+mod mean_bound;
 mod steps;
 
 use averages::Averages;
 use centre::{Centre, Survey};
+use mean_bound::MeanBound;
 use rand_pcg::Pcg64Mcg;
 pub(super) use steps::Steps;
 use steps::{Momentum, Observed};
@@ -43,6 +45,7 @@ pub(super) struct DaBcd<'a> {
     steps: Steps,
     momentum: Momentum,
     averages: Option<Averages>,
+    mean_bound: Option<MeanBound>,
     /// The Lagrangian and the bound at the end of the last pass.
     last_values: Option<(f64, f64)>,
     passes_to_rebuild: u64,
@@ -72,6 +75,9 @@ impl<'a> DaBcd<'a> {
         let circles = task.objective.loss.smoothness().is_infinite() && task.objective.penalty.l2 == 0.0;
         let averages =
             (circles && task.settings.solver == Solver::DaBcd).then(|| Averages::new(task)).transpose()?;
+        // A working set is checked by its last dual variables, so only their bound counts there.
+        let mean_bound =
+            (averages.is_some() && !task.is_working_set).then(|| MeanBound::new(task)).transpose()?;
         let kept = Subproblem::cost(task.objective, task.features());
         let stream = if task.settings.solver == Solver::DaBcd {
             task.streams().of_small_blocks(kept)
@@ -92,6 +98,7 @@ impl<'a> DaBcd<'a> {
             centre,
             steps,
             averages,
+            mean_bound,
             order,
         };
         solver.stream.keep_resident()?;
@@ -102,6 +109,7 @@ impl<'a> DaBcd<'a> {
         self.subproblem.persist(archive)?;
         self.centre.drift.persist(archive)?;
         self.averages.iter_mut().try_for_each(|averages| averages.persist(archive))?;
+        self.mean_bound.iter_mut().try_for_each(|mean| mean.persist(archive))?;
         self.order.persist(archive)?;
         archive.items(&mut self.latest)?;
         archive.column(&self.centre.pulls)?;
@@ -161,6 +169,11 @@ impl<'a> DaBcd<'a> {
         progress.offer_model(latest, primal)?;
         let survey = self.survey()?;
         progress.offer_bound(survey.bound);
+        if let Some(mean) = &mut self.mean_bound
+            && let Some(bound) = mean.add(task, &self.centre, &self.subproblem)?
+        {
+            progress.offer_bound(bound);
+        }
 
         if solver != Solver::DaBcd {
             self.subproblem.take_movement(task);
