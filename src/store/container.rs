@@ -21,7 +21,7 @@ use crate::runtime::DiskFile;
 const PREFIX_BYTES: u64 = 12;
 const FOOTER_BYTES: u64 = 8;
 pub(super) const MAX_HEADER_BYTES: usize = 1 << 20;
-const MAX_SCHEMA_BYTES: usize = 1 << 32;
+pub(super) const MAX_SCHEMA_BYTES: usize = 1 << 32;
 
 /// The most that a byte of an encoded schema takes in memory.
 const SCHEMA_GROWTH: usize = 12;

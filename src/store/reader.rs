@@ -106,10 +106,6 @@ impl Store {
         self
     }
 
-    pub fn names_cost(&self) -> usize {
-        self.names.bytes()
-    }
-
     pub fn shape(&self) -> Shape {
         Shape { weighted: self.header.shape.weighted || self.lens.weights.is_some(), ..self.header.shape }
     }
@@ -191,12 +187,20 @@ impl Store {
     }
 
     /// Calls `visit` with every chunk's rows and their line numbers, in the store's order.
-    pub fn for_each_chunk(&self, mut visit: impl FnMut(&Rows, &[u64]) -> Result<()>) -> Result<()> {
+    pub fn for_each_chunk(&self, visit: impl FnMut(&Rows, &[u64]) -> Result<()>) -> Result<()> {
+        self.for_first_chunks(self.chunks.len(), visit)
+    }
+
+    pub(super) fn for_first_chunks(
+        &self,
+        count: usize,
+        mut visit: impl FnMut(&Rows, &[u64]) -> Result<()>,
+    ) -> Result<()> {
         let (budget, (most_rows, most_entries)) = (&self.workspace.budget, self.largest_chunk());
         let mut reader = ChunkReader::new(self)?;
         let mut rows = Rows::with_capacity(budget, self.shape(), most_rows, most_entries)?;
         let mut lines = Buffer::with_capacity(budget, most_rows, PURPOSE)?;
-        for chunk in 0..self.chunks.len() {
+        for chunk in 0..self.chunks.len().min(count) {
             self.workspace.check_interrupt()?;
             rows.clear();
             lines.clear();

@@ -3,6 +3,7 @@
 //! A row's place in the shuffle is a hash of its line number and the seed. So the store does not
 //! depend on the memory limit, the number of threads, or which thread met which row.
 
+use std::collections::HashMap;
 use std::sync::Mutex;
 
 use super::feature_set::FeatureSet;
@@ -25,6 +26,8 @@ const CONVERTED_FEATURE_BYTES: usize = 14;
 
 /// The same for a random feature, which every row has.
 const MAPPED_FEATURE_BYTES: usize = 200;
+
+pub(super) const NAMES: &str = "the names of the features";
 
 /// Everything that the second half of conversion needs.
 pub(super) struct Spooled {
@@ -59,7 +62,12 @@ struct Lane {
 }
 
 impl Spool {
-    pub fn new(conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
+    /// `schema` is given if the columns of tables have been agreed on beforehand.
+    pub fn new(
+        conversion: &Conversion,
+        schema: Option<(Schema, Reservation)>,
+        workspace: &Workspace,
+    ) -> Result<Self> {
         let budget = &workspace.budget;
         let (features, fourier) = (FeatureSet::new(budget)?, conversion.fourier_map()?);
         budget.require(
@@ -105,7 +113,7 @@ impl Spool {
             origins: Origins::default(),
             rules,
             fourier,
-            schema: None,
+            schema,
             row_weights,
             multi_label: conversion.text.multi_label,
             is_shard: conversion.is_shard,
@@ -198,21 +206,8 @@ impl Spool {
     pub fn add_store(&mut self, store: &Store) -> Result<()> {
         self.refuse_weights_file(store.name(), "a store; give the weights to convert")?;
         self.refuse_mixture(store.name(), store.schema.is_some())?;
-        match (store.schema.as_deref(), &self.schema) {
-            (Some(own), None) => {
-                self.schema = Some((
-                    own.clone(),
-                    self.workspace.budget.reserve(store.names_cost(), "the names of the features")?,
-                ))
-            }
-            (Some(own), Some((earlier, _))) if own != earlier => {
-                return Err(Error::input(format!(
-                    "{} has other columns or categories than the input before it; convert the tables together",
-                    store.name()
-                )));
-            }
-            _ => {}
-        }
+        let renumbered = take_columns(&mut self.schema, store)?;
+        let (mut pairs, mut indices, mut values) = (Vec::new(), Vec::new(), Vec::new());
         let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
         let mapped_already = match (store.header.fourier, self.fourier) {
             (Some(own), wanted) if Some(own) != wanted => return Err(mapped_differently(store, own)),
@@ -224,7 +219,18 @@ impl Spool {
             if !sink.share.has_line(row.line) {
                 return Ok(());
             }
-            let row = if self.unlabelled { ParsedRow { labels: &[0.0], ..row } } else { row };
+            let mut row = if self.unlabelled { ParsedRow { labels: &[0.0], ..row } } else { row };
+            if let Some(renumbered) = &renumbered {
+                pairs.clear();
+                for (index, &value) in row.indices.iter().zip(row.values) {
+                    let fault =
+                        || Error::input(format!("{} is damaged: feature {index} has no name", store.name()));
+                    pairs.push((*renumbered.get(index).ok_or_else(fault)?, value));
+                }
+                pairs.sort_unstable_by_key(|pair| pair.0);
+                (indices, values) = pairs.iter().copied().unzip();
+                (row.indices, row.values) = (&indices, &values);
+            }
             if mapped_already { sink.rows.add(&row, &self.features) } else { sink.add(row, &self.features) }
         })?;
         if sink.share.counts_the_whole() {
@@ -325,6 +331,26 @@ impl Spool {
             indices: features.into_sorted()?,
         })
     }
+}
+
+/// Makes a store's columns part of those that are `known`. Returns its features' new indices, if they change.
+pub(super) fn take_columns(
+    known: &mut Option<(Schema, Reservation)>,
+    store: &Store,
+) -> Result<Option<HashMap<u32, u32>>> {
+    let Some(own) = store.schema.as_deref() else { return Ok(None) };
+    let Some((schema, held)) = known else {
+        *known = Some((own.clone(), store.workspace.budget.reserve(own.cost(), NAMES)?));
+        return Ok(None);
+    };
+    let renumbered = match () {
+        () if own == schema => return Ok(None),
+        () if store.header.fourier.is_some() => Err("its random features come from other columns".into()),
+        () if own.label_names() != schema.label_names() => Err("their label columns differ".into()),
+        () => schema.absorb(own, held),
+    };
+    let fault = |why: String| format!("{} cannot be joined to the other input: {why}", store.name());
+    renumbered.map(Some).map_err(|why| Error::input(fault(why)))
 }
 
 fn mapped_differently(store: &Store, own: FourierMap) -> Error {

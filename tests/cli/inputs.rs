@@ -126,6 +126,40 @@ fn what_is_wrong_or_ambiguous_in_a_table_is_named() {
 }
 
 #[test]
+fn stores_of_tables_are_joined_by_the_names_of_their_features() {
+    for (first, second, flags) in [
+        (
+            "y,town,age,pet\n1,Ayr,1,\n-1,Bath,0,\n1,Cork,2,\n",
+            "pet,age,y,town\ncat,3,1,Cork\ndog,1,-1,Derry\n,5,-1,Ayr\n",
+            "--label y --missing zero",
+        ),
+        ("1,Ayr,1\n-1,Bath,0\n1,Cork,2\n", "1,Cork,3\n-1,Derry,1\n-1,Ayr,5\n", "--header no"),
+    ] {
+        let folder = Folder::with_data(first);
+        folder.write("other", second);
+        for name in ["data", "other"] {
+            folder.run(&format!("convert {name} {flags} -o {name}.bm")).text();
+        }
+        folder.fit(&format!("data other {flags} {LOGISTIC}"));
+        let expected = folder.weights("model");
+        folder.fit(&format!("data.bm other.bm {LOGISTIC}"));
+        let joined = folder.weights("model");
+        assert!(joined.len() >= 5 && joined.keys().eq(expected.keys()), "{joined:?}");
+        assert!(
+            joined.iter().all(|(name, weight)| (weight - expected[name]).abs() < 1e-5),
+            "{joined:?} {expected:?}"
+        );
+    }
+    let folder = Folder::with_data("y,town\n1,Ayr\n-1,Bath\n");
+    for (other, fault) in
+        [("y,town\n1,5\n", "categories in one and numbers"), ("y,city\n1,Ayr\n", "column 'town'")]
+    {
+        folder.run_with_input("convert - -o other", other.as_bytes()).text();
+        folder.run("fit data other -o model").fails(1, &["other cannot be joined", fault]);
+    }
+}
+
+#[test]
 fn a_model_matches_columns_and_categories_by_name() {
     let folder = Folder::with_data("y,town,age\n1,Ayr,1\n-1,Bath,0\n1,Cork,2\n");
     folder.fit(&format!("data {LOGISTIC}"));

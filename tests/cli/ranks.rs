@@ -43,6 +43,37 @@ fn ranks_certify_the_optimum_of_common_data_and_of_sorted_shards() {
 }
 
 #[test]
+fn shards_of_a_table_agree_on_their_categories() {
+    let shards = [
+        "y,town,age\n1,Ayr,1\n-1,Bath,0\n",
+        "age,y,town\n3,1,Cork\n5,-1,Ayr\n",
+        "y,town,age\n-1,Derry,\n1,Cork,\n",
+    ];
+    let (folder, flags) = (Folder::new(), format!("--loss logistic --penalty l2 --tol 1e-12 {LIMIT}"));
+    for (rank, shard) in shards.into_iter().enumerate() {
+        folder.write(&format!("part-{rank}"), shard);
+        folder.run(&format!("convert part-{rank} --label y --missing zero -o store-{rank}")).text();
+    }
+    folder.fit(&format!("part-0 part-1 part-2 --label y --missing zero {flags}"));
+    let (expected, folder) = (folder.weights("model"), folder.on_ranks(3));
+    for data in ["part-{rank} --label y --missing zero", "store-{rank}"] {
+        folder.fit(&format!("{data} {flags}"));
+        let found = folder.weights("model");
+        assert!(
+            found.len() == 6 && found.iter().all(|(name, weight)| (weight - expected[name]).abs() < 1e-5),
+            "{found:?}"
+        );
+    }
+    folder.write("part-1", shards[0]);
+    for (shard, fault) in
+        [("y,town,age\n1,5,1\n", "shard 2 cannot be joined"), ("1 1:1\n", "all tables or none")]
+    {
+        folder.write("part-2", shard);
+        folder.run(&format!("fit part-{{rank}} -o model {flags}")).fails(1, &[fault]);
+    }
+}
+
+#[test]
 fn the_other_solvers_spread_their_blocks_over_ranks() {
     let (folder, flags, optimum) =
         recorded("digits").into_iter().find(|case| case.1 == "--loss logistic --penalty l2").unwrap();

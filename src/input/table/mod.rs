@@ -5,6 +5,7 @@ mod dialect;
 mod records;
 mod rows;
 mod schema;
+mod unite;
 
 use dialect::Dialect;
 pub(crate) use dialect::looks_like_a_table;

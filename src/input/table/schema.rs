@@ -130,6 +130,12 @@ impl Schema {
         self.columns.iter().map(|column| NAME_BYTES + 2 * column.name.len()).sum()
     }
 
+    /// The memory that it takes, with its categories.
+    pub fn cost(&self) -> usize {
+        let categories = self.features().filter_map(|(.., category)| category);
+        self.columns_cost() + categories.map(|category| NAME_BYTES + 2 * category.len()).sum::<usize>()
+    }
+
     pub(super) fn has_column(&self, name: &str) -> bool {
         self.has_header && self.columns.iter().any(|column| column.name.eq_ignore_ascii_case(name))
     }
@@ -151,7 +157,7 @@ impl Schema {
         self.label_places().map(|place| self.columns[place].name.clone()).collect()
     }
 
-    pub(super) fn describe_labels(&self) -> String {
+    pub fn describe_labels(&self) -> String {
         match self.label_places().collect::<Vec<_>>()[..] {
             [] => "no column is a label".into(),
             [only] => format!("the label is {}", self.describe(only)),
