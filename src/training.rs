@@ -9,8 +9,11 @@ use crate::memory::{Budget, peak_resident_bytes};
 use crate::model::{About, Model, Training};
 use crate::objective::{HeldOut, Objective, OutputKind, Problem, weigh};
 use crate::report::{PhaseTally, Report, Seconds};
-use crate::solver::{Driver, OnPass, Outcome, Run, Settings, relative_gap};
+use crate::solver::{Driver, OnPass, Outcome, Polish, Run, Settings, Solver, relative_gap};
 use crate::store::{Column, Lens, NormBound, Scaling, Spread, Store};
+
+/// With this many, Newton's method fits all but the least limits, and it does not mind where the columns lie.
+const FEW_FEATURES: usize = 1000;
 
 /// A trained model, and how the training went.
 #[derive(Clone, Debug)]
@@ -104,30 +107,23 @@ impl<'a> Trainer<'a> {
         let (store, since) = (&data.store, Stopwatch::start(&data.store, data.converting));
         let loss = problem.loss_for(store)?;
         let mut objective = Objective::new(problem, loss, store)?;
-        let (mut view, mut passes) = (None, u64::from(problem.standardize));
+        let (mut view, mut passes, mut checksum) = (None, 0, problem.checksum(loss)?);
         if let Some((weights, mean)) =
             weigh(store, objective.targets.kind(), &problem.class_weights, held_out)?
         {
             view = Some(store.through(Lens { weights: Some(Arc::new(weights)), scaling: None })?);
             (objective.mean_weight, passes) = (mean, passes + 1);
         }
-        if problem.standardize {
+        if problem.standardize || gains_by_centring(view.as_ref().unwrap_or(store), &objective, settings)? {
+            let spread = if problem.standardize { Spread::Own } else { Spread::Kept };
             let mut scaled = view.map_or_else(|| store.through(Lens::default()), Ok)?;
-            scaled.lens.scaling = Some(Scaling::measure(&scaled, problem.intercept, Spread::Own)?);
-            view = Some(scaled);
+            scaled.lens.scaling = Some(Scaling::measure(&scaled, problem.intercept, spread)?);
+            (view, passes) = (Some(scaled), passes + 1);
+            // A checkpoint holds the model in the changed units.
+            checksum.update(b"centred");
         }
         let driver = Driver::new(view.as_ref().unwrap_or(store), &objective, settings.solver)?;
-        Ok(Self {
-            data,
-            problem,
-            settings,
-            view,
-            objective,
-            driver,
-            checksum: problem.checksum(loss)?,
-            since,
-            passes,
-        })
+        Ok(Self { data, problem, settings, view, objective, driver, checksum, since, passes })
     }
 
     pub fn budget(&self) -> &'a Budget {
@@ -267,4 +263,13 @@ impl<'a> Trainer<'a> {
             training: None,
         }
     }
+}
+
+/// Whether a pass to centre the features is likely to repay itself. It changes no optimum.
+fn gains_by_centring(store: &Store, objective: &Objective, settings: &Settings) -> Result<bool> {
+    let has_newton =
+        objective.is_scalar() && settings.polish == Polish::Auto && store.features() <= FEW_FEATURES;
+    let is_brief = settings.max_passes.is_some_and(|most| most <= 3) && settings.checkpoint.is_none();
+    let may_gain = settings.solver == Solver::DaBcd && objective.intercept && !has_newton && !is_brief;
+    Ok(may_gain && Scaling::is_off_centre(store)?)
 }

@@ -11,6 +11,12 @@ use crate::runtime::Peers;
 
 const PURPOSE: &str = "standardising the features";
 
+/// With more sparse features than this, the few that could be centred do not repay changing every entry.
+const MOST_SPARSE_FEATURES: usize = 4096;
+
+/// Standard deviations between 0 and a feature's mean, from which centring saves more than it costs.
+const FAR: f64 = 4.0;
+
 /// What gets a standard deviation of 1.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Spread {
@@ -18,6 +24,8 @@ pub(crate) enum Spread {
     Own,
     /// Whole rows, by one factor that keeps the ratios of distances.
     Common,
+    /// Nothing, so that the problem stays the same.
+    Kept,
 }
 
 pub(crate) struct Scaling {
@@ -102,6 +110,31 @@ impl Moments {
 }
 
 impl Scaling {
+    /// Whether some feature that can be centred lies far from 0 for its spread, which makes it
+    /// nearly the intercept's column. The rows are shuffled, so the first chunk can tell.
+    pub fn is_off_centre(store: &Store) -> Result<bool> {
+        let workspace = &store.workspace;
+        if workspace
+            .peers
+            .any(store.shape().layout == Layout::Sparse && store.features() > MOST_SPARSE_FEATURES)
+        {
+            return Ok(false);
+        }
+        let mut sample = Moments::new(&workspace.budget, store.features())?;
+        store.for_first_chunks(1, |rows, _| {
+            sample.add(rows, |weight| weight);
+            Ok(())
+        })?;
+        sample.unite(&workspace.peers);
+        let is_far = |feature: usize| {
+            let variance = sample.variance(feature);
+            sample.features[feature][0] == sample.weight
+                && variance > 0.0
+                && sample.mean(feature).abs() > FAR * variance.sqrt()
+        };
+        Ok(workspace.peers.any((0..store.features()).any(is_far)))
+    }
+
     /// Reads `store` once. Rows count by their weights. A constant feature keeps its scale.
     pub fn measure(store: &Store, may_centre: bool, spread: Spread) -> Result<Self> {
         let (budget, features) = (&store.workspace.budget, store.features());
@@ -123,14 +156,18 @@ impl Scaling {
             centres: Buffer::zeroed(budget, centred, PURPOSE)?,
             norms: Buffer::with_capacity(budget, features, PURPOSE)?,
         };
-        let common = (spread == Spread::Common)
-            .then(|| (0..features).map(|feature| weighted.variance(feature)).sum::<f64>());
+        let common = match spread {
+            Spread::Own => None,
+            Spread::Common => Some((0..features).map(|feature| weighted.variance(feature)).sum::<f64>()),
+            Spread::Kept => Some(1.0),
+        };
         for (feature, moments) in weighted.features.iter().enumerate() {
             let (mean, deviation) =
                 (weighted.mean(feature), common.unwrap_or(weighted.variance(feature)).sqrt());
             scaling.factors[feature] = if deviation.is_normal() { 1.0 / deviation } else { 1.0 };
             if is_centred(moments) {
-                scaling.centres[feature] = mean;
+                scaling.centres[feature] =
+                    if spread == Spread::Kept { rounded(mean, weighted.variance(feature)) } else { mean };
             }
             let squares = plain.as_ref().unwrap_or(&weighted).squares_about(feature, scaling.centre(feature));
             let norm = squares.sqrt() * scaling.factors[feature];
@@ -138,6 +175,10 @@ impl Scaling {
             scaling.norms.push(NormBound::above(if norm > 0.0 { norm } else { 1.0 }))?;
         }
         Ok(scaling)
+    }
+
+    pub fn factor(&self, feature: usize) -> f64 {
+        self.factors[feature]
     }
 
     #[inline(always)]
@@ -201,6 +242,12 @@ impl Scaling {
             }
         })
     }
+}
+
+/// A centre near `mean` with few digits, so that subtracting it seldom rounds a value.
+fn rounded(mean: f64, variance: f64) -> f64 {
+    let unit = (variance.sqrt() / 16.0).log2().floor().exp2();
+    if unit.is_normal() { (mean / unit).round() * unit } else { mean }
 }
 
 /// A row without weight can lie any number of deviations out, and must stay finite.

@@ -309,3 +309,28 @@ fn bad_labels_weights_and_groups_are_refused_by_line() {
         folder.run(&format!("fit {flags} -o model")).fails(code, words);
     }
 }
+
+/// With an intercept, moving a column changes no optimum, and so should not slow the solver either.
+#[test]
+fn columns_far_from_zero_take_no_longer() {
+    let text = Folder::with_fixture("iris.svm").text("data");
+    let moved = |word: &str| match word.split_once(':') {
+        Some((index, value)) => format!("{index}:{}", value.parse::<f64>().unwrap() + 2000.0),
+        None => word.into(),
+    };
+    let moved = text.lines().map(|line| line.split(' ').map(moved).collect::<Vec<_>>().join(" ") + "\n");
+    let (near, far) = (Folder::with_data(&text), Folder::with_data(moved.collect::<String>()));
+    for flags in ["", "--loss multinomial --penalty group-lasso", "--loss hinge", "--class-weight setosa=2"] {
+        let [here, there] = [&near, &far].map(|folder| folder.fit(&format!("data --precision f64 {flags}")));
+        assert!(
+            there["status"] == "converged" && number(&there["passes"]) < 3.0 * number(&here["passes"]),
+            "{here} {there}"
+        );
+        assert!(
+            number(&there["dual"]) <= number(&here["primal"])
+                && number(&here["dual"]) <= number(&there["primal"]),
+            "{here} {there}"
+        );
+        assert!(number(&far.run("eval model data --json").json()["accuracy"]) > 0.9);
+    }
+}

@@ -152,12 +152,30 @@ fn without_noise_the_robust_svm_is_the_hinge_svm() {
         ("1:1\n".repeat(99), ["data, line 100", "ends at line 99"]),
         ("1:1\n".repeat(101), ["noise, line 101", "100 lines"]),
         ("1:1\n\n1:-1\n".into(), ["noise, line 3", "from 0 up"]),
+        ("0.1\n".into(), ["noise names no feature", "1:0.1"]),
+        ("99:1\n".into(), ["noise names no feature", "1:0.1"]),
         ("1:1 x\n".into(), ["noise, line 1", "index:value"]),
     ] {
         folder.write("noise", noise);
         folder.run(&format!("fit {ROBUST} --deviations noise")).fails(1, &words);
     }
     folder.run("fit data --deviations noise").fails(2, &["--loss hinge --penalty l2"]);
+}
+
+#[test]
+fn standardising_scales_the_noise_with_its_feature() {
+    let primal = |unit: f64| {
+        let rows = [(1, 3.0, 1), (1, 2.0, 4), (-1, 1.0, 2), (-1, 2.5, 1), (1, 4.0, 2), (-1, 0.5, 3)];
+        let folder = Folder::with_data(rows.map(|(y, a, b)| format!("{y} 1:{} 2:{b}\n", a * unit)).concat());
+        folder.write("noise", format!("1:{} 2:0.1\n", 0.3 * unit));
+        ["", "--deviations noise"]
+            .map(|noise| number(&folder.fit(&format!("{ROBUST} --standardize {noise}"))["primal"]))
+    };
+    let ([plain, noisy], [_, in_other_units]) = (primal(1.0), primal(1000.0));
+    assert!(
+        noisy > 1.05 * plain && (in_other_units / noisy - 1.0).abs() < 1e-4,
+        "{plain} {noisy} {in_other_units}"
+    );
 }
 
 #[test]

@@ -106,14 +106,14 @@ struct NoiseFile<'a> {
     entries: Buffer<Entry>,
     has_ended: bool,
     most_parts: usize,
+    /// Whether some line has named a feature of the data.
+    names_a_feature: bool,
 }
 
 impl<'a> NoiseFile<'a> {
     fn open(store: &'a Store, noise: &Noise) -> Result<Self> {
-        if store.header.fourier.is_some() || store.lens.scaling.is_some() {
-            return Err(Error::usage(
-                "noise is in the data's own units, so it goes with neither --rff nor --standardize",
-            ));
+        if store.header.fourier.is_some() {
+            return Err(Error::usage("noise is on the data's own features, so it does not go with --rff"));
         }
         let (lines, entries) = (
             Lines::open(&noise.file, &store.workspace)?,
@@ -128,6 +128,7 @@ impl<'a> NoiseFile<'a> {
             entries,
             has_ended: false,
             most_parts: 0,
+            names_a_feature: false,
         })
     }
 
@@ -140,7 +141,7 @@ impl<'a> NoiseFile<'a> {
         if self.has_ended && length < line && length != 1 {
             let (place, name) = (self.store.header.origins.locate(line), self.lines.name());
             return Err(Error::input(format!(
-                "{place}: {name} ends at line {length}; it needs a line for each of the data's, a header included"
+                "{place}: {name} ends at line {length}; it needs a line for each of the data's, a header included, or just one line for all rows"
             )));
         }
         Ok(if self.line == line || (self.has_ended && length == 1) { &self.entries } else { &[] })
@@ -170,6 +171,9 @@ impl<'a> NoiseFile<'a> {
                         );
                     }
                     let Ok(feature) = indices.binary_search(&index) else { continue };
+                    let value = value
+                        * self.store.lens.scaling.as_ref().map_or(1.0, |scaling| scaling.factor(feature));
+                    self.names_a_feature = true;
                     let id = u32::try_from(part * indices.len() + feature)
                         .map_err(|_| "the factor has too many rows")?;
                     entries.push(Entry { id, value }).map_err(|error| error.to_string())?;
@@ -197,6 +201,13 @@ impl<'a> NoiseFile<'a> {
             return Err(self
                 .lines
                 .fault(format!("there is noise for more than the {last} lines of the data")));
+        }
+        let peers = &self.store.workspace.peers;
+        if peers.any(self.line > 0) && !peers.any(self.names_a_feature) {
+            return Err(Error::input(format!(
+                "{} names no feature of the data; its lines are pairs such as 1:0.1 4:0.3",
+                self.lines.name()
+            )));
         }
         Ok(((1 + self.most_parts) * self.indices.len()).min(1 << 32))
     }
