@@ -7,12 +7,12 @@ use std::sync::Arc;
 use clap::Args;
 use serde::Serialize;
 
-use super::flags::{ConversionFlags, ResourceFlags, check_paths};
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, is_standard};
 use super::output::{table, write_json};
 use super::solver_flags::LimitFlags;
 use super::summary::{significant, status_name};
 use super::{Console, Exit, Output};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Model, NamedWeights, write_tsv};
 use crate::runtime::Monitor;
@@ -64,6 +64,11 @@ impl Ball {
     pub fn run(mut self, console: &Arc<Console>) -> Result<Exit> {
         let settings =
             self.limits.settings(Settings { solver: Solver::ConstrainedAdmm, ..Settings::default() })?;
+        if self.output.as_deref().is_some_and(is_standard) {
+            return Err(Error::usage(
+                "standard output takes the summary; name a file with -o, or give --json",
+            ));
+        }
         let outputs: Vec<_> = self.output.as_deref().into_iter().chain([Path::new("-")]).collect();
         check_paths(&[&self.data, self.conversion.input()].concat(), &outputs)?;
         let output = self.output.as_deref().map(Output::create).transpose()?;

@@ -132,7 +132,7 @@ impl Cv {
         fit.model.write(model_output.writer(), &model_name)?;
         model_output.commit()?;
         console.clear();
-        let exit = summary::tell(console, &fit.report, settings.tol);
+        let exit = summary::tell(console, &fit.report, settings.tol, problem.standardize);
         console.say(&summary::details(&fit.report, workspace.budget.limit(), None, &model_name));
         let summary = Summary { validation: &validation, lambda, refit: &fit.report };
         Output::standard().finish_with(|out| {

@@ -13,7 +13,7 @@ use super::flags::{
 use super::noise_flags::NoiseFlags;
 use super::output::write_json;
 use super::problem_flags::{LambdaFlags, ProblemFlags};
-use super::ranks::{fill_in_rank, run_as_rank};
+use super::ranks::{check_alone, fill_in_rank, run_as_rank, warn_of_spare_shards};
 use super::solver_flags::SolverFlags;
 use super::tuning_flags::{TUNING, TuningFlags};
 use super::{Console, Exit, Output, load_model, summary};
@@ -108,19 +108,25 @@ struct FullReport<'a> {
 impl Fit {
     pub fn run(mut self, console: &Arc<Console>) -> Result<Exit> {
         if !self.mpi {
+            check_alone(&self.data, console)?;
             return self.train(console, Peers::default());
         }
-        run_as_rank(console, |peers| self.take_part(peers.rank()).and_then(|()| self.train(console, peers)))
+        run_as_rank(console, |peers| {
+            if peers.rank() == 0 {
+                warn_of_spare_shards(&self.data, peers.ranks(), console);
+            }
+            self.take_part(peers.rank()).and_then(|()| self.train(console, peers))
+        })
     }
 
     /// Picks this rank's files, and leaves the outputs to the first.
     fn take_part(&mut self, rank: usize) -> Result<()> {
         let shards =
             self.data.iter_mut().map(|path| fill_in_rank(path, rank)).filter(|&is_shard| is_shard).count();
-        if self.data.iter().any(|path| is_standard(path)) || (1..self.data.len()).contains(&shards) {
-            return Err(Error::usage(
-                "with --mpi the data is files, and all of their names have {rank} or none has",
-            ));
+        if self.data.iter().any(|path| is_standard(path)) {
+            return Err(Error::usage("with --mpi the data must be files, not standard input"));
+        } else if (1..self.data.len()).contains(&shards) {
+            return Err(Error::usage("either all names of the data have {rank}, or none has"));
         } else if shards > 0 && self.output.is_none() {
             return Err(Error::usage(
                 "name the model with -o, as there is no one input file to name it after",
@@ -220,7 +226,7 @@ impl Fit {
         }
         report.peak_rss_bytes = report.peak_rss_bytes.max(peak_resident_bytes());
         console.clear();
-        let exit = summary::tell(console, &report, settings.tol);
+        let exit = summary::tell(console, &report, settings.tol, problem.standardize);
         console.say(&summary::details(&report, workspace.budget.limit(), metrics, &model_name));
         if let Some(output) = report_output {
             output.finish_with(|out| write_json(out, &FullReport { report: &report, test: metrics }))?;

@@ -127,7 +127,8 @@ impl ConversionFlags {
             )));
         }
         workspace.monitor.note(&format!(
-            "{name}: {}",
+            "{}: {}",
+            if self.is_shard { "all shards" } else { name },
             size_of_data(
                 store.all_rows(),
                 store.features(),

@@ -27,6 +27,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, Parser, Subcommand};
 use console::Console;
 use output::Output;
@@ -102,12 +103,25 @@ impl From<Status> for Exit {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     return_freed_memory();
-    let cli = Cli::parse();
+    let cli = Cli::try_parse().unwrap_or_else(|error| with_better_tip(error).exit());
     let console = Console::start(cli.quiet);
     let outcome = run(cli.command, &console);
     console.clear();
     let exit = outcome.unwrap_or_else(|error| console.fail(&error, ""));
     ExitCode::from(exit as u8)
+}
+
+/// clap's own tips mislead those who type LIBLINEAR's flags, or `--mpi` where it does not belong.
+fn with_better_tip(mut error: clap::Error) -> clap::Error {
+    let tip = match error.get(ContextKind::InvalidArg).map(ToString::to_string).as_deref() {
+        Some("-c") => "LIBLINEAR's -c is -C here",
+        Some("-s" | "-B" | "-w" | "-v" | "-e" | "-p") => "docs/liblinear.md maps LIBLINEAR's flags to these",
+        Some("--mpi") => "only fit takes --mpi",
+        _ => return error,
+    };
+    error.remove(ContextKind::SuggestedArg);
+    error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+    error
 }
 
 fn run(command: Command, console: &Arc<Console>) -> Result<Exit> {

@@ -131,6 +131,10 @@ impl LambdaPath {
             },
         );
         console.clear();
+        let next = self.models.iter().map(|folder| folder.join(format!("{}.model", points.len() + 1)));
+        next.filter(|path| path.exists()).for_each(|path| {
+            console.warning(&format!("{} and any after it are from an earlier run", path.display()))
+        });
         // The points that were finished are worth having, whatever stopped the rest.
         if !points.is_empty() {
             let title = plot_title(data.store.name(), loss, &problem);

@@ -5,8 +5,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
 use super::{Console, Exit};
-use crate::error::Result;
-use crate::runtime::{Job, Peers};
+use crate::error::{Error, Result};
+use crate::runtime::{Job, Monitor, Peers};
 
 const PLACEHOLDER: &[u8] = b"{rank}";
 
@@ -18,6 +18,29 @@ pub(super) fn run_as_rank(console: &Console, command: impl FnOnce(Peers) -> Resu
         console.hush();
     }
     command(peers).or_else(|error| job.abort(console.fail(&error, &format!("rank {rank}: ")) as i32))
+}
+
+/// Catches a job that was meant to have `--mpi`.
+pub(super) fn check_alone(data: &[PathBuf], console: &Console) -> Result<()> {
+    if let Some(path) = data.iter().find(|path| fill_in_rank(&mut path.to_path_buf(), 0) && !path.exists()) {
+        return Err(Error::usage(format!(
+            "{} names a shard for each rank, which needs --mpi",
+            path.display()
+        )));
+    }
+    let mut launched = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"].into_iter().filter_map(std::env::var_os);
+    if launched.any(|ranks| ranks != "1") {
+        console.warning("without --mpi, every process of this job trains a model of its own");
+    }
+    Ok(())
+}
+
+pub(super) fn warn_of_spare_shards(data: &[PathBuf], ranks: usize, console: &Console) {
+    for mut path in data.iter().cloned() {
+        if fill_in_rank(&mut path, ranks) && path.exists() {
+            console.warning(&format!("{} is left out, as there are only {ranks} ranks", path.display()));
+        }
+    }
 }
 
 /// Puts the rank's number in place of `{rank}`. Returns whether that was there.

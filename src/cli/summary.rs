@@ -40,17 +40,21 @@ pub(super) fn plot_title(data: &str, loss: Loss, problem: &Problem) -> String {
     format!("{}: {loss}, {}", data.rsplit('/').next().unwrap_or(data), problem.penalty)
 }
 
-fn why_stalled(solver: Solver, tol: f64) -> String {
-    match solver {
+fn why_stalled(report: &Report, tol: f64, standardized: bool) -> String {
+    let measure =
+        if report.dual.is_some() { "the gap stopped narrowing" } else { "the residuals stopped falling" };
+    let advice =
+        if standardized { "" } else { "; badly scaled columns can cause that, and --standardize mends them" };
+    match report.solver {
         Solver::OnlineMd => "the objective stopped falling, and online-md has no certificate; da-bcd has".into(),
         Solver::DBcd => "without a proximal term, block descent can stop short under l1 or with an intercept; da-bcd does not".into(),
-        _ => format!("the gap stopped narrowing before it reached --tol {tol:e}; badly scaled columns can cause that, and --standardize mends them"),
+        _ => format!("{measure} above --tol {tol:e}, and --max-passes would let the run go on{advice}"),
     }
 }
 
 /// Says how a fit ended, and returns the exit status for that.
-pub(super) fn tell(console: &Console, report: &Report, tol: f64) -> Exit {
-    let (exit, headline) = (Exit::from(report.status), headline(report, tol));
+pub(super) fn tell(console: &Console, report: &Report, tol: f64, standardized: bool) -> Exit {
+    let (exit, headline) = (Exit::from(report.status), headline(report, tol, standardized));
     if matches!(exit, Exit::Done) {
         console.say(&headline)
     } else {
@@ -59,7 +63,7 @@ pub(super) fn tell(console: &Console, report: &Report, tol: f64) -> Exit {
     exit
 }
 
-fn headline(report: &Report, tol: f64) -> String {
+fn headline(report: &Report, tol: f64, standardized: bool) -> String {
     let passes = counted(report.passes, "pass", "passes");
     match report.status {
         Status::Converged if report.relaxed_objective.is_some() => format!(
@@ -74,7 +78,10 @@ fn headline(report: &Report, tol: f64) -> String {
             format!("stopped by {flag} after {passes}, before the gap reached --tol {tol:e}")
         }
         Status::Stalled => {
-            format!("stalled after {passes}, and kept the best model: {}", why_stalled(report.solver, tol))
+            format!(
+                "stalled after {passes}, and kept the best model: {}",
+                why_stalled(report, tol, standardized)
+            )
         }
         Status::Interrupted => format!("interrupted after {passes}; the best model so far was kept"),
     }

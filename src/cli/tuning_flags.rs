@@ -63,7 +63,7 @@ impl TuningFlags {
                 .filter(|solver| solver.takes_flag(flag))
                 .map(|owner| owner.name())
                 .collect();
-            return Err(Error::usage(format!("--{flag} is for the solver {}", owners.join(" or "))));
+            return Err(Error::usage(format!("--{flag} is only for --solver {}", owners.join(", "))));
         }
         let settings =
             Settings { eta, rho, multiplier_step, step, batch, sample, sample_growth, sweeps, ..settings };

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
-use crate::input::{Class, FourierMap};
+use crate::input::{Class, FourierMap, quoted};
 use crate::objective::{Loss, OutputKind, Penalty};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,13 +47,25 @@ impl About {
             && self.fourier.is_none_or(|map| map.validate().is_ok())
     }
 
+    fn describe_outputs(&self) -> String {
+        let labels: Vec<_> =
+            self.classes.iter().take(8).map(|class| quoted(class.spelling.as_bytes())).collect();
+        let more = if self.classes.len() > labels.len() { " and more" } else { "" };
+        let kind = if labels.is_empty() { "amounts".into() } else { labels.join(", ") };
+        format!("{} {} for {kind}{more}", self.outputs, if self.outputs == 1 { "score" } else { "scores" })
+    }
+
     /// For each output of `other`, the place of the same output here, and the sign that makes it the same.
     pub fn places_in(&self, other: &Self) -> Result<Vec<(usize, f64)>> {
         let place = |class: &Class| self.classes.iter().position(|own| own.code == class.code);
         let places: Option<Vec<usize>> = other.classes.iter().map(place).collect();
         let places = places.filter(|_| (self.kind, self.outputs) == (other.kind, other.outputs));
         let places = places.ok_or_else(|| {
-            Error::input("the model to start from has other labels or outputs than this problem")
+            Error::input(format!(
+                "the model to start from has other labels or outputs than this problem: {}, against {}",
+                self.describe_outputs(),
+                other.describe_outputs()
+            ))
         })?;
         Ok(match self.kind {
             OutputKind::Classes | OutputKind::Sets => places.into_iter().map(|place| (place, 1.0)).collect(),

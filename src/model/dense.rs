@@ -113,7 +113,7 @@ impl Model {
             return Ok(());
         }
         Err(Error::input(format!(
-            "the columns of {} are not those that the model was trained on",
+            "the columns of {} are not those that the model was trained on, or its label columns are in another order",
             store.name()
         )))
     }

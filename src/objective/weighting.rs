@@ -143,8 +143,9 @@ pub(crate) fn weigh(
         let fault =
             if held_out.is_some() { "is in one fold or has the weight 0" } else { "has the weight 0" };
         return Err(Error::input(format!(
-            "{}: {rows} {fault}, which leaves nothing to learn from",
-            store.name()
+            "{}: {rows} {fault}, which leaves nothing to learn from{}",
+            store.name(),
+            if held_out.is_some() { "; cv needs two rows of each class" } else { "" }
         )));
     }
     Ok(Some((column, totals.iter().sum::<f64>() / store.all_rows() as f64)))

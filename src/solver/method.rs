@@ -153,7 +153,7 @@ impl Solver {
         let (name, outputs) = (self.name(), objective.outputs);
         if outputs > 1 && !(self.is_block_descent() || self.is_consensus() || self.is_primal_dual()) {
             return Err(Error::usage(format!(
-                "{name} takes one score a row, and this problem has {outputs}"
+                "{name} takes one score a row, as with two classes or one target, and this problem has {outputs}"
             )));
         } else if ranks > 1 && matches!(self, Self::DBcd | Self::BcAdmm | Self::OnlineMd | Self::FeatureAdmm)
         {

@@ -44,6 +44,9 @@ fn bad_usage_exits_with_two_before_any_work() {
         ("fit data -o link", "is also an input"),
         ("convert data -o ./data", "is also an input"),
         ("fit data -o out --report out", "is also another output"),
+        ("fit part-{rank} -o model", "needs --mpi"),
+        ("fit data -c 2", "-c is -C"),
+        ("ball data -o -", "--json"),
         ("fit data -o - --report -", "only one output"),
     ] {
         folder.run(arguments).fails(2, &[word]);
