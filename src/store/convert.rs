@@ -2,20 +2,16 @@
 
 use std::io::Write;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use super::assemble::assemble;
-use super::ranks::{can_share_chunks, require_same, unite_columns};
-use super::spool::{Spool, Spooled, take_columns};
+use super::ranks::{can_share_chunks, require_same};
+use super::spool::{Spool, Spooled};
+use super::table_columns::agree_on_columns;
 use super::{FileKind, Store, Written};
 use crate::error::{Error, Result};
-use crate::input::{
-    Columns, FourierMap, LabelKind, PieceReader, RowRules, Schema, Source, TextOptions, display_name,
-    read_table, total_size,
-};
+use crate::input::{FourierMap, LabelKind, PieceReader, Source, TextOptions, display_name, total_size};
 use crate::matrix::Precision;
-use crate::memory::Reservation;
-use crate::runtime::{Unwatched, Workspace};
+use crate::runtime::Workspace;
 
 /// How data is turned into a store.
 #[derive(Clone, Debug, Default)]
@@ -147,7 +143,7 @@ where
     temporary_store(with_rows(spool.finish(0)?, NAME)?, NAME.into(), conversion, workspace)
 }
 
-fn open_first(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Input> {
+pub(super) fn open_first(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Input> {
     workspace.monitor.begin("reading", total_size(paths)?);
     Input::open(paths.first().ok_or_else(|| Error::usage("no data was given"))?, &conversion.text, workspace)
 }
@@ -171,45 +167,6 @@ fn spool(
         }
     }
     with_rows(spool.finish(feature_bytes)?, &joined_name(paths))
-}
-
-/// Shards of tables are read once for their categories, so that all ranks can number them alike.
-fn agree_on_columns(
-    first: Input,
-    paths: &[PathBuf],
-    conversion: &Conversion,
-    workspace: &Workspace,
-) -> Result<(Input, Option<(Schema, Reservation)>)> {
-    let has_columns = match &first {
-        Input::Libsvm(_) => false,
-        Input::Table(_) => true,
-        Input::Store(store) => store.schema.is_some(),
-    };
-    let peers = &workspace.peers;
-    if !conversion.is_shard || peers.ranks() == 1 || !peers.all(has_columns && total_size(paths)?.is_some()) {
-        return Ok((first, None));
-    }
-    drop(first);
-    // What there is to say about the text is said when it is read again.
-    let (mut quiet, mut own) = (workspace.clone(), None::<(Schema, Reservation)>);
-    quiet.monitor = Arc::new(Unwatched);
-    let rules = RowRules { precision: conversion.precision, labels_required: true };
-    for path in paths {
-        match Input::open(path, &conversion.text, &quiet)? {
-            Input::Libsvm(_) => {}
-            Input::Table(mut reader) => {
-                let columns = Columns::Learn(&mut own);
-                read_table(&mut reader, columns, &conversion.text, rules, &quiet, |_| {
-                    workspace.check_interrupt()
-                })?
-            }
-            Input::Store(store) => _ = take_columns(&mut own, &store)?,
-        }
-    }
-    let (own, _held) = own.ok_or_else(|| Error::input(format!("{} has no rows", joined_name(paths))))?;
-    let all = unite_columns(workspace, &own)?;
-    workspace.monitor.note(&format!("in all shards, {}", all.0.describe_labels()));
-    Ok((open_first(paths, conversion, workspace)?, Some(all)))
 }
 
 fn with_rows(spooled: Spooled, name: &str) -> Result<Spooled> {

@@ -20,6 +20,7 @@ mod sink;
 mod sorter;
 mod spool;
 mod stream;
+mod table_columns;
 mod writer;
 
 pub(crate) use archive::Archive;

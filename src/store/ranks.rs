@@ -7,12 +7,10 @@ use serde::de::DeserializeOwned;
 
 use super::container::{MAX_SCHEMA_BYTES, decode};
 use super::feature_set::FeatureSet;
-use super::spool::NAMES;
 use super::{Store, encode};
 use crate::error::{Error, Result};
-use crate::input::{LabelTally, Schema};
+use crate::input::LabelTally;
 use crate::matrix::scramble;
-use crate::memory::Reservation;
 use crate::runtime::{Peers, Workspace};
 
 /// With fewer chunks for each rank, whole chunks would share a store out unevenly.
@@ -62,36 +60,13 @@ pub(super) fn require_same(peers: &Peers, name: &str, checksum: u32) -> Result<(
     Err(Error::input(format!("{name} is not the same on all ranks; for shards, put {{rank}} in the name")))
 }
 
-pub(super) fn require_same_columns(peers: &Peers, schema: Option<&Schema>) -> Result<()> {
-    if peers.ranks() == 1 || peers.agree_on(crc32fast::hash(&encode(&schema)?)) {
-        return Ok(());
-    }
-    Err(Error::input(
-        "the shards must be all tables or none, and tables from pipes must list the same categories in the same order",
-    ))
-}
-
 /// What rank `from` gave as its `own`.
-fn value_of<T: Serialize + DeserializeOwned>(peers: &Peers, from: usize, own: &T) -> Result<T> {
+pub(super) fn value_of<T: Serialize + DeserializeOwned>(peers: &Peers, from: usize, own: &T) -> Result<T> {
     let mut bytes = encode(own)?;
     bytes.resize(peers.take_from(from, bytes.len() as f64) as usize, 0);
     peers.broadcast(from, &mut bytes);
     decode::<_, MAX_SCHEMA_BYTES>(&bytes)
         .ok_or_else(|| Error::input("the ranks run different versions of bmtrain"))
-}
-
-/// The columns and categories of all ranks, numbered alike on each.
-pub(super) fn unite_columns(workspace: &Workspace, own: &Schema) -> Result<(Schema, Reservation)> {
-    let (peers, budget) = (&workspace.peers, &workspace.budget);
-    let _in_transit = budget.reserve(2 * peers.largest(own.cost() as f64) as usize, NAMES)?;
-    let mut all = value_of(peers, 0, own)?;
-    let mut held = budget.reserve(all.cost(), NAMES)?;
-    for from in 1..peers.ranks() {
-        all.absorb(&value_of(peers, from, own)?, &mut held).map_err(|why| {
-            Error::input(format!("shard {from} cannot be joined to those before it: {why}"))
-        })?;
-    }
-    Ok((all, held))
 }
 
 /// The labels of all ranks.

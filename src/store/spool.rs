@@ -3,12 +3,12 @@
 //! A row's place in the shuffle is a hash of its line number and the seed. So the store does not
 //! depend on the memory limit, the number of threads, or which thread met which row.
 
-use std::collections::HashMap;
 use std::sync::Mutex;
 
 use super::feature_set::FeatureSet;
-use super::ranks::{Share, require_same, require_same_columns, unite_features, unite_labels};
+use super::ranks::{Share, require_same, unite_features, unite_labels};
 use super::sink::{Counts, RowSink, RowWriter};
+use super::table_columns::{require_same_columns, take_columns};
 use super::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 use crate::error::{Error, Result};
 use crate::input::{
@@ -26,8 +26,6 @@ const CONVERTED_FEATURE_BYTES: usize = 14;
 
 /// The same for a random feature, which every row has.
 const MAPPED_FEATURE_BYTES: usize = 200;
-
-pub(super) const NAMES: &str = "the names of the features";
 
 /// Everything that the second half of conversion needs.
 pub(super) struct Spooled {
@@ -331,26 +329,6 @@ impl Spool {
             indices: features.into_sorted()?,
         })
     }
-}
-
-/// Makes a store's columns part of those that are `known`. Returns its features' new indices, if they change.
-pub(super) fn take_columns(
-    known: &mut Option<(Schema, Reservation)>,
-    store: &Store,
-) -> Result<Option<HashMap<u32, u32>>> {
-    let Some(own) = store.schema.as_deref() else { return Ok(None) };
-    let Some((schema, held)) = known else {
-        *known = Some((own.clone(), store.workspace.budget.reserve(own.cost(), NAMES)?));
-        return Ok(None);
-    };
-    let renumbered = match () {
-        () if own == schema => return Ok(None),
-        () if store.header.fourier.is_some() => Err("its random features come from other columns".into()),
-        () if own.label_names() != schema.label_names() => Err("their label columns differ".into()),
-        () => schema.absorb(own, held),
-    };
-    let fault = |why: String| format!("{} cannot be joined to the other input: {why}", store.name());
-    renumbered.map(Some).map_err(|why| Error::input(fault(why)))
 }
 
 fn mapped_differently(store: &Store, own: FourierMap) -> Error {
