@@ -19,7 +19,6 @@ use crate::model::Measure;
 use crate::report::Report;
 use crate::runtime::Monitor;
 use crate::select::{Validation, cross_validate, draw_validation};
-use crate::solver::{Settings, Solver};
 use crate::training::Trainer;
 
 const EXAMPLES: &str = "\
@@ -93,12 +92,7 @@ struct Summary<'a> {
 impl Cv {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
         let (mut problem, grid) = (self.problem.problem(1.0)?, self.grid.grid()?);
-        let settings = self.solving.settings(
-            &[Solver::DaBcd],
-            &problem,
-            Settings::default().tol,
-            self.conversion.seed,
-        )?;
+        let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([&model_path, Path::new("-")]).collect();
         check_paths(&[&self.data[..], self.problem.input(), self.conversion.input()].concat(), &outputs)?;
@@ -128,9 +122,7 @@ impl Cv {
             console.show_pass_briefly(record);
             Ok(())
         })?;
-        let model_name = model_output.name().to_owned();
-        fit.model.write(model_output.writer(), &model_name)?;
-        model_output.commit()?;
+        let model_name = model_output.finish_with_model(&fit.model)?;
         console.clear();
         let exit = summary::tell(console, &fit.report, settings.tol, problem.standardize);
         console.say(&summary::details(&fit.report, workspace.budget.limit(), None, &model_name));

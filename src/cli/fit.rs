@@ -200,9 +200,7 @@ impl Fit {
         if workspace.peers.rank() > 0 {
             return Ok(Exit::Done);
         }
-        let model_name = model_output.name().to_owned();
-        model.write(model_output.writer(), &model_name)?;
-        model_output.commit()?;
+        let model_name = model_output.finish_with_model(&model)?;
         trace_output.map_or(Ok(()), Output::commit)?;
 
         // Bad test data is an error, but not one to lose the training's results over.

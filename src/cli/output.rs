@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::flags::is_standard;
 use crate::error::{Error, IoContext, Result};
+use crate::model::Model;
 use crate::runtime::OutputFile;
 
 pub(super) struct Output(Option<OutputFile>);
@@ -55,6 +56,13 @@ impl Output {
         write(&mut writer).and_then(|()| writer.flush()).cannot("write", self.name())?;
         drop(writer);
         self.commit()
+    }
+
+    /// Writes `model` and commits it. Returns the name of where it went.
+    pub fn finish_with_model(self, model: &Model) -> Result<String> {
+        let name = self.name().to_owned();
+        model.write(self.writer(), &name)?;
+        self.commit().map(|()| name)
     }
 }
 

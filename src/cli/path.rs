@@ -19,7 +19,7 @@ use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, evaluate};
 use crate::runtime::{Monitor, refuse_overlap};
 use crate::select::{PathPoint, draw_path, follow_weights, walk};
-use crate::solver::{Settings, Solver, Status};
+use crate::solver::Status;
 use crate::training::Trainer;
 
 const EXAMPLES: &str = "\
@@ -74,12 +74,7 @@ struct Summary<'a> {
 impl LambdaPath {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
         let (mut problem, grid) = (self.problem.problem(1.0)?, self.grid.grid()?);
-        let settings = self.solving.settings(
-            &[Solver::DaBcd],
-            &problem,
-            Settings::default().tol,
-            self.conversion.seed,
-        )?;
+        let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
         let inputs = [&self.data[..], &self.test, self.problem.input(), self.conversion.input()].concat();
         check_paths(&inputs, &self.plot.as_deref().into_iter().chain([Path::new("-")]).collect::<Vec<_>>())?;
         check_rereadable(&self.test)?;

@@ -62,4 +62,10 @@ impl SolverFlags {
             ..Settings::default()
         })
     }
+
+    /// For the commands that have no other solver or tolerance than the default.
+    pub fn for_default_solver(&self, problem: &Problem, seed: u64) -> Result<Settings> {
+        let Settings { solver, tol, .. } = Settings::default();
+        self.settings(&[solver], problem, tol, seed)
+    }
 }

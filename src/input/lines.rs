@@ -65,6 +65,10 @@ impl Lines {
     }
 }
 
+pub(crate) fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
+}
+
 fn unmarked(line: &[u8]) -> &[u8] {
     line.strip_prefix(super::libsvm::BYTE_ORDER_MARK).unwrap_or(line)
 }

@@ -22,7 +22,7 @@ pub(crate) use groups::read_groups;
 pub(crate) use label::{Class, LabelKind, Labels, MISSING_LABEL, label_code};
 pub(crate) use label_sets::{ClassIndex, LabelSets};
 pub(crate) use libsvm::{LibsvmParser, parse_pair};
-pub(crate) use lines::Lines;
+pub(crate) use lines::{Lines, words};
 pub(crate) use options::{Decimal, Missing, TextFormat, TextOptions};
 pub(crate) use pieces::{Piece, PieceReader};
 pub(crate) use row::{ParsedRow, RowBuilder, RowRules};

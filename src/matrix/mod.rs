@@ -11,7 +11,7 @@ mod threshold_matrix;
 
 pub(crate) use feature_index::FeatureIndex;
 pub(crate) use hash::scramble;
-pub(crate) use outputs::padded;
+pub(crate) use outputs::{count_used, is_used, padded, runs};
 pub(crate) use prefetch::prefetch_item;
 pub(crate) use row::{Row, Value, dot, squared_norm, vectorized};
 pub use rows::Precision;

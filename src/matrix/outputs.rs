@@ -3,6 +3,8 @@
 //! A model holds each feature's weights side by side, and then the intercepts. Kernels take them in
 //! groups of four and run over into the next feature's, so what they pair them with is padded.
 
+use std::ops::Range;
+
 use super::{Layout, Row, Rows, Value, prefetch_item, vectorized, with_values};
 
 pub(super) const GROUP: usize = 4;
@@ -16,6 +18,27 @@ const TILE_ROWS: usize = 64;
 /// Zeros, one for each output and then padding.
 pub(crate) fn padded(outputs: usize) -> Vec<f64> {
     vec![0.0; outputs.next_multiple_of(GROUP)]
+}
+
+/// Whether a feature has a weight for any output.
+#[inline(always)]
+pub(crate) fn is_used(weights: &[f64]) -> bool {
+    weights.iter().any(|&weight| weight != 0.0)
+}
+
+/// How many of the features in `weights` have one.
+#[inline(always)]
+pub(crate) fn count_used(weights: &[f64], outputs: usize) -> usize {
+    match outputs {
+        1 => weights.iter().filter(|&&weight| weight != 0.0).count(),
+        _ => weights.chunks_exact(outputs).filter(|own| is_used(own)).count(),
+    }
+}
+
+/// Cuts `features` into runs of about `cells` cells.
+pub(crate) fn runs(features: usize, outputs: usize, cells: usize) -> impl Iterator<Item = Range<usize>> {
+    let step = cells.div_ceil(outputs);
+    (0..features).step_by(step).map(move |first| first..features.min(first + step))
 }
 
 /// Starts loading the cells of the feature that a sparse row reaches a little after `place`.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{About, Model};
 use crate::error::{Error, Result};
 use crate::input::Schema;
+use crate::matrix::is_used;
 use crate::memory::Buffer;
 use crate::objective::{Loss, OutputKind};
 use crate::store::{Column, Store};
@@ -19,7 +20,6 @@ impl Model {
     /// The solver has given its memory back by now, and it took more for each feature than this does.
     pub(crate) fn from_column(store: &Store, mut about: About, dense: &Column) -> Result<Self> {
         let (all_indices, mut count) = (store.feature_indices()?, 0);
-        let is_used = |weights: &[f64]| weights.iter().any(|&weight| weight != 0.0);
         dense.for_each_entry(|_, weights| count += usize::from(is_used(weights)))?;
         let (mut indices, mut weights) =
             (Vec::with_capacity(count), Vec::with_capacity(count * dense.width()));

@@ -22,7 +22,7 @@ pub(crate) use problem::Noise;
 pub use problem::Problem;
 pub(crate) use row_columns::RowColumns;
 pub(crate) use structure::Structure;
-pub(crate) use targets::{OutputKind, Targets, announce};
+pub(crate) use targets::{OutputKind, Targets, announce, sign};
 pub(crate) use vector_loss::VectorLoss;
 pub use weighting::ClassWeights;
 pub(crate) use weighting::{Dealer, HeldOut, weigh};

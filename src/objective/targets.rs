@@ -34,7 +34,8 @@ pub(crate) enum Targets {
     Sets,
 }
 
-fn sign(positive: bool) -> f64 {
+/// The target of a row on one side or the other.
+pub(crate) fn sign(positive: bool) -> f64 {
     if positive { 1.0 } else { -1.0 }
 }
 

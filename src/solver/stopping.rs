@@ -78,6 +78,26 @@ impl Limits {
     }
 }
 
+/// Counts and judges the rounds of a method that has a residual, and no model to keep.
+pub(super) struct Rounds {
+    limits: Limits,
+    history: History,
+    pub count: u64,
+}
+
+impl Rounds {
+    pub fn begin(settings: &Settings) -> Self {
+        Self { limits: Limits::new(settings, Instant::now()), history: History::default(), count: 0 }
+    }
+
+    /// Ends a round. Returns the status, if the run should end too.
+    pub fn end_one(&mut self, residual: f64, peers: &Peers) -> Option<Status> {
+        self.count += 1;
+        let stalled = self.history.residual_stalls(self.count, residual);
+        self.limits.verdict((self.count, self.count), Some(residual), stalled, peers)
+    }
+}
+
 /// A falling measure over the later half of the passes. Only clear changes are kept, so it stays small.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct History {

@@ -7,7 +7,7 @@ use super::Schema;
 use super::cell::{self, Cell};
 use super::records::Splitter;
 use crate::error::Error;
-use crate::input::{Decimal, TextOptions};
+use crate::input::{Decimal, TextOptions, words};
 use crate::memory::{Budget, Reservation};
 
 /// In order of preference: a comma may be a decimal mark, so it comes last.
@@ -53,7 +53,7 @@ pub(crate) fn looks_like_a_table(text: &[u8], expected: bool) -> bool {
             let index = word[..colon].iter().all(u8::is_ascii_digit) || word.starts_with(b"qid:");
             colon > 0 && index && !word[colon + 1..].iter().any(|byte| b",;:|".contains(byte))
         };
-        let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).peekable();
+        let mut words = words(line).peekable();
         let first = words.next().unwrap_or_default();
         // A table's last cell may be a time such as 10:30, so words for labels need two pairs.
         let labels = !first.contains(&b',')

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use super::cell::{self, Cell};
 use super::dialect::Dialect;
 use super::records::Record;
-use super::schema::{NAME_BYTES, Role, Schema};
+use super::schema::{Role, Schema, next_index};
 use crate::error::Result;
 use crate::input::label::LabelList;
 use crate::input::row::weight_fault;
@@ -263,14 +263,12 @@ impl<'a> RowMaker<'a> {
 
     fn add_category(&mut self, place: usize, category: &str) -> Result<Option<u32>, Fault> {
         let SchemaUse::Growing(schema, held) = &mut self.schema else { return Ok(None) };
-        let index = held.grow(NAME_BYTES + 2 * category.len()).ok().and(schema.last_index.checked_add(1));
-        let index = index.ok_or_else(|| {
+        let index = next_index(&mut schema.last_index, category, held).ok_or_else(|| {
             format!(
                 "{} has too many distinct values for --mem-limit; raise that, or --ignore it",
                 schema.describe(place)
             )
         })?;
-        schema.last_index = index;
         if let Role::Categories { indices, .. } = &mut schema.columns[place].role {
             indices.insert(category.to_owned(), index);
         }

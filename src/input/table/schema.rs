@@ -7,9 +7,19 @@ use serde::{Deserialize, Serialize};
 use super::dialect::Dialect;
 use crate::input::label::MAX_CLASSES;
 use crate::input::{TextOptions, quoted};
+use crate::memory::Reservation;
 
-/// What a column or a category takes in memory, beyond twice its name.
-pub(super) const NAME_BYTES: usize = 160;
+/// What a column or a category takes in memory.
+fn name_cost(name: &str) -> usize {
+    160 + 2 * name.len()
+}
+
+/// Gives a new category the index after `last`, and pays for its name. None if there is no room.
+pub(super) fn next_index(last: &mut u32, category: &str, held: &mut Reservation) -> Option<u32> {
+    held.grow(name_cost(category)).ok()?;
+    *last = last.checked_add(1)?;
+    Some(*last)
+}
 
 /// The order of fields and variants is the file format: see docs/formats.md.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -127,13 +137,13 @@ impl Schema {
     }
 
     pub(super) fn columns_cost(&self) -> usize {
-        self.columns.iter().map(|column| NAME_BYTES + 2 * column.name.len()).sum()
+        self.columns.iter().map(|column| name_cost(&column.name)).sum()
     }
 
     /// The memory that it takes, with its categories.
     pub fn cost(&self) -> usize {
         let categories = self.features().filter_map(|(.., category)| category);
-        self.columns_cost() + categories.map(|category| NAME_BYTES + 2 * category.len()).sum::<usize>()
+        self.columns_cost() + categories.map(name_cost).sum::<usize>()
     }
 
     pub(super) fn has_column(&self, name: &str) -> bool {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::schema::{NAME_BYTES, Role, Schema, TableColumn};
+use super::schema::{Role, Schema, TableColumn, next_index};
 use crate::input::quoted;
 use crate::memory::Reservation;
 
@@ -33,14 +33,10 @@ impl Schema {
                 (Role::Categories { indices: own, .. }, Role::Categories { indices: added, .. }) => {
                     for (category, &index) in added {
                         if !own.contains_key(category) {
-                            let next = held
-                                .grow(NAME_BYTES + 2 * category.len())
-                                .ok()
-                                .and(self.last_index.checked_add(1));
-                            self.last_index = next.ok_or_else(|| {
+                            let next = next_index(&mut self.last_index, category, held).ok_or_else(|| {
                                 format!("the column {name} has too many distinct values for --mem-limit")
                             })?;
-                            own.insert(category.clone(), self.last_index);
+                            own.insert(category.clone(), next);
                         }
                         indices.insert(index, own[category]);
                     }

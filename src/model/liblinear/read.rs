@@ -2,7 +2,8 @@
 
 use super::SOLVER_TYPES;
 use crate::error::Result;
-use crate::input::{Class, ClassIndex, Lines, label_code, quoted};
+use crate::input::{Class, ClassIndex, Lines, label_code, quoted, words};
+use crate::matrix::is_used;
 use crate::memory::{Budget, Buffer, Reservation};
 use crate::model::{About, Model};
 use crate::objective::{Loss, OutputKind};
@@ -16,10 +17,6 @@ struct Header {
     labels: Vec<Class>,
     features: Option<u32>,
     bias: Option<f64>,
-}
-
-fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
 fn number<T: std::str::FromStr>(word: &[u8]) -> Result<T, String> {
@@ -130,7 +127,7 @@ pub(in crate::model) fn read(mut lines: Lines, budget: &Budget) -> Result<(Model
         let row = &row[..about.outputs as usize];
         if index > u64::from(features) {
             about.intercepts = Some(row.iter().map(|weight| weight * bias).collect());
-        } else if row.iter().any(|&weight| weight != 0.0) {
+        } else if is_used(row) {
             indices.push(index as u32)?;
             weights.extend_from_slice(row)?;
         }

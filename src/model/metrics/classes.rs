@@ -11,7 +11,7 @@ use crate::input::ClassIndex;
 use crate::memory::Buffer;
 use crate::model::scoring::Scored;
 use crate::model::{Model, best_class};
-use crate::objective::{RowLoss, ScalarLoss, log_sum_exp};
+use crate::objective::{RowLoss, ScalarLoss, log_sum_exp, sign};
 use crate::runtime::Workspace;
 use crate::store::{Merger, RunWriter, sort_key};
 
@@ -108,7 +108,6 @@ impl<'a> ClassMeter<'a> {
         self.confusion[class * self.hits.len() + predicted] += row.weight;
         self.hits[class].actual += row.weight;
         self.hits[class].both += row.weight * f64::from(class == predicted);
-        let sign = |positive: bool| if positive { 1.0 } else { -1.0 };
         if let Some(by_score) = &mut self.by_score {
             let lead =
                 if let [negative, positive] = row.scores { positive - negative } else { row.scores[0] };

@@ -6,7 +6,7 @@ use super::{Measure, Reading};
 use crate::input::ClassIndex;
 use crate::model::Model;
 use crate::model::scoring::Scored;
-use crate::objective::{OutputKind, RowLoss, ScalarLoss};
+use crate::objective::{OutputKind, RowLoss, ScalarLoss, sign};
 
 /// The rows that have a label, those that are predicted to, and those that are both.
 #[derive(Clone, Copy, Default)]
@@ -119,7 +119,7 @@ impl<'a> SetMeter<'a> {
             hits.predicted += row.weight * f64::from(score > 0.0);
             hits.both += row.weight * f64::from(has && score > 0.0);
             exact &= has == (score > 0.0);
-            loss += self.loss.value(if has { 1.0 } else { -1.0 }, score);
+            loss += self.loss.value(sign(has), score);
         }
         self.exact += row.weight * f64::from(exact);
         Ok(Reading { loss, has_unknown_label })

@@ -1,7 +1,7 @@
 //! What ADMM's blocks share, and each block's own weights and multiplier.
 
 use crate::error::Result;
-use crate::matrix::soft_threshold;
+use crate::matrix::{runs, soft_threshold};
 use crate::memory::Buffer;
 use crate::solver::Solver;
 use crate::solver::subproblem::{Cells, Subproblem};
@@ -99,10 +99,9 @@ impl<'a> Consensus<'a> {
 
     /// Where a block's windows stand in `swapped`, and their features.
     fn windows(&self, block: usize) -> impl Iterator<Item = (u64, std::ops::Range<usize>)> + use<> {
-        let (features, step) = (self.task.features() + 1, WINDOW.div_ceil(self.task.outputs()));
-        (0..features)
-            .step_by(step)
-            .map(move |first| ((block * features + first) as u64, first..features.min(first + step)))
+        let features = self.task.features() + 1;
+        runs(features, self.task.outputs(), WINDOW)
+            .map(move |run| ((block * features + run.start) as u64, run))
     }
 
     /// Sets the sub-problem's levels to `rho z - y_k`.

@@ -1,7 +1,5 @@
 //! The two methods that ADMM comes from, for `minimise f(x) subject to A x = b` in memory.
 
-use std::time::Instant;
-
 use sprs::CsMatView;
 
 use super::Solution;
@@ -10,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::matrix::squared_norm;
 use crate::runtime::Peers;
 use crate::solver::Settings;
-use crate::solver::stopping::{History, Limits};
+use crate::solver::stopping::Rounds;
 
 const EXACTLY: Effort = (1e-10, 500);
 
@@ -78,7 +76,7 @@ fn ascend(
         excesses
     };
     let (mut x, mut y, mut minimiser) = (vec![0.0; a.cols()], vec![0.0; b.len()], QuasiNewton::new(a.cols()));
-    let (limits, mut history, mut rounds) = (Limits::new(settings, Instant::now()), History::default(), 0);
+    let mut rounds = Rounds::begin(settings);
     loop {
         let slope = minimiser.minimise(&mut x, 1.0, EXACTLY, |x, gradient| {
             let (value, excesses) = (f(x, gradient), excesses(x));
@@ -96,17 +94,11 @@ fn ascend(
             ));
         }
         y.iter_mut().zip(&excesses).for_each(|(y, excess)| *y += step * excess);
-        rounds += 1;
         // A feasible x is the answer only if it also minimises the Lagrangian.
         let residual = residual.max(slope / squared_norm(&gradient).sqrt().max(1.0));
-        if let Some(status) = limits.verdict(
-            (rounds, rounds),
-            Some(residual),
-            history.residual_stalls(rounds, residual),
-            &Peers::default(),
-        ) {
+        if let Some(status) = rounds.end_one(residual, &Peers::default()) {
             let max_violation = excesses.iter().fold(0.0, |largest, excess| excess.abs().max(largest));
-            return Ok(Solution { status, x, objective, max_violation, rounds });
+            return Ok(Solution { status, x, objective, max_violation, rounds: rounds.count });
         }
     }
 }

@@ -7,12 +7,10 @@ mod noisy_store;
 mod quasi_newton;
 pub(super) mod robust_svm;
 
-use std::time::Instant;
-
 use engine::Engine;
 pub use equalities::{dual_ascent, method_of_multipliers};
 
-use super::stopping::{History, Limits};
+use super::stopping::Rounds;
 use super::{Settings, Status};
 use crate::error::{Error, Result};
 use crate::matrix::{Rows, with_values};
@@ -104,23 +102,17 @@ pub(crate) fn solve(
     }
     let row_square = 1.0 + NormBound::sum_of_squares(&store.column_norms()?) / store.all_rows() as f64;
     let mut engine = Engine::new(store, problem, settings, multipliers, row_square)?;
-    let (limits, mut history, mut rounds) = (Limits::new(settings, Instant::now()), History::default(), 0);
+    let mut rounds = Rounds::begin(settings);
     loop {
         let found = engine.visit_blocks()?;
-        rounds += 1;
-        on_round(rounds, found.residual);
-        if let Some(status) = limits.verdict(
-            (rounds, rounds),
-            Some(found.residual),
-            history.residual_stalls(rounds, found.residual),
-            &store.workspace.peers,
-        ) {
+        on_round(rounds.count + 1, found.residual);
+        if let Some(status) = rounds.end_one(found.residual, &store.workspace.peers) {
             return Ok(Solution {
                 status,
                 x: engine.into_consensus(),
                 objective: found.objective,
                 max_violation: found.violation,
-                rounds,
+                rounds: rounds.count,
             });
         }
         engine.agree(&found);

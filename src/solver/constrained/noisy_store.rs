@@ -6,7 +6,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::error::{Error, Result};
-use crate::input::{Lines, RowRules, parse_pair};
+use crate::input::{Lines, RowRules, parse_pair, words};
 use crate::matrix::{Layout, Rows, Shape, with_values};
 use crate::memory::Buffer;
 use crate::objective::Noise;
@@ -158,10 +158,10 @@ impl<'a> NoiseFile<'a> {
             let parts =
                 line.split(|&byte| byte == b'#').take(1).flat_map(|line| line.split(|&byte| byte == b'|'));
             for (part, text) in (1..).zip(parts.clone()) {
-                let words = text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
                 // A label, as a tool that writes LIBSVM text puts first, is passed over.
-                for (_, word) in
-                    words.enumerate().filter(|(place, word)| (part, *place) != (1, 0) || word.contains(&b':'))
+                for (_, word) in words(text)
+                    .enumerate()
+                    .filter(|(place, word)| (part, *place) != (1, 0) || word.contains(&b':'))
                 {
                     let Some((index, value)) = parse_pair(word, rules)? else { continue };
                     if !self.is_factor && (part > 1 || value < 0.0) {

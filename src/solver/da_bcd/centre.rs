@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::drift::Drift;
 use super::steps::Steps;
 use crate::error::Result;
-use crate::matrix::{dot, squared_norm, vectorized};
+use crate::matrix::{count_used, dot, squared_norm, vectorized};
 use crate::solver::subproblem::{Cells, Subproblem};
 use crate::solver::task::Task;
 use crate::store::Column;
@@ -196,12 +196,4 @@ fn sum_by_feature(cells: &mut [f64], outputs: usize) -> &[f64] {
         (0..features).for_each(|feature| cells[feature] = cells[feature * outputs..][..outputs].iter().sum());
     }
     &cells[..features]
-}
-
-#[inline(always)]
-fn count_used(weights: &[f64], outputs: usize) -> usize {
-    match outputs {
-        1 => weights.iter().filter(|&&weight| weight != 0.0).count(),
-        _ => weights.chunks_exact(outputs).filter(|own| own.iter().any(|&weight| weight != 0.0)).count(),
-    }
 }

@@ -17,6 +17,7 @@ use super::progress::Progress;
 use super::task::Task;
 use super::{Polish, Solver};
 use crate::error::Result;
+use crate::matrix::count_used;
 use crate::memory::Buffer;
 use crate::store::{Archive, Column};
 
@@ -122,10 +123,7 @@ impl Planner {
         } else if self.earliest > 0 || progress.passes_left() < 2 {
             return None;
         }
-        let used = model
-            .chunks_exact(task.outputs())
-            .filter(|weights| weights.iter().any(|&weight| weight != 0.0))
-            .count();
+        let used = count_used(model, task.outputs());
         if trail.mu.is_some() && working_set::suits(task, used) {
             return Some(Method::WorkingSet);
         }

@@ -20,7 +20,7 @@ use split::Split;
 
 use super::task::Task;
 use crate::error::Result;
-use crate::matrix::{prefetch_item, soft_threshold, vectorized, with_values};
+use crate::matrix::{prefetch_item, runs, soft_threshold, vectorized, with_values};
 use crate::memory::Buffer;
 use crate::objective::{ElasticNet, Objective};
 use crate::store::{Archive, Segment};
@@ -136,7 +136,7 @@ impl<'a> Subproblem<'a> {
     pub fn centre_on(&mut self, centre: &[f64], grip: f64) {
         let outputs = self.levels.outputs();
         let (mut levels, grips) = (Vec::new(), vec![grip; centre.len().min(WINDOW_CELLS + outputs)]);
-        for run in runs(centre.len() / outputs, outputs) {
+        for run in runs(centre.len() / outputs, outputs, WINDOW_CELLS) {
             levels.clear();
             levels.extend(centre[run.start * outputs..run.end * outputs].iter().map(|weight| grip * weight));
             self.set(run, &levels, &grips);
@@ -147,7 +147,7 @@ impl<'a> Subproblem<'a> {
     pub fn average_over(&mut self, task: &Task) {
         let (peers, mut levels, mut gains) = (task.peers(), Vec::new(), Vec::new());
         let share = 1.0 / peers.ranks() as f64;
-        for run in runs(task.features() + 1, task.outputs()).filter(|_| peers.ranks() > 1) {
+        for run in runs(task.features() + 1, task.outputs(), WINDOW_CELLS).filter(|_| peers.ranks() > 1) {
             levels.resize(run.len() * task.outputs(), 0.0);
             gains.resize(levels.len(), 0.0);
             for (first, cells, _) in self.levels.parts(&run) {
@@ -245,11 +245,6 @@ impl<'a> Subproblem<'a> {
         self.levels.subtract_duals(segment);
         self.split.iter_mut().for_each(Split::unsettle);
     }
-}
-
-fn runs(features: usize, outputs: usize) -> impl Iterator<Item = Range<usize>> {
-    let step = WINDOW_CELLS.div_ceil(outputs);
-    (0..features).step_by(step).map(move |first| first..features.min(first + step))
 }
 
 /// In a random order every row is a cache miss, and so is finding where it starts.

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::cost::pass_cost;
 use super::{Planner, Trail};
 use crate::error::Result;
+use crate::matrix::is_used;
 use crate::memory::Buffer;
 use crate::solver::checkpoint::Stage;
 use crate::solver::da_bcd::{DaBcd, Steps};
@@ -157,7 +158,7 @@ fn choose(task: &Task, model: &[f64], mu: &Column, source: Source) -> Result<Buf
     let (mut nonzero, mut violators) = (0, 0);
     mu.for_each_entry(|feature, mu| {
         let Some(norm) = task.norms.get(feature) else { return };
-        let is_used = model[feature * mu.len()..][..mu.len()].iter().any(|&weight| weight != 0.0);
+        let is_used = is_used(&model[feature * mu.len()..][..mu.len()]);
         // A longer column's `mu` moves further, but the column also costs more to hold.
         let slack = mu.iter().fold(l1, |slack, mu| slack.min(l1 - mu.abs())) / norm.get().sqrt();
         nonzero += usize::from(is_used);
