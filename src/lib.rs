@@ -48,38 +48,38 @@
 #[cfg(not(all(unix, target_endian = "little", target_pointer_width = "64")))]
 compile_error!("bmtrain needs a 64-bit, little-endian Unix system");
 
+mod api;
+mod baselines;
+mod certify;
 mod chart;
 mod cli;
-pub mod constrained;
-mod dataset;
 mod error;
 mod input;
 mod matrix;
 mod memory;
 mod model;
-mod objective;
+mod problem;
 mod race;
-mod report;
+mod run;
 mod runtime;
 mod select;
-mod solver;
+mod solve;
 mod store;
 #[cfg(test)]
 mod testing;
-mod training;
+mod train;
 
+pub use api::{constrained, convert, fit, fit_from};
 /// The `bmtrain` program's entry point. It is not part of the library's interface.
 #[doc(hidden)]
 pub use cli::main as __main;
-pub use dataset::{Dataset, convert};
 pub use error::{Error, ErrorKind, Result};
 pub use matrix::Precision;
 pub use model::Model;
-pub use objective::{ClassWeights, Loss, Penalty, Problem};
-pub use report::{Report, Seconds};
+pub use problem::{ClassWeights, Loss, Penalty, Problem};
+pub use run::{Polish, Settings, Solver, Status};
 pub use runtime::{PageCache, Resources};
-pub use solver::{Polish, Settings, Solver, Status};
 /// The version of `sprs` that this crate's functions take.
 pub use sprs;
 pub use store::Conversion;
-pub use training::{Fit, fit, fit_from};
+pub use train::{Dataset, Fit, Report, Seconds};

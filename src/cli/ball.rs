@@ -7,17 +7,17 @@ use std::sync::Arc;
 use clap::Args;
 use serde::Serialize;
 
-use super::flags::{ConversionFlags, ResourceFlags, check_paths, is_standard};
-use super::output::{table, write_json};
+use super::flags::{ConversionFlags, ResourceFlags, check_paths};
+use super::output::{is_standard, table, write_json};
 use super::solver_flags::LimitFlags;
-use super::summary::{significant, status_name};
+use super::wording::{significant, status_name};
 use super::{Console, Exit, Output};
+use crate::baselines::constrained::ball::enclose;
 use crate::error::{Error, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Model, NamedWeights, write_tsv};
+use crate::run::{Settings, Solver, Status};
 use crate::runtime::Monitor;
-use crate::solver::constrained::ball::enclose;
-use crate::solver::{Settings, Solver, Status};
 
 const EXAMPLES: &str = "\
 Labels are passed over, and a table has none unless --label names one.

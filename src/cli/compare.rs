@@ -13,19 +13,18 @@ use super::noise_flags::NoiseFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::solver_flags::SolverFlags;
-use super::summary::{plot_title, significant, status_name};
+use super::summary::plot_title;
 use super::tuning_flags::TuningFlags;
+use super::wording::{significant, status_name};
 use super::{Console, Output};
-use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::memory::format_size;
 use crate::model::{Inputs, Metrics};
-use crate::objective::Problem;
+use crate::problem::Problem;
 use crate::race::{Course, draw, fit_recorded, relative_error};
-use crate::report::Report;
+use crate::run::{Settings, Solver, Status};
 use crate::runtime::Monitor;
-use crate::solver::{Settings, Solver, Status};
-use crate::training::Trainer;
+use crate::train::{Dataset, Report, Trainer};
 
 const EXAMPLES: &str = "\
 Every solver gets the same memory and the same budget: --max-time or --max-passes, or else 60s.

@@ -10,11 +10,11 @@ use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::flag;
 
 use super::Exit;
-use super::summary::significant;
+use super::wording::significant;
 use crate::error::{Error, ErrorKind};
 use crate::memory::CodePages;
+use crate::run::PassRecord;
 use crate::runtime::{Monitor, lock};
-use crate::solver::PassRecord;
 
 /// Off a terminal, these first passes each get a line, and later ones a line every so often.
 const LISTED_PASSES: u64 = 30;

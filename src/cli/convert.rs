@@ -6,7 +6,7 @@ use std::sync::Arc;
 use clap::Args;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
-use super::summary::size_of_data;
+use super::wording::size_of_data;
 use super::{Console, Output};
 use crate::error::Result;
 use crate::memory::format_size;

@@ -12,14 +12,14 @@ use super::grid_flags::GridFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::ProblemFlags;
 use super::solver_flags::SolverFlags;
-use super::summary::{self, plot_title, significant};
+use super::summary::{self, plot_title};
+use super::wording::significant;
 use super::{Console, Exit, Output};
 use crate::error::Result;
 use crate::model::Measure;
-use crate::report::Report;
 use crate::runtime::Monitor;
 use crate::select::{Validation, cross_validate, draw_validation};
-use crate::training::Trainer;
+use crate::train::{Report, Trainer};
 
 const EXAMPLES: &str = "\
 --tol, --max-passes and --max-time hold for each fit.

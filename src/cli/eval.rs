@@ -8,8 +8,8 @@ use clap::Args;
 
 use super::flags::{ResourceFlags, check_paths};
 use super::output::{columns, table, write_json};
-use super::summary::significant;
 use super::text_flags::TextFlags;
+use super::wording::significant;
 use super::{Console, Output, load_model};
 use crate::error::Result;
 use crate::model::{Details, Inputs, Metrics, evaluate};

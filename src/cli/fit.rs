@@ -8,10 +8,10 @@ use clap::Args;
 use serde::Serialize;
 
 use super::flags::{
-    ConversionFlags, ResourceFlags, check_paths, check_rereadable, is_standard, output_path, solver_names,
+    ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path, solver_names,
 };
 use super::noise_flags::NoiseFlags;
-use super::output::write_json;
+use super::output::{is_standard, write_json};
 use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::ranks::{check_alone, fill_in_rank, run_as_rank, warn_of_spare_shards};
 use super::solver_flags::SolverFlags;
@@ -21,10 +21,9 @@ use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, Metrics};
 use crate::race::{draw, fit_recorded};
-use crate::report::Report;
+use crate::run::{PassRecord, Settings, Solver, Status, prepare_checkpoint};
 use crate::runtime::{Monitor, Peers, Workspace};
-use crate::solver::{PassRecord, Settings, Solver, Status, prepare_checkpoint};
-use crate::training::{self, Trainer};
+use crate::train::{self, Report, Trainer};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -192,7 +191,7 @@ impl Fit {
         let mut trainer = Trainer::new(&data, &problem, &settings, None)?;
         start.map_or(Ok(()), |(weights, about)| trainer.start_from(weights, &about))?;
         let on_pass = tracer(trace_output.as_ref(), console);
-        let (training::Fit { model, mut report }, mut course) =
+        let (train::Fit { model, mut report }, mut course) =
             fit_recorded(trainer, problem.lambda, plots_test, on_pass)?;
         if report.status == Status::MaxPasses && course.trace.len() == 1 && report.nonzero_weights == 0 {
             console.say("a model is measured by the pass after the one that finds it, so this --max-passes keeps the model of zeros");

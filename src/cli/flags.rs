@@ -8,16 +8,18 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::Console;
-use super::summary::size_of_data;
+use super::output::is_standard;
 use super::text_flags::TextFlags;
-use crate::dataset::Dataset;
+use super::wording::size_of_data;
 use crate::error::{Error, Result};
-use crate::input::TextOptions;
+use crate::input::{Source, TextOptions};
 use crate::matrix::Precision;
-use crate::memory::parse_size;
+use crate::memory::{Reservation, parse_size};
+use crate::model::Model;
+use crate::run::Solver;
 use crate::runtime::{PageCache, Peers, Resources, Workspace, refuse_overlap};
-use crate::solver::Solver;
 use crate::store::Conversion;
+use crate::train::Dataset;
 
 #[derive(Args)]
 #[command(next_help_heading = "Resources")]
@@ -153,10 +155,6 @@ pub(super) fn solver_names() -> impl TypedValueParser<Value = Solver> {
     choice(Solver::ALL.map(|solver| (solver.name(), solver)))
 }
 
-pub(super) fn is_standard(path: &Path) -> bool {
-    path == Path::new("-")
-}
-
 /// Refuses, before any work, files that would collide.
 pub(super) fn check_paths(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
     if inputs.iter().filter(|path| is_standard(path)).count() > 1 {
@@ -201,4 +199,8 @@ pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
     let duration =
         number.parse::<f64>().ok().and_then(|number| Duration::try_from_secs_f64(number * unit).ok());
     duration.ok_or_else(|| "expected seconds, or a time such as 90s, 15m or 2h".into())
+}
+
+pub(super) fn load_model(path: &Path, workspace: &Workspace) -> Result<(Model, Reservation)> {
+    Model::open(Source::open(path, workspace)?, workspace)
 }

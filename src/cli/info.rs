@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 
 use super::flags::ResourceFlags;
 use super::output::{columns, table, write_json};
-use super::summary::significant;
+use super::wording::significant;
 use super::{Console, Output};
 use crate::error::{Error, Result};
 use crate::input::{Class, LabelKind, Source};
 use crate::model::Model;
-use crate::objective::Penalty;
+use crate::problem::Penalty;
+use crate::run::relative_gap;
 use crate::runtime::Workspace;
-use crate::solver::relative_gap;
 use crate::store::{FileKind, Store};
 
 /// The most labels that the table lists; the JSON has them all.

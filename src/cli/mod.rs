@@ -6,6 +6,7 @@ mod console;
 mod convert;
 mod cv;
 mod eval;
+mod exit;
 mod export;
 mod fit;
 mod flags;
@@ -21,23 +22,21 @@ mod solver_flags;
 mod summary;
 mod text_flags;
 mod tuning_flags;
+mod wording;
 
 use std::io::Write;
-use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, Parser, Subcommand};
 use console::Console;
+use exit::Exit;
+use flags::load_model;
 use output::Output;
 
 use crate::error::Result;
-use crate::input::Source;
-use crate::memory::{Reservation, return_freed_memory};
-use crate::model::Model;
-use crate::runtime::Workspace;
-use crate::solver::Status;
+use crate::memory::return_freed_memory;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -79,25 +78,6 @@ enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
-}
-
-#[derive(Clone, Copy)]
-enum Exit {
-    Done = 0,
-    Failed = 1,
-    Usage = 2,
-    Stalled = 3,
-    Interrupted = 130,
-}
-
-impl From<Status> for Exit {
-    fn from(status: Status) -> Self {
-        match status {
-            Status::Stalled => Self::Stalled,
-            Status::Interrupted => Self::Interrupted,
-            _ => Self::Done,
-        }
-    }
 }
 
 /// Runs the command that the process's arguments name.
@@ -143,8 +123,4 @@ fn run(command: Command, console: &Arc<Console>) -> Result<Exit> {
         }
     }?;
     Ok(Exit::Done)
-}
-
-fn load_model(path: &Path, workspace: &Workspace) -> Result<(Model, Reservation)> {
-    Model::open(Source::open(path, workspace)?, workspace)
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::error::{Error, Result};
-use crate::objective::{Noise, Problem};
+use crate::problem::{Noise, Problem};
 
 #[derive(Args)]
 #[command(next_help_heading = "Robust SVM (with --loss hinge --penalty l2)")]

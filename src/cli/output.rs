@@ -5,7 +5,6 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::flags::is_standard;
 use crate::error::{Error, IoContext, Result};
 use crate::model::Model;
 use crate::runtime::OutputFile;
@@ -88,4 +87,8 @@ pub(super) fn columns(rows: &[Vec<String>]) -> String {
             .collect::<String>()
     };
     rows.iter().map(|row| format!("{}\n", line(row).trim_end())).collect()
+}
+
+pub(super) fn is_standard(path: &Path) -> bool {
+    path == Path::new("-")
 }

@@ -12,15 +12,16 @@ use super::grid_flags::GridFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::ProblemFlags;
 use super::solver_flags::SolverFlags;
-use super::summary::{plot_title, significant, status_name};
+use super::summary::plot_title;
+use super::wording::{significant, status_name};
 use super::{Console, Exit, Output};
 use crate::error::{IoContext, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, evaluate};
+use crate::run::Status;
 use crate::runtime::{Monitor, refuse_overlap};
 use crate::select::{PathPoint, draw_path, follow_weights, walk};
-use crate::solver::Status;
-use crate::training::Trainer;
+use crate::train::Trainer;
 
 const EXAMPLES: &str = "\
 --tol, --max-passes and --max-time hold for each lambda.

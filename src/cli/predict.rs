@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use clap::{Args, ValueEnum};
 
-use super::flags::{ResourceFlags, check_paths, is_standard};
+use super::flags::{ResourceFlags, check_paths};
+use super::output::is_standard;
 use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
 use crate::error::{Error, IoContext, Result};
 use crate::input::Missing;
 use crate::model::{Inputs, Model, Order, score_inputs};
-use crate::objective::OutputKind;
+use crate::problem::OutputKind;
 
 const EXAMPLES: &str = "\
 Examples:

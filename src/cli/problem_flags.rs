@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use crate::error::{Error, Result};
 use crate::input::read_groups;
 use crate::memory::Reservation;
-use crate::objective::{ClassWeights, Loss, Penalty, Problem, Targets, announce};
+use crate::problem::{ClassWeights, Loss, Penalty, Problem, Targets, announce};
 use crate::store::Store;
 
 const HEADING: &str = "Problem: minimise the sum of the losses + lambda * penalty";

@@ -6,8 +6,8 @@ use clap::Args;
 
 use super::flags::{choice, parse_duration};
 use crate::error::Result;
-use crate::objective::Problem;
-use crate::solver::{Polish, Settings, Solver};
+use crate::problem::Problem;
+use crate::run::{Polish, Settings, Solver};
 
 #[derive(Args)]
 #[command(next_help_heading = "Solving")]

@@ -3,7 +3,7 @@
 use clap::Args;
 
 use crate::error::{Error, Result};
-use crate::solver::{Settings, Solver};
+use crate::run::{Settings, Solver};
 
 pub(super) const TUNING: &str = "Tuning a solver";
 

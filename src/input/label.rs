@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::quoted;
 
+/// The classes in one number of a set: as many as a whole `f64` holds exactly, in whole bytes.
+pub(super) const WORD_BITS: usize = 48;
+
 /// The most distinct labels that are listed. More numbers are fine for regression; more texts are refused.
 pub(crate) const MAX_CLASSES: usize = 2000;
 pub(super) const MAX_LABEL_BYTES: usize = 200;
@@ -126,7 +129,7 @@ impl Labels {
     pub fn width(&self) -> usize {
         match self.kind {
             LabelKind::One => 1,
-            LabelKind::Sets => super::LabelSets::words(self.classes.len()),
+            LabelKind::Sets => self.classes.len().div_ceil(WORD_BITS),
             LabelKind::Columns(count) => count.into(),
         }
     }

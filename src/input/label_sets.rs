@@ -1,9 +1,7 @@
 //! A row's set of labels as a few numbers: one bit for each class of the data, in their order.
 
 use super::Class;
-
-/// As many as a whole `f64` holds exactly, in whole bytes.
-const WORD_BITS: usize = 48;
+use super::label::WORD_BITS;
 
 /// Finds the place of a label among the classes.
 #[derive(Clone, Debug)]
@@ -33,13 +31,9 @@ impl LabelSets {
         Self(ClassIndex::new(classes))
     }
 
-    pub fn words(classes: usize) -> usize {
-        classes.div_ceil(WORD_BITS)
-    }
-
     pub fn pack<'a>(&self, codes: &[f64], words: &'a mut Vec<f64>) -> &'a [f64] {
         words.clear();
-        words.resize(Self::words(self.0.len()), 0.0);
+        words.resize(self.0.len().div_ceil(WORD_BITS), 0.0);
         for class in codes.iter().filter_map(|&code| self.0.place(code)) {
             words[class / WORD_BITS] += (1u64 << (class % WORD_BITS)) as f64;
         }

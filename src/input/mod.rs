@@ -28,7 +28,7 @@ pub(crate) use pieces::{Piece, PieceReader};
 pub(crate) use row::{ParsedRow, RowBuilder, RowRules};
 pub(crate) use row_weights::RowWeights;
 pub(crate) use source::{Source, display_name, total_size};
-pub(crate) use table::{Columns, Schema, looks_like_a_table, read_table};
+pub(crate) use table::{Columns, Schema, is_table, read_table};
 pub(crate) use tally::LabelTally;
 
 /// A user's text, made short and printable for a message.

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read};
 
 use memchr::{memchr_iter, memrchr, memrchr2};
 
-use super::{Source, TextFormat, TextOptions, looks_like_a_table};
+use super::{Source, TextOptions};
 use crate::error::{Error, IoContext, Result};
 use crate::memory::{Budget, Buffer, KIB, format_size};
 use crate::runtime::Workspace;
@@ -64,30 +64,11 @@ impl PieceReader {
         Ok(Self::new(source.name.clone(), source.into_text(options.encoding)?, workspace))
     }
 
-    /// Looks at the first lines, which the next call of [`next`](Self::next) then gives.
-    pub fn is_table(&mut self, options: &TextOptions) -> Result<bool> {
+    /// The first lines, which the next call of [`next`](Self::next) then gives.
+    pub fn peek(&mut self) -> Result<Option<&[u8]>> {
         let mut piece = Piece::new(&self.workspace.budget)?;
-        let expected = options.expects_table || options.header.is_some();
-        let looks_like_one = self.next(&mut piece)?.then(|| looks_like_a_table(piece.text(), expected));
-        if looks_like_one.is_some()
-            && piece.text().get(257..262) == Some(b"ustar")
-            && piece.text().contains(&0)
-        {
-            return Err(Error::input(format!("{} is a tar archive; unpack it", self.name)));
-        }
-        self.first = looks_like_one.map(|_| piece);
-        let is_table = options
-            .format
-            .map(|format| format == TextFormat::Csv)
-            .or(options.delimiter.map(|_| true))
-            .or(looks_like_one);
-        if is_table == Some(false) && options.names_columns() {
-            return Err(Error::usage(format!(
-                "{} is LIBSVM text, which has no columns for --label, --ignore, --categorical or --weight-column",
-                self.name
-            )));
-        }
-        Ok(is_table == Some(true))
+        self.first = self.next(&mut piece)?.then_some(piece);
+        Ok(self.first.as_ref().map(Piece::text))
     }
 
     pub fn new(name: String, reader: Box<dyn Read + Send>, workspace: &Workspace) -> Self {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::input::{Class, FourierMap, quoted};
-use crate::objective::{Loss, OutputKind, Penalty};
+use crate::problem::{Loss, OutputKind, Penalty};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct About {

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::input::Schema;
 use crate::matrix::is_used;
 use crate::memory::Buffer;
-use crate::objective::{Loss, OutputKind};
+use crate::problem::{Loss, OutputKind};
 use crate::store::{Column, Store};
 
 /// A schema whose features go by name.

@@ -18,7 +18,7 @@ pub(crate) use scoring::{Inputs, Order, score_inputs};
 use sprs::{CsMatViewI, SpIndex};
 
 use crate::input::Schema;
-use crate::objective::{Loss, OutputKind, log_sum_exp, sigmoid};
+use crate::problem::{Loss, OutputKind, log_sum_exp, sigmoid};
 
 /// A linear model, which gives a row one score for each of its outputs. It holds only the features
 /// that have a non-zero weight.

@@ -10,7 +10,7 @@ use crate::input::{
 };
 use crate::matrix::{FeatureIndex, Precision, Rows};
 use crate::memory::{Buffer, MIB};
-use crate::objective::OutputKind;
+use crate::problem::OutputKind;
 use crate::runtime::{Workspace, relay};
 use crate::store::{Input, Merger, RunWriter, Store};
 

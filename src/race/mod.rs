@@ -4,14 +4,13 @@ mod plot;
 
 pub(crate) use plot::draw;
 
-use crate::dataset::Dataset;
 use crate::error::Result;
 use crate::memory::resident_bytes;
 use crate::model::{Inputs, Metrics, Model, evaluate};
+use crate::run::PassRecord;
 use crate::runtime::Workspace;
-use crate::solver::PassRecord;
 use crate::store::Column;
-use crate::training::{Fit, Trainer};
+use crate::train::{Dataset, Fit, Trainer};
 
 /// Each point kept, and each model kept for testing, comes this many times later than the last,
 /// so that a million passes need little memory.

@@ -3,12 +3,11 @@
 use serde::Serialize;
 
 use super::{Grid, walk};
-use crate::dataset::Dataset;
 use crate::error::{Error, Result};
 use crate::model::{Measure, evaluate_some};
-use crate::objective::{Dealer, HeldOut, Problem};
-use crate::solver::{PassRecord, Settings, Status};
-use crate::training::Trainer;
+use crate::problem::{Dealer, HeldOut, Problem};
+use crate::run::{PassRecord, Settings, Status};
+use crate::train::{Dataset, Trainer};
 
 #[derive(Serialize)]
 pub(crate) struct Validation {

@@ -1,7 +1,7 @@
 //! The lambdas of a path.
 
 use crate::error::{Error, Result};
-use crate::objective::Penalty;
+use crate::problem::Penalty;
 
 /// The default last lambda, as a share of the first.
 const DEPTH: f64 = 1e-3;

@@ -4,10 +4,9 @@ use serde::Serialize;
 
 use crate::error::{Error, Result};
 use crate::model::{Metrics, Model};
-use crate::report::Report;
-use crate::solver::{PassRecord, Status};
+use crate::run::{PassRecord, Status};
 use crate::store::{Column, Store};
-use crate::training::{Fit, Trainer};
+use crate::train::{Fit, Report, Trainer};
 
 /// The weights that a plot follows.
 const FOLLOWED: usize = 7;

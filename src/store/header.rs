@@ -6,6 +6,10 @@ use serde::{Deserialize, Serialize};
 use super::Section;
 use crate::input::{FourierMap, Labels};
 use crate::matrix::Shape;
+use crate::memory::KIB;
+
+/// The size in memory at which a chunk is closed. It decodes within the processor's own cache.
+pub(crate) const CHUNK_BYTES: usize = 512 * KIB;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct StoreHeader {

@@ -5,15 +5,16 @@ mod dialect;
 mod records;
 mod rows;
 mod schema;
+mod sniff;
 mod unite;
 
 use dialect::Dialect;
-pub(crate) use dialect::looks_like_a_table;
 use records::Splitter;
 use rows::{RowMaker, SchemaUse};
 pub(crate) use schema::Schema;
+use sniff::looks_like_a_table;
 
-use super::{ParsedRow, Piece, PieceReader, RowRules, TextOptions};
+use super::{ParsedRow, Piece, PieceReader, RowRules, TextFormat, TextOptions};
 use crate::error::{Error, Result};
 use crate::memory::Reservation;
 use crate::runtime::Workspace;
@@ -85,4 +86,25 @@ pub(crate) fn read_table(
     splitter.finish(&name)?;
     maker.report(&name, &*workspace.monitor);
     Ok(())
+}
+
+pub(crate) fn is_table(reader: &mut PieceReader, options: &TextOptions) -> Result<bool> {
+    let (name, expected) = (reader.name().to_owned(), options.expects_table || options.header.is_some());
+    let text = reader.peek()?;
+    let looks_like_one = text.map(|text| looks_like_a_table(text, expected));
+    if text.is_some_and(|text| text.get(257..262) == Some(b"ustar") && text.contains(&0)) {
+        return Err(Error::input(format!("{name} is a tar archive; unpack it")));
+    }
+    let is_table = options
+        .format
+        .map(|format| format == TextFormat::Csv)
+        .or(options.delimiter.map(|_| true))
+        .or(looks_like_one);
+    if is_table == Some(false) && options.names_columns() {
+        return Err(Error::usage(format!(
+            "{} is LIBSVM text, which has no columns for --label, --ignore, --categorical or --weight-column",
+            name
+        )));
+    }
+    Ok(is_table == Some(true))
 }

@@ -9,7 +9,7 @@ mod write;
 pub(super) use read::read;
 pub(crate) use write::LiblinearForm;
 
-use crate::objective::Loss;
+use crate::problem::Loss;
 
 const ANY_EPSILON: f64 = 0.1;
 

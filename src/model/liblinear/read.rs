@@ -6,7 +6,7 @@ use crate::input::{Class, ClassIndex, Lines, label_code, quoted, words};
 use crate::matrix::is_used;
 use crate::memory::{Budget, Buffer, Reservation};
 use crate::model::{About, Model};
-use crate::objective::{Loss, OutputKind};
+use crate::problem::{Loss, OutputKind};
 
 const PURPOSE: &str = "the model's weights";
 

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use crate::error::{Error, Result};
 use crate::input::Class;
 use crate::model::Model;
-use crate::objective::{Loss, OutputKind, Penalty};
+use crate::problem::{Loss, OutputKind, Penalty};
 
 /// A model that has been found to have such a form.
 pub(crate) struct LiblinearForm<'a> {

@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::{Measure, Reading};
 use crate::model::Model;
 use crate::model::scoring::Scored;
-use crate::objective::{RowLoss, ScalarLoss};
+use crate::problem::{RowLoss, ScalarLoss};
 
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct Errors {

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 
-use super::labels::{Hits, LabelScore, score_labels};
+use super::labels::{Hits, LabelScore, either, score_labels};
 use super::{Measure, Reading};
 use crate::error::Result;
 use crate::input::ClassIndex;
 use crate::memory::Buffer;
 use crate::model::scoring::Scored;
 use crate::model::{Model, best_class};
-use crate::objective::{RowLoss, ScalarLoss, log_sum_exp, sign};
+use crate::problem::{RowLoss, ScalarLoss, log_sum_exp, sign};
 use crate::runtime::Workspace;
 use crate::store::{Merger, RunWriter, sort_key};
 
@@ -54,14 +54,6 @@ impl Serialize for Confusion {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_seq(self.rows())
     }
-}
-
-pub(super) fn either(model: &Model) -> String {
-    let classes = &model.about.classes;
-    format!(
-        "'{}' or '{}', the labels that the model was trained on",
-        classes[0].spelling, classes[1].spelling
-    )
 }
 
 pub(super) struct ClassMeter<'a> {

@@ -6,7 +6,7 @@ use super::{Measure, Reading};
 use crate::input::ClassIndex;
 use crate::model::Model;
 use crate::model::scoring::Scored;
-use crate::objective::{OutputKind, RowLoss, ScalarLoss, sign};
+use crate::problem::{OutputKind, RowLoss, ScalarLoss, sign};
 
 /// The rows that have a label, those that are predicted to, and those that are both.
 #[derive(Clone, Copy, Default)]
@@ -108,7 +108,7 @@ impl<'a> SetMeter<'a> {
             return Err(format!(
                 "expected {} label columns, each with {}",
                 self.has.len(),
-                super::classes::either(self.model)
+                either(self.model)
             ));
         } else {
             self.has.iter_mut().zip(places).for_each(|(has, place)| *has = place == Some(1));
@@ -144,4 +144,12 @@ impl<'a> SetMeter<'a> {
             labels,
         }
     }
+}
+
+pub(super) fn either(model: &Model) -> String {
+    let classes = &model.about.classes;
+    format!(
+        "'{}' or '{}', the labels that the model was trained on",
+        classes[0].spelling, classes[1].spelling
+    )
 }

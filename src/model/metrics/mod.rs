@@ -3,96 +3,21 @@
 mod amounts;
 mod classes;
 mod labels;
+mod measure;
 
 use amounts::{AmountMeter, AmountMetrics};
 use classes::{ClassMeter, ClassMetrics};
 use labels::{LabelScore, SetMeter, SetMetrics};
+pub(crate) use measure::Measure;
+use measure::{Family, Reading};
 use serde::Serialize;
 
 use super::scoring::{Locate, Scored, score_store};
 use super::{Inputs, Model, Order, score_inputs};
 use crate::error::{Error, Result};
 use crate::input::MISSING_LABEL;
-use crate::objective::OutputKind;
 use crate::runtime::Workspace;
 use crate::store::{Store, joined_name};
-
-/// One number for how good a model is.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Measure {
-    /// The share of rows whose labels are all right
-    Accuracy,
-    /// The area under the ROC curve, for two classes
-    Auc,
-    /// The mean of the classes' or labels' F1
-    MacroF1,
-    /// F1 over all labels together, for rows with several
-    MicroF1,
-    /// The share of single labels that are wrong, for rows with several
-    HammingLoss,
-    /// For logistic and multinomial models
-    LogLoss,
-    /// The root of the mean squared error
-    Rmse,
-    /// The mean absolute error
-    Mae,
-    /// The share of the variance that is explained
-    R2,
-    /// The mean of the loss that is trained
-    Loss,
-}
-
-impl Measure {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Accuracy => "accuracy",
-            Self::Auc => "AUC",
-            Self::MacroF1 => "macro F1",
-            Self::MicroF1 => "micro F1",
-            Self::HammingLoss => "Hamming loss",
-            Self::LogLoss => "log loss",
-            Self::Rmse => "RMSE",
-            Self::Mae => "MAE",
-            Self::R2 => "R2",
-            Self::Loss => "loss",
-        }
-    }
-
-    pub fn is_better_higher(self) -> bool {
-        matches!(self, Self::Accuracy | Self::Auc | Self::MacroF1 | Self::MicroF1 | Self::R2)
-    }
-
-    /// Those that a model has, the usual one first. Some rows may leave one undefined.
-    pub fn all_for(about: &super::About) -> Vec<Self> {
-        let mut all = match Family::of(about) {
-            Family::Amounts => vec![Self::Rmse, Self::Mae, Self::R2],
-            Family::Classes if about.classes.len() == 2 => vec![Self::Accuracy, Self::Auc, Self::MacroF1],
-            Family::Classes => vec![Self::Accuracy, Self::MacroF1],
-            Family::Sets => vec![Self::MicroF1, Self::MacroF1, Self::Accuracy, Self::HammingLoss],
-        };
-        all.extend(about.loss.gives_chances().then_some(Self::LogLoss));
-        all.push(Self::Loss);
-        all
-    }
-}
-
-enum Family {
-    Amounts,
-    Classes,
-    Sets,
-}
-
-impl Family {
-    fn of(about: &super::About) -> Self {
-        match about.kind {
-            OutputKind::Amounts => Self::Amounts,
-            OutputKind::Binary if about.outputs > 1 => Self::Sets,
-            OutputKind::Binary | OutputKind::Classes => Self::Classes,
-            OutputKind::Sets => Self::Sets,
-        }
-    }
-}
 
 /// A measure is `None` where the model or the rows do not define it.
 #[derive(Clone, Debug, Serialize)]
@@ -159,7 +84,7 @@ impl Metrics {
             .unwrap_or(f64::NAN)
     }
 
-    pub fn error_name(loss: crate::objective::Loss) -> &'static str {
+    pub fn error_name(loss: crate::problem::Loss) -> &'static str {
         if loss.classifies() { "error" } else { "RMSE" }
     }
 }
@@ -178,12 +103,6 @@ struct Tally<'a> {
     loss: f64,
     /// Rows with a label that the model does not know, and where the first of them is.
     strangers: (u64, String),
-}
-
-/// What a meter found in one row.
-struct Reading {
-    loss: f64,
-    has_unknown_label: bool,
 }
 
 impl<'a> Tally<'a> {

@@ -1,0 +1,145 @@
+//! For the squared loss on few features, a block's step is one linear system:
+//!
+//! ```text
+//! (X_k'X_k + rho I) w_k = X_k'y + rho z - y_k
+//! ```
+//!
+//! Each block's products are formed once, and its Cholesky factor whenever rho changes. Both wait on disk.
+
+use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
+use faer::{MatMut, MatRef, Par, Side};
+
+use crate::error::Result;
+use crate::matrix::with_values;
+use crate::memory::{Buffer, MIB, Reservation};
+use crate::run::Task;
+use crate::runtime::on_own_thread;
+use crate::solve::hessian::HessianSum;
+use crate::solve::panels_are_faster;
+use crate::solve::subproblem::{Cells, Subproblem};
+use crate::store::{Archive, Column, Segment};
+
+/// With more, factoring a block costs more than many rounds of sweeps.
+const MOST_FEATURES: usize = 1500;
+
+pub(super) struct Factors<'a> {
+    task: &'a Task<'a>,
+    /// The weights, and the intercept if there is one.
+    size: usize,
+    /// For each block, `size` rows of `X'X`, `size` of the factor, and `X'y`.
+    saved: Column,
+    /// For each block, the rho of its factor: 0 before its first visit, and negative if that failed.
+    rhos: Vec<f64>,
+    square: HessianSum,
+    solution: Buffer<f64>,
+    _factoring: Reservation,
+}
+
+impl<'a> Factors<'a> {
+    fn factoring_cost(size: usize) -> usize {
+        16 * size * size + MIB / 2
+    }
+
+    /// What it takes from the budget, if the problem suits it and that leaves room for blocks.
+    pub fn cost(task: &Task) -> Option<usize> {
+        let suits = task.objective.loss.is_quadratic()
+            && task.objective.is_scalar()
+            && task.settings.sweeps.is_none();
+        let size = Some(task.features() + 1).filter(|size| suits && (2..=MOST_FEATURES).contains(size))?;
+        Some(HessianSum::cost(size) + Self::factoring_cost(size) + Buffer::<f64>::cost(size))
+            .filter(|&cost| cost <= task.budget().available() / 3)
+    }
+
+    pub fn new(task: &'a Task<'a>, blocks: usize) -> Result<Self> {
+        let (size, budget) = (task.features() + usize::from(task.objective.intercept), task.budget());
+        Ok(Self {
+            task,
+            size,
+            square: HessianSum::new(budget, task.features(), size, panels_are_faster(task.store))?,
+            solution: task.zero_model()?,
+            _factoring: budget.reserve(Self::factoring_cost(size), "the factors of the blocks")?,
+            saved: Column::wide((blocks * (2 * size + 1)) as u64, size, &task.store.workspace)?,
+            rhos: vec![0.0; blocks],
+        })
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.items(&mut self.rhos).and_then(|()| archive.column(&self.saved))
+    }
+
+    /// Sets the block's dual variables to their optimum for the levels that `subproblem` holds.
+    /// Returns false, and changes nothing, if rounding leaves the matrix without a factor.
+    pub fn solve(
+        &mut self,
+        number: usize,
+        block: &mut [Segment],
+        subproblem: &Subproblem,
+        rho: f64,
+    ) -> Result<bool> {
+        let (size, first) = (self.size, (number * (2 * self.size + 1)) as u64);
+        if self.rhos[number].abs() != rho {
+            // The matrix products keep their working memory for as long as their thread lives.
+            let (is_new, rows, mut factored) = (self.rhos[number] == 0.0, &*block, false);
+            on_own_thread(|| {
+                if is_new {
+                    self.form_products(first, rows)?;
+                }
+                self.factor(first, rho).map(|found| factored = found)
+            })?;
+            self.rhos[number] = if factored { rho } else { -rho };
+        }
+        if self.rhos[number] < 0.0 {
+            return Ok(false);
+        }
+        let (solution, mut cells) = (&mut self.solution[..size], Cells::default());
+        self.saved.timed(|| {
+            self.saved
+                .read(first + size as u64, &mut self.square.cells)
+                .and_then(|()| self.saved.read(first + 2 * size as u64, solution))
+        })?;
+        subproblem.get(0..size, &mut cells);
+        solution.iter_mut().zip(&cells.levels).for_each(|(cell, level)| *cell += level);
+        let (factor, mut column) = (
+            MatRef::from_column_major_slice(&self.square.cells, size, size),
+            MatMut::from_column_major_slice_mut(solution, size, 1),
+        );
+        solve_lower_triangular_in_place(factor, column.as_mut(), Par::Seq);
+        solve_upper_triangular_in_place(factor.transpose(), column, Par::Seq);
+        for Segment { rows, duals, .. } in block {
+            rows.for_each_score(&self.solution, 1, |row, score| {
+                duals[row] = rows.weight_of(row) * (score[0] - rows.labels[row])
+            });
+        }
+        Ok(true)
+    }
+
+    fn form_products(&mut self, first: u64, block: &[Segment]) -> Result<()> {
+        let mut moments = vec![0.0; self.task.features() + 1];
+        self.square.cells.fill(0.0);
+        for (rows, index) in
+            block.iter().flat_map(|segment| (0..segment.rows.len()).map(|index| (segment.rows, index)))
+        {
+            let weight = rows.weight_of(index);
+            moments[self.task.features()] += weight * rows.labels[index];
+            with_values!(&rows.values, |values| {
+                rows.row(values, index).add_to(weight * rows.labels[index], &mut moments);
+                self.square.add(rows.row(values, index), weight)?;
+            });
+        }
+        self.square.flush();
+        self.square.mirror();
+        self.saved.write(first, &self.square.cells)?;
+        self.saved.write(first + 2 * self.size as u64, &moments[..self.size])
+    }
+
+    fn factor(&mut self, first: u64, rho: f64) -> Result<bool> {
+        let (size, cells) = (self.size, &mut self.square.cells[..]);
+        self.saved.read(first, cells)?;
+        cells.iter_mut().step_by(size + 1).for_each(|cell| *cell += rho);
+        let Ok(factor) = MatRef::from_column_major_slice(cells, size, size).llt(Side::Lower) else {
+            return Ok(false);
+        };
+        MatMut::from_column_major_slice_mut(cells, size, size).copy_from(factor.L());
+        self.saved.write(first + size as u64, cells).map(|()| true)
+    }
+}

@@ -1,0 +1,89 @@
+//! The measures, and which of them a model has.
+
+use serde::Serialize;
+
+use crate::model::About;
+use crate::problem::OutputKind;
+
+/// One number for how good a model is.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Measure {
+    /// The share of rows whose labels are all right
+    Accuracy,
+    /// The area under the ROC curve, for two classes
+    Auc,
+    /// The mean of the classes' or labels' F1
+    MacroF1,
+    /// F1 over all labels together, for rows with several
+    MicroF1,
+    /// The share of single labels that are wrong, for rows with several
+    HammingLoss,
+    /// For logistic and multinomial models
+    LogLoss,
+    /// The root of the mean squared error
+    Rmse,
+    /// The mean absolute error
+    Mae,
+    /// The share of the variance that is explained
+    R2,
+    /// The mean of the loss that is trained
+    Loss,
+}
+
+impl Measure {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Accuracy => "accuracy",
+            Self::Auc => "AUC",
+            Self::MacroF1 => "macro F1",
+            Self::MicroF1 => "micro F1",
+            Self::HammingLoss => "Hamming loss",
+            Self::LogLoss => "log loss",
+            Self::Rmse => "RMSE",
+            Self::Mae => "MAE",
+            Self::R2 => "R2",
+            Self::Loss => "loss",
+        }
+    }
+
+    pub fn is_better_higher(self) -> bool {
+        matches!(self, Self::Accuracy | Self::Auc | Self::MacroF1 | Self::MicroF1 | Self::R2)
+    }
+
+    /// Those that a model has, the usual one first. Some rows may leave one undefined.
+    pub fn all_for(about: &About) -> Vec<Self> {
+        let mut all = match Family::of(about) {
+            Family::Amounts => vec![Self::Rmse, Self::Mae, Self::R2],
+            Family::Classes if about.classes.len() == 2 => vec![Self::Accuracy, Self::Auc, Self::MacroF1],
+            Family::Classes => vec![Self::Accuracy, Self::MacroF1],
+            Family::Sets => vec![Self::MicroF1, Self::MacroF1, Self::Accuracy, Self::HammingLoss],
+        };
+        all.extend(about.loss.gives_chances().then_some(Self::LogLoss));
+        all.push(Self::Loss);
+        all
+    }
+}
+
+pub(super) enum Family {
+    Amounts,
+    Classes,
+    Sets,
+}
+
+impl Family {
+    pub fn of(about: &About) -> Self {
+        match about.kind {
+            OutputKind::Amounts => Self::Amounts,
+            OutputKind::Binary if about.outputs > 1 => Self::Sets,
+            OutputKind::Binary | OutputKind::Classes => Self::Classes,
+            OutputKind::Sets => Self::Sets,
+        }
+    }
+}
+
+/// What a meter found in one row.
+pub(super) struct Reading {
+    pub loss: f64,
+    pub has_unknown_label: bool,
+}

@@ -1,0 +1,257 @@
+//! Losses. For those of one score, the target is the label for regression, and +1 or -1 for classification.
+
+mod joint;
+mod logistic;
+mod piecewise;
+mod row_loss;
+mod weighted;
+
+use std::fmt;
+
+pub(crate) use joint::{JointLoss, log_sum_exp};
+use logistic::Logistic;
+pub(crate) use logistic::sigmoid;
+use piecewise::Piecewise;
+pub(crate) use row_loss::RowLoss;
+use serde::{Deserialize, Serialize};
+pub(crate) use weighted::WeightedLoss;
+
+use crate::error::{Error, Result};
+
+/// The loss on each row. With score `z` and target `y`, `r = y - z` and `m = y z`. Where rows have
+/// more than two classes or several labels, a loss of one score is summed over one score for each.
+// Models store a variant by its position, so new ones go at the end.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Loss {
+    /// `r^2 / 2`
+    Squared,
+    /// `r^2 / 2` up to the given `|r|`, and linear beyond.
+    Huber(f64),
+    /// `max(t r, (t - 1) r)` for the given quantile `t`.
+    Quantile(f64),
+    /// `max(0, |r| - epsilon)` for the given `epsilon`.
+    EpsilonInsensitive(f64),
+    /// `max(0, |r| - epsilon)^2` for the given `epsilon`.
+    SquaredEpsilonInsensitive(f64),
+    /// `ln(1 + exp(-m))`
+    Logistic,
+    /// `max(0, 1 - m)`
+    Hinge,
+    /// `max(0, 1 - m)^2`
+    SquaredHinge,
+    /// `0` from `m = 1` up, `(1 - m)^2 / 2` down to `m = 0`, and `1/2 - m` below.
+    SmoothedHinge,
+    /// `ln(sum exp(z_k)) - z_y`, with a score `z_k` for each class.
+    Multinomial,
+    /// `max(z_k + [k != y]) - z_y`, with a score `z_k` for each class.
+    CrammerSinger,
+}
+
+impl Loss {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Squared => "squared",
+            Self::Huber(_) => "huber",
+            Self::Quantile(_) => "quantile",
+            Self::EpsilonInsensitive(_) => "epsilon-insensitive",
+            Self::SquaredEpsilonInsensitive(_) => "squared-epsilon-insensitive",
+            Self::Logistic => "logistic",
+            Self::Hinge => "hinge",
+            Self::SquaredHinge => "squared-hinge",
+            Self::SmoothedHinge => "smoothed-hinge",
+            Self::Multinomial => "multinomial",
+            Self::CrammerSinger => "crammer-singer",
+        }
+    }
+
+    /// The flag that sets this loss's parameter, without its dashes, and the value.
+    pub(crate) fn parameter(self) -> Option<(&'static str, f64)> {
+        match self {
+            Self::Huber(delta) => Some(("huber-delta", delta)),
+            Self::Quantile(level) => Some(("quantile", level)),
+            Self::EpsilonInsensitive(epsilon) | Self::SquaredEpsilonInsensitive(epsilon) => {
+                Some(("epsilon", epsilon))
+            }
+            _ => None,
+        }
+    }
+
+    pub(crate) fn classifies(self) -> bool {
+        matches!(self, Self::Logistic | Self::Hinge | Self::SquaredHinge | Self::SmoothedHinge)
+            || self.joint().is_some()
+    }
+
+    pub(crate) fn gives_chances(self) -> bool {
+        matches!(self, Self::Logistic | Self::Multinomial)
+    }
+
+    pub(crate) fn joint(self) -> Option<JointLoss> {
+        match self {
+            Self::Multinomial => Some(JointLoss::Multinomial),
+            Self::CrammerSinger => Some(JointLoss::CrammerSinger),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn validate(self) -> Result<()> {
+        let Some((flag, value)) = self.parameter() else { return Ok(()) };
+        let (valid, range) = match self {
+            Self::Huber(_) => (value > 0.0, "above 0"),
+            Self::Quantile(_) => (value > 0.0 && value < 1.0, "between 0 and 1"),
+            _ => (value >= 0.0, "0 or more"),
+        };
+        if valid && value.is_finite() {
+            Ok(())
+        } else {
+            Err(Error::usage(format!("--{flag} must be {range}, not {value}")))
+        }
+    }
+
+    /// For a joint loss, the loss of one score that it comes to on two classes.
+    pub(crate) fn scalar(self) -> ScalarLoss {
+        const ANY: f64 = f64::INFINITY;
+        ScalarLoss::Piecewise(match self {
+            Self::Logistic | Self::Multinomial => return ScalarLoss::Logistic(Logistic),
+            Self::Squared => Piecewise::regression(1.0, 0.0, -ANY, ANY),
+            Self::Huber(delta) => Piecewise::regression(1.0, 0.0, -delta, delta),
+            Self::Quantile(level) => Piecewise::regression(0.0, 0.0, -level, 1.0 - level),
+            Self::EpsilonInsensitive(epsilon) => Piecewise::regression(0.0, epsilon, -1.0, 1.0),
+            Self::SquaredEpsilonInsensitive(epsilon) => Piecewise::regression(0.5, epsilon, -ANY, ANY),
+            Self::Hinge | Self::CrammerSinger => Piecewise::margin(0.0, 1.0),
+            Self::SquaredHinge => Piecewise::margin(0.5, ANY),
+            Self::SmoothedHinge => Piecewise::margin(1.0, 1.0),
+        })
+    }
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}", self.name())?;
+        self.parameter().map_or(Ok(()), |(flag, value)| write!(out, " ({flag} {value})"))
+    }
+}
+
+/// An enum, not a trait object, so that the loss is inlined into the loops over rows.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum ScalarLoss {
+    Piecewise(Piecewise),
+    Logistic(Logistic),
+}
+
+impl ScalarLoss {
+    /// Whether the curvature is the same everywhere.
+    pub fn is_quadratic(&self) -> bool {
+        matches!(self, Self::Piecewise(loss) if loss.is_one_piece())
+    }
+}
+
+macro_rules! on_either {
+    ($self:ident.$($call:tt)*) => {
+        match $self {
+            ScalarLoss::Piecewise(loss) => loss.$($call)*,
+            ScalarLoss::Logistic(loss) => loss.$($call)*,
+        }
+    };
+}
+
+impl RowLoss for ScalarLoss {
+    #[inline(always)]
+    fn value(&self, target: f64, score: f64) -> f64 {
+        on_either!(self.value(target, score))
+    }
+
+    #[inline(always)]
+    fn conjugate(&self, target: f64, dual: f64) -> f64 {
+        on_either!(self.conjugate(target, dual))
+    }
+
+    #[inline(always)]
+    fn dual_step(&self, target: f64, dual: f64, score: f64, stiffness: f64) -> (f64, f64) {
+        on_either!(self.dual_step(target, dual, score, stiffness))
+    }
+
+    fn smoothness(&self) -> f64 {
+        on_either!(self.smoothness())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    const LOSSES: [Loss; 9] = [
+        Loss::Squared,
+        Loss::Huber(0.7),
+        Loss::Quantile(0.9),
+        Loss::EpsilonInsensitive(0.3),
+        Loss::SquaredEpsilonInsensitive(0.3),
+        Loss::Logistic,
+        Loss::Hinge,
+        Loss::SquaredHinge,
+        Loss::SmoothedHinge,
+    ];
+
+    /// The formulas as the documentation gives them.
+    fn textbook(loss: Loss, y: f64, z: f64) -> f64 {
+        let (r, m) = (y - z, y * z);
+        match loss {
+            Loss::Squared => r * r / 2.0,
+            Loss::Huber(delta) if r.abs() <= delta => r * r / 2.0,
+            Loss::Huber(delta) => delta * (r.abs() - delta / 2.0),
+            Loss::Quantile(t) => (t * r).max((t - 1.0) * r),
+            Loss::EpsilonInsensitive(epsilon) => (r.abs() - epsilon).max(0.0),
+            Loss::SquaredEpsilonInsensitive(epsilon) => (r.abs() - epsilon).max(0.0).powi(2),
+            Loss::Logistic => (1.0 + (-m).exp()).ln(),
+            Loss::Hinge => (1.0 - m).max(0.0),
+            Loss::SquaredHinge => (1.0 - m).max(0.0).powi(2),
+            Loss::SmoothedHinge if m >= 0.0 => (1.0 - m).max(0.0).powi(2) / 2.0,
+            Loss::SmoothedHinge => 0.5 - m,
+            Loss::Multinomial | Loss::CrammerSinger => unreachable!("these take several scores"),
+        }
+    }
+
+    fn case() -> impl Strategy<Value = (Loss, f64, f64)> {
+        (prop::sample::select(&LOSSES[..]), -3.0..3.0f64, -6.0..6.0f64)
+            .prop_map(|(loss, y, z)| (loss, if loss.classifies() { y.signum() } else { y }, z))
+    }
+
+    proptest! {
+        #![proptest_config(seeded(3000))]
+        #[test]
+        fn values_and_slopes_match_the_formulas((loss, y, z) in case()) {
+            let (slope, curvature) = loss.scalar().dual_step(y, 0.0, z, 0.0);
+            let [before, here, after] = [z - 1e-5, z, z + 1e-5].map(|z| textbook(loss, y, z));
+            prop_assert!((loss.scalar().value(y, z) - here).abs() < 1e-12);
+            prop_assert!((slope - (after - before) / 2e-5).abs() < 1e-5);
+            prop_assert!((curvature - (after - 2.0 * here + before) / 1e-10).abs() < 1e-3);
+            prop_assert!(curvature <= loss.scalar().smoothness());
+        }
+
+        /// The step is optimal exactly when Fenchel-Young is an equality at the score it leads to.
+        #[test]
+        fn the_dual_step_closes_fenchel_young((loss, y, z) in case(), other in -6.0..6.0f64, power in -6.0..6.0f64) {
+            let (scalar, stiffness) = (loss.scalar(), 10f64.powf(power));
+            let old = scalar.dual_step(y, 0.0, other, 0.0).0;
+            let (new, rate) = scalar.dual_step(y, old, z, stiffness);
+            let excess = |z: f64| textbook(loss, y, z) + scalar.conjugate(y, new) - new * z;
+            prop_assert!(excess(z - stiffness * (new - old)).abs() < 1e-8);
+            prop_assert!(excess(other) > -1e-12);
+            let [before, after] = [z - 1e-6, z + 1e-6].map(|z| scalar.dual_step(y, old, z, stiffness).0);
+            prop_assert!((rate - (after - before) / 2e-6).abs() < 1e-4 * (1.0 + rate));
+        }
+    }
+
+    #[test]
+    fn logistic_stays_finite_at_extreme_scores() {
+        let loss = Loss::Logistic.scalar();
+        assert_eq!([loss.value(1.0, 1e4), loss.value(1.0, -1e4)], [0.0, 1e4]);
+        for (score, expected) in [(1e4, 0.0), (-1e4, -1.0)] {
+            let dual = loss.dual_step(1.0, -0.5, score, 3.0).0;
+            assert_eq!([dual, loss.conjugate(1.0, dual)], [expected, 0.0]);
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! A loss of one score.
+
+/// What solvers need of a convex loss whose least value is 0. A row's dual variable is a slope of
+/// its loss, so it is 0 for a row that is fitted perfectly.
+pub(crate) trait RowLoss {
+    fn value(&self, target: f64, score: f64) -> f64;
+
+    /// `max_z dual * z - value(z)`, for a `dual` that is a slope of the loss.
+    fn conjugate(&self, target: f64, dual: f64) -> f64;
+
+    /// The `a` that maximises `a * score - conjugate(a) - stiffness / 2 * (a - dual)^2`, and its
+    /// derivative by the score. At zero stiffness these are the slope and curvature of the loss.
+    fn dual_step(&self, target: f64, dual: f64, score: f64, stiffness: f64) -> (f64, f64);
+
+    /// The largest curvature of the loss: infinite if it has a kink.
+    fn smoothness(&self) -> f64;
+}

@@ -1,0 +1,98 @@
+//! What is kept for each row while a problem is solved, so that a bound needs no read of the features.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::error::Result;
+use crate::runtime::Peers;
+use crate::store::{Column, Segment, Store};
+
+/// On disk unless they are small. A working set has the same rows, and shares them.
+pub(crate) struct RowColumns {
+    pub duals: Column,
+    pub labels: Arc<Column>,
+    weights: Option<Arc<Column>>,
+    /// Those that hold the other rows.
+    pub peers: Peers,
+    filled: AtomicBool,
+}
+
+/// A run of rows of [`RowColumns`].
+pub(crate) struct RowWindow<'a> {
+    pub first_row: u64,
+    pub duals: &'a [f64],
+    pub labels: &'a [f64],
+    weights: &'a [f64],
+}
+
+impl RowWindow<'_> {
+    #[inline(always)]
+    pub fn weight_of(&self, row: usize) -> f64 {
+        self.weights.get(row).copied().unwrap_or(1.0)
+    }
+}
+
+impl RowColumns {
+    /// If the rows of `store` have weights, its lens must give them.
+    pub fn new(store: &Store, outputs: usize) -> Result<Self> {
+        let column = |width| Column::wide(store.rows(), width, &store.workspace);
+        let (duals, labels) = (column(outputs)?, column(store.shape().label_width)?);
+        Ok(Self {
+            duals,
+            labels: Arc::new(labels),
+            weights: store.lens.weights.clone(),
+            peers: store.workspace.peers.clone(),
+            filled: AtomicBool::new(false),
+        })
+    }
+
+    /// The same rows, with dual variables of their own.
+    pub fn with_other_duals(&self, store: &Store) -> Result<Self> {
+        Ok(Self {
+            duals: Column::wide(store.rows(), self.duals.width(), &store.workspace)?,
+            labels: self.labels.clone(),
+            weights: self.weights.clone(),
+            peers: self.peers.clone(),
+            filled: AtomicBool::new(true),
+        })
+    }
+
+    /// The dual variables and the labels are zeros until the end of the first pass.
+    pub fn are_filled(&self) -> bool {
+        self.filled.load(Relaxed)
+    }
+
+    pub fn mark_filled(&self) {
+        self.filled.store(true, Relaxed);
+    }
+
+    /// Saves a block's labels, during the first pass.
+    pub fn note_labels(&self, block: &[Segment]) -> Result<()> {
+        let mut segments = block.iter().filter(|_| !self.are_filled());
+        segments.try_for_each(|segment| {
+            self.labels.timed(|| self.labels.write(segment.first_row, &segment.rows.labels))
+        })
+    }
+
+    pub fn for_each_window(&self, mut visit: impl FnMut(RowWindow) -> Result<()>) -> Result<()> {
+        let (mut labels, mut weights) = (Vec::new(), Vec::new());
+        self.duals.for_each_window(|first_row, duals| {
+            let rows = duals.len() / self.duals.width();
+            self.labels.read_window(first_row, rows, &mut labels)?;
+            self.weights.iter().try_for_each(|column| column.read_window(first_row, rows, &mut weights))?;
+            visit(RowWindow { first_row, duals, labels: &labels, weights: &weights })
+        })
+    }
+
+    /// Calls `visit` with each row's dual variables, labels and weight.
+    pub fn for_each_row(&self, mut visit: impl FnMut(&[f64], &[f64], f64)) -> Result<()> {
+        self.for_each_window(|window| {
+            let rows = window
+                .duals
+                .chunks_exact(self.duals.width())
+                .zip(window.labels.chunks_exact(self.labels.width()));
+            rows.enumerate().for_each(|(row, (duals, labels))| visit(duals, labels, window.weight_of(row)));
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Penalties that tie weights together: the group lasso and the nuclear norm.
+//!
+//! They see the weights as a matrix with a row for each feature and a column for each output.
+
+mod groups;
+mod nuclear;
+
+use std::sync::Arc;
+
+pub(super) use groups::Groups;
+use nuclear::Gram;
+
+use crate::matrix::squared_norm;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Structure {
+    pub lambda: f64,
+    pub(super) norm: Norm,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Norm {
+    Groups(Arc<Groups>),
+    Nuclear,
+}
+
+impl Structure {
+    /// The most that any of its operations allocates.
+    pub fn cost(&self, features: usize, outputs: usize) -> usize {
+        match self.norm {
+            Norm::Groups(_) => 8 * features,
+            Norm::Nuclear => 96 * outputs * outputs,
+        }
+    }
+
+    /// Whether [`shrink`](Self::shrink) needs all features to have the same grip.
+    pub fn needs_one_grip(&self) -> bool {
+        matches!(self.norm, Norm::Nuclear)
+    }
+
+    /// The arithmetic in a [`shrink`](Self::shrink), counted in the rows' entries that cost as much.
+    pub fn work(&self, features: usize, outputs: usize) -> f64 {
+        (features * if self.needs_one_grip() { 4 + outputs / 2 } else { 4 }) as f64
+    }
+
+    pub(super) fn value(&self, weights: &[f64], outputs: usize) -> f64 {
+        self.lambda
+            * match &self.norm {
+                Norm::Groups(groups) => {
+                    groups.norms(|feature| squared_norm(&weights[feature * outputs..][..outputs])).sum()
+                }
+                Norm::Nuclear => nuclear::norm(weights, outputs),
+            }
+    }
+
+    /// Minimises `penalty(w) + sum_j grip_j |w_j|^2 / 2 - levels_j . w_j`, and hands `take` each feature's weights.
+    pub fn shrink(
+        &self,
+        levels: &[f64],
+        outputs: usize,
+        grip: impl Fn(usize) -> f64,
+        take: impl FnMut(usize, &[f64]),
+    ) {
+        match &self.norm {
+            Norm::Groups(groups) => groups.shrink(self.lambda, levels, outputs, grip, take),
+            Norm::Nuclear => nuclear::shrink(self.lambda, levels, outputs, grip, take),
+        }
+    }
+}
+
+/// An upper bound on the dual norm of a matrix whose cells are each known only to within some slack.
+pub(crate) enum DualNorm<'a> {
+    /// With each feature's squared norm.
+    Groups(&'a Groups, Vec<f64>),
+    /// With the sum of the squared slacks.
+    Nuclear(Gram, f64),
+}
+
+impl<'a> DualNorm<'a> {
+    pub fn new(structure: &'a Structure, outputs: usize) -> Self {
+        match &structure.norm {
+            Norm::Groups(groups) => Self::Groups(groups, Vec::with_capacity(groups.features())),
+            Norm::Nuclear => Self::Nuclear(Gram::new(outputs), 0.0),
+        }
+    }
+
+    /// The slack of each cell is `scale` times its output's `slack`.
+    pub fn add_feature(&mut self, cells: &[f64], slack: &[f64], scale: f64) {
+        match self {
+            Self::Groups(_, squares) => squares.push(
+                cells.iter().zip(slack).map(|(cell, slack)| (cell.abs() + scale * slack).powi(2)).sum(),
+            ),
+            Self::Nuclear(gram, squares) => {
+                gram.add(cells);
+                *squares += scale * scale * squared_norm(slack);
+            }
+        }
+    }
+
+    /// NaN if any cell is.
+    pub fn total(&self) -> f64 {
+        match self {
+            Self::Groups(groups, squares) => groups
+                .norms(|feature| squares[feature])
+                .fold(0.0, |largest, norm| if norm > largest || norm.is_nan() { norm } else { largest }),
+            Self::Nuclear(gram, squares) => gram.largest_singular_value() + squares.sqrt(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::memory::Budget;
+    use crate::testing::seeded;
+
+    fn structure(nuclear: bool, lambda: f64) -> Structure {
+        let groups =
+            Groups::new(&[vec![40, 10], vec![30, 99]], &[10, 20, 30, 40], &Budget::new(64 << 20, 1)).unwrap();
+        Structure { lambda, norm: if nuclear { Norm::Nuclear } else { Norm::Groups(groups.into()) } }
+    }
+
+    #[test]
+    fn values_match_the_closed_forms() {
+        let weights = [3.0, 0.0, 0.0, 0.0, 0.0, 2.0, 4.0, 0.0];
+        assert!((structure(true, 2.0).value(&weights, 2) - 14.0).abs() < 1e-14);
+        assert_eq!(structure(false, 2.0).value(&weights, 2), 14.0);
+        let rank_one = [1.0, 3.0, 2.0, 6.0, 2.0, 6.0, 0.0, 0.0];
+        assert!((structure(true, 1.0).value(&rank_one, 2) - 90f64.sqrt()).abs() < 1e-14);
+    }
+
+    proptest! {
+        #![proptest_config(seeded(500))]
+        /// What is left of the levels must be a subgradient of the norm at the weights.
+        #[test]
+        fn shrinking_meets_the_conditions_for_an_optimum(
+            nuclear in any::<bool>(),
+            levels in prop::collection::vec(-2.0..2.0f64, 12),
+            powers in prop::collection::vec(-4.0..4.0f64, 4),
+            lambda in 0.1..4.0f64,
+        ) {
+            let structure = structure(nuclear, lambda);
+            let (grip, mut weights) = (|feature: usize| 10f64.powf(powers[if nuclear { 0 } else { feature }]), [f64::NAN; 12]);
+            structure.shrink(&levels, 3, grip, |feature, own| weights[3 * feature..][..3].copy_from_slice(own));
+            let left: Vec<f64> = (0..12).map(|cell| levels[cell] - grip(cell / 3) * weights[cell]).collect();
+            let mut dual_norm = DualNorm::new(&structure, 3);
+            left.chunks(3).for_each(|cells| dual_norm.add_feature(cells, &[0.0; 3], 1.0));
+            prop_assert!(dual_norm.total() <= lambda * (1.0 + 1e-9));
+            let (product, value): (f64, _) = (left.iter().zip(weights).map(|(left, weight)| left * weight).sum(), structure.value(&weights, 3));
+            prop_assert!((product - value).abs() <= 1e-9 * value);
+        }
+    }
+}

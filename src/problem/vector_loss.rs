@@ -1,0 +1,106 @@
+//! One row's loss as a function of all its scores, whatever the kind of loss and of labels.
+
+use super::Objective;
+use super::loss::WeightedLoss;
+use crate::matrix::Rows;
+
+/// Is pointed at one row after another.
+pub(crate) struct VectorLoss<'a> {
+    objective: &'a Objective,
+    targets: Vec<f64>,
+    /// The row's class, for a joint loss.
+    class: usize,
+    weight: f64,
+    room: [Vec<f64>; 2],
+}
+
+impl<'a> VectorLoss<'a> {
+    pub fn new(objective: &'a Objective) -> Self {
+        let zeros = || vec![0.0; objective.outputs];
+        Self { objective, targets: zeros(), class: 0, weight: 1.0, room: [zeros(), zeros()] }
+    }
+
+    #[inline(always)]
+    pub fn take_row(&mut self, labels: &[f64], weight: f64) -> &mut Self {
+        (self.class, self.weight) = (self.objective.targets.fill(labels, &mut self.targets), weight);
+        self
+    }
+
+    pub fn class(&self) -> usize {
+        self.class
+    }
+
+    #[inline(always)]
+    fn of_output(&self, output: usize) -> WeightedLoss<'a> {
+        WeightedLoss { loss: &self.objective.loss, target: self.targets[output], weight: self.weight }
+    }
+
+    #[inline(always)]
+    pub fn value(&self, scores: &[f64]) -> f64 {
+        match self.objective.named_loss.joint() {
+            Some(joint) => self.weight * joint.value(self.class, scores),
+            None => {
+                scores.iter().enumerate().map(|(output, &score)| self.of_output(output).value(score)).sum()
+            }
+        }
+    }
+
+    /// Adds each output's conjugate to its total; a joint loss adds to the first. A dual variable is
+    /// first scaled by `factor(output, dual)`, which a joint loss asks once, for its class.
+    #[inline(always)]
+    pub fn add_conjugates(&self, duals: &[f64], factor: impl Fn(usize, f64) -> f64, totals: &mut [f64]) {
+        match self.objective.named_loss.joint() {
+            _ if self.weight == 0.0 => {}
+            Some(joint) => {
+                totals[0] +=
+                    self.weight * joint.conjugate(self.class, duals, factor(self.class, 0.0) / self.weight)
+            }
+            None => {
+                for (output, (&dual, total)) in duals.iter().zip(totals).enumerate() {
+                    *total += self.of_output(output).conjugate(dual * factor(output, dual));
+                }
+            }
+        }
+    }
+
+    /// Takes the exact step on `duals`, with a stiffness for each output. Those may be overwritten.
+    #[inline(always)]
+    pub fn dual_step(&mut self, duals: &mut [f64], scores: &[f64], stiffness: &mut [f64]) {
+        match self.objective.named_loss.joint() {
+            _ if self.weight == 0.0 => duals.fill(0.0),
+            Some(joint) => {
+                duals.iter_mut().for_each(|dual| *dual /= self.weight);
+                stiffness.iter_mut().for_each(|stiffness| *stiffness *= self.weight);
+                joint.dual_step(self.class, duals, scores, stiffness, &mut self.room);
+                duals.iter_mut().for_each(|dual| *dual *= self.weight);
+                stiffness.iter_mut().for_each(|stiffness| *stiffness /= self.weight);
+            }
+            None => {
+                for (output, dual) in duals.iter_mut().enumerate() {
+                    *dual = self.of_output(output).dual_step(*dual, scores[output], stiffness[output]).0;
+                }
+            }
+        }
+    }
+}
+
+impl Objective {
+    /// The sum of the losses of `rows` under `model`.
+    pub fn loss_of(&self, model: &[f64], rows: &Rows) -> f64 {
+        let mut sum = 0.0;
+        if self.outputs == 1 {
+            rows.for_each_score(
+                model,
+                1,
+                #[inline(always)]
+                |row, score| sum += self.loss_of_row(rows, row).value(score[0]),
+            );
+        } else {
+            let mut loss = VectorLoss::new(self);
+            rows.for_each_score(model, self.outputs, |row, scores| {
+                sum += loss.take_row(rows.labels_of(row), rows.weight_of(row)).value(scores)
+            });
+        }
+        sum
+    }
+}

@@ -1,0 +1,147 @@
+//! When a run ends, and why.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::Settings;
+use crate::runtime::Peers;
+
+const STALL_PASSES: u64 = 200;
+const RESIDUAL_STALL_PASSES: u64 = 1000;
+const STALL_GAIN: f64 = 0.01;
+
+/// Why a run ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Status {
+    /// The gap is within the tolerance.
+    Converged,
+    /// The limit on passes was reached.
+    MaxPasses,
+    /// The limit on time was reached.
+    MaxTime,
+    /// After 200 passes or more, the later half of them had gained less than 1%.
+    Stalled,
+    /// A signal stopped it.
+    Interrupted,
+}
+
+/// When to stop.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    pub tol: f64,
+    pub max_passes: Option<u64>,
+    pub max_time: Option<Duration>,
+    /// When the run began, conversion included.
+    pub started: Instant,
+    pub can_stall: bool,
+}
+
+impl Limits {
+    pub fn new(settings: &Settings, started: Instant) -> Self {
+        let can_stall =
+            settings.stalls_within_limits || (settings.max_passes.is_none() && settings.max_time.is_none());
+        Self {
+            can_stall,
+            tol: settings.tol,
+            max_passes: settings.max_passes,
+            max_time: settings.max_time,
+            started,
+        }
+    }
+
+    /// The status after `passes`, of which `measured` have measured a model, if the run should end.
+    /// Without a `gap` it cannot converge.
+    pub fn verdict(
+        &self,
+        (passes, measured): (u64, u64),
+        gap: Option<f64>,
+        stalled: bool,
+        peers: &Peers,
+    ) -> Option<Status> {
+        // The first to be measured is only the starting model, so time never ends a run there.
+        let out_of_time = measured > 1 && self.is_out_of_time(peers);
+        let endings = [
+            (gap.is_some_and(|gap| gap <= self.tol), Status::Converged),
+            (self.max_passes.is_some_and(|most| passes >= most), Status::MaxPasses),
+            (out_of_time, Status::MaxTime),
+            (self.can_stall && stalled, Status::Stalled),
+        ];
+        endings.into_iter().find_map(|(reached, status)| reached.then_some(status))
+    }
+
+    pub fn is_out_of_time(&self, peers: &Peers) -> bool {
+        self.max_time.is_some_and(|most| peers.any(self.started.elapsed() >= most))
+    }
+}
+
+/// Counts and judges the rounds of a method that has a residual, and no model to keep.
+pub(crate) struct Rounds {
+    limits: Limits,
+    history: History,
+    pub count: u64,
+}
+
+impl Rounds {
+    pub fn begin(settings: &Settings) -> Self {
+        Self { limits: Limits::new(settings, Instant::now()), history: History::default(), count: 0 }
+    }
+
+    /// Ends a round. Returns the status, if the run should end too.
+    pub fn end_one(&mut self, residual: f64, peers: &Peers) -> Option<Status> {
+        self.count += 1;
+        let stalled = self.history.residual_stalls(self.count, residual);
+        self.limits.verdict((self.count, self.count), Some(residual), stalled, peers)
+    }
+}
+
+/// A falling measure over the later half of the passes. Only clear changes are kept, so it stays small.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct History {
+    marks: VecDeque<(u64, f64)>,
+    /// A running mean of the residuals' logarithms.
+    trend: f64,
+}
+
+impl History {
+    pub fn stalls(&mut self, pass: u64, measure: f64) -> bool {
+        if self.marks.back().is_none_or(|last| measure < last.1 * (1.0 - STALL_GAIN / 5.0)) {
+            self.marks.push_back((pass, measure));
+        }
+        while self.marks.get(1).is_some_and(|next| next.0 <= pass / 2) {
+            self.marks.pop_front();
+        }
+        pass >= STALL_PASSES
+            && self
+                .marks
+                .back()
+                .is_some_and(|least| least.1.min(measure) >= self.marks[0].1 * (1.0 - STALL_GAIN))
+    }
+
+    /// The same for a residual. It swings in waves, so its trend over much of the run is watched.
+    pub fn residual_stalls(&mut self, pass: u64, residual: f64) -> bool {
+        self.trend +=
+            (residual.clamp(f64::MIN_POSITIVE, 1e6).ln() - self.trend) * (2.0 / pass as f64).min(1.0);
+        self.stalls(pass, self.trend.exp()) && pass >= RESIDUAL_STALL_PASSES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn first_stall(measure: impl Fn(f64) -> f64) -> Option<u64> {
+        let mut history = History::default();
+        (1..5000).find(|&pass| history.stalls(pass, measure(pass as f64)))
+    }
+
+    #[test]
+    fn a_run_stalls_when_its_later_half_gains_nothing() {
+        assert_eq!(first_stall(|_| 1.0), Some(200));
+        assert_eq!(first_stall(|pass| 0.9f64.powf(pass.min(300.0))), Some(600));
+        assert_eq!(first_stall(|pass| pass.powf(-0.1)), None);
+    }
+}

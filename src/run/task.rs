@@ -1,0 +1,162 @@
+//! One problem on one store, and the streams and vectors that solvers draw from it.
+
+use rand::SeedableRng;
+use rand_pcg::Pcg64Mcg;
+
+use super::Settings;
+use crate::certify::{Certificate, total_conjugate};
+use crate::error::Result;
+use crate::matrix::Rows;
+use crate::memory::{Budget, Buffer, Reservation};
+use crate::problem::{Objective, RowColumns, Structure};
+use crate::runtime::Peers;
+use crate::store::{Column, NormBound, Store, Streams};
+
+pub(crate) struct Task<'a> {
+    pub store: &'a Store,
+    pub objective: &'a Objective,
+    pub settings: &'a Settings,
+    pub columns: &'a RowColumns,
+    pub norms: Buffer<NormBound>,
+    /// Of all ranks.
+    pub all_rows: f64,
+    /// The norm that stands for every feature's, where all must take the same step.
+    pub common_norm: Option<f64>,
+    pub is_working_set: bool,
+    _scratch: Reservation,
+}
+
+impl<'a> Task<'a> {
+    /// What certificates and the threads that score rows allocate as they go.
+    pub fn scratch_cost(store: &Store, objective: &Objective) -> usize {
+        Certificate::cost(objective, store.features())
+            + store.workspace.threads * Rows::scoring_cost(store.shape(), objective.outputs)
+    }
+
+    pub fn new(
+        store: &'a Store,
+        objective: &'a Objective,
+        settings: &'a Settings,
+        columns: &'a RowColumns,
+    ) -> Result<Self> {
+        let (norms, _scratch) = (
+            store.column_norms()?,
+            store.workspace.budget.reserve(Self::scratch_cost(store, objective), "the certificate")?,
+        );
+        let common_norm = (objective.structure.as_ref().is_some_and(Structure::needs_one_grip))
+            .then(|| (NormBound::sum_of_squares(&norms) / norms.len() as f64).sqrt());
+        Ok(Self {
+            store,
+            objective,
+            settings,
+            columns,
+            norms,
+            all_rows: store.all_rows() as f64,
+            common_norm,
+            is_working_set: false,
+            _scratch,
+        })
+    }
+
+    /// The same problem on a store that has the same rows and some of the features.
+    pub fn on_working_set(&self, store: &'a Store) -> Result<Self> {
+        Ok(Self { is_working_set: true, ..Self::new(store, self.objective, self.settings, self.columns)? })
+    }
+
+    /// Whether all features must take the same step.
+    pub fn has_one_step(&self) -> bool {
+        self.common_norm.is_some()
+    }
+
+    pub fn outputs(&self) -> usize {
+        self.objective.outputs
+    }
+
+    /// The length of a model.
+    pub fn cells(&self) -> usize {
+        (self.features() + 1) * self.outputs()
+    }
+
+    pub fn features(&self) -> usize {
+        self.store.features()
+    }
+
+    pub fn budget(&self) -> &'a Budget {
+        &self.store.workspace.budget
+    }
+
+    pub fn peers(&self) -> &'a Peers {
+        &self.store.workspace.peers
+    }
+
+    pub fn streams(&self) -> Streams<'a> {
+        Streams::new(self.store, self.outputs(), self.settings.blocks)
+    }
+
+    /// A generator that differs from rank to rank, and with `turn`.
+    pub fn random(&self, turn: u64) -> Pcg64Mcg {
+        Pcg64Mcg::seed_from_u64(self.settings.seed.wrapping_add(turn) ^ (self.peers().rank() as u64) << 40)
+    }
+
+    /// The blocks of all ranks, if this one has `own`.
+    pub fn all_blocks(&self, own: usize) -> usize {
+        self.peers().total(own as f64) as usize
+    }
+
+    /// The objective of `model`, from the losses of this rank's rows.
+    pub fn primal(&self, model: &[f64], own_loss: f64) -> f64 {
+        // One rank adds the penalty, so that all get one number even if their processors round differently.
+        self.peers()
+            .total(own_loss + if self.peers().rank() == 0 { self.objective.penalty_of(model) } else { 0.0 })
+    }
+
+    /// The mean squared length of a row, with the intercept's 1.
+    pub fn row_square(&self) -> f64 {
+        (NormBound::sum_of_squares(&self.norms) / self.all_rows + f64::from(self.objective.intercept))
+            .max(f64::MIN_POSITIVE)
+    }
+
+    /// A model of zeros: the weights and then the intercepts.
+    pub fn zero_model(&self) -> Result<Buffer<f64>> {
+        Buffer::zeroed(self.budget(), self.cells(), "the weights")
+    }
+
+    /// The same, for when it is needed only between passes.
+    pub fn zero_column(&self) -> Result<Column> {
+        Column::wide(self.features() as u64 + 1, self.outputs(), &self.store.workspace)
+    }
+
+    pub fn load_model(&self, column: &Column) -> Result<Buffer<f64>> {
+        let mut model = self.zero_model()?;
+        column.timed(|| column.read(0, &mut model)).map(|()| model)
+    }
+
+    /// Of the saved dual variables, over all ranks.
+    pub fn total_conjugate(&self) -> Result<f64> {
+        total_conjugate(self.objective, self.columns)
+    }
+
+    pub fn certificate(&self) -> Result<Certificate<'_>> {
+        Certificate::begin(self.objective, self.columns)
+    }
+
+    /// The certificate of the saved dual variables, if `mu` is their sum of rows.
+    pub fn certify(&self, mu: &[f64]) -> Result<Certificate<'_>> {
+        let mut certificate = self.certificate()?;
+        certificate.add_features(mu, &self.norms);
+        Ok(certificate)
+    }
+
+    pub fn bound_of_column(&self, mu: &Column) -> Result<f64> {
+        let mut certificate = self.certificate()?;
+        mu.for_each_window(|first, mu| {
+            certificate.add_features(mu, &self.norms[first as usize..]);
+            Ok(())
+        })?;
+        certificate.finish()
+    }
+
+    pub fn bound(&self, mu: &[f64]) -> Result<f64> {
+        self.certify(mu)?.finish()
+    }
+}

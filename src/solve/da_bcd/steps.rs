@@ -1,0 +1,216 @@
+//! Chooses DA-BCD's proximal steps from the data, and adapts them after every pass.
+//!
+//! Feature `j` takes the step `eta / mean_square_j`, so its scale does not matter. With too large
+//! an `eta`, one pass leaves the proximal problem far from solved; with too small a one, the centre
+//! crawls. The two are told apart by how far the weights moved, against how far the rows' steps
+//! would have taken them had no two lined up.
+
+use serde::{Deserialize, Serialize};
+
+use crate::run::{Solver, Task};
+use crate::solve::subproblem::Movement;
+
+/// The ratio of those two distances, squared, at which passes gained most in our measurements.
+const SMOOTH_RATIO: f64 = 0.4;
+
+/// The same for losses with a kink, where it is multiplied by [`Observed::gap_balance`].
+const KINKED_RATIO: f64 = 3.0;
+
+/// The intercept's share of a row's stiffness. A large one settles the sum of the dual variables early.
+const INTERCEPT_SHARE: f64 = 0.2;
+
+/// Up to this stiffness times curvature, an l2 penalty alone makes the dual well conditioned.
+const NEEDS_NO_CENTRE: f64 = 4.0;
+
+/// A rise of the objective by this share of the gap means that the steps are too long.
+const OVERSHOOT: f64 = 0.003;
+
+/// On a new problem, steps adapt as freely as after this many passes.
+const CARRIED_ADAPTATIONS: f64 = 4.0;
+
+/// With a smooth loss, corrections fade faster after this many, or the step would swing for ever.
+const FREE_ADAPTATIONS: f64 = 32.0;
+
+/// The gap is stuck when it has not lost a tenth in this many passes, nor in this share of all passes.
+const STUCK_AFTER: (f64, f64) = (40.0, 0.25);
+
+/// A stuck gap comes from noise in `mu`. Aiming at a ratio this much lower quiets it.
+const STUCK_CAUTION: f64 = 100.0;
+
+/// Features sampled for the first step.
+const SAMPLE: usize = 4096;
+
+/// What a pass showed.
+pub(super) struct Observed {
+    pub movement: Movement,
+    /// `sum (w_j - centre_j)^2 / eta_j`
+    pub distance: f64,
+    pub overshot: bool,
+    /// The relative duality gap.
+    pub gap: f64,
+    /// For a loss with a kink: the part of the gap owed to the penalty, over the part owed to the rows.
+    pub gap_balance: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Steps {
+    /// A feature's grip, `1 / eta_j`, is `per_square * norm_j^2 + fixed`.
+    per_square: f64,
+    fixed: f64,
+    intercept_grip: f64,
+    rows: f64,
+    /// `per_square` stays within twelve orders of magnitude of where it began.
+    first_per_square: f64,
+    adaptations: f64,
+    last_gain: Gain,
+}
+
+/// The gap, when it last lost a tenth.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Gain {
+    gap: f64,
+    adaptations: f64,
+}
+
+impl Gain {
+    const NONE: Self = Self { gap: 1.0, adaptations: 0.0 };
+}
+
+impl Steps {
+    pub fn initial(task: &Task) -> Self {
+        let rows = task.all_rows;
+        let (per_square, fixed, intercept_grip) = match given_eta(task) {
+            Some(eta) => (0.0, 1.0 / eta, 1.0 / eta),
+            None => {
+                let stiffness = 1.0 / task.objective.curvature(2.0);
+                // A strongly convex penalty is all that plain block descent needs.
+                let no_centre = task.settings.solver == Solver::DBcd && task.objective.penalty.l2 > 0.0;
+                let per_square = if no_centre { 0.0 } else { 1.0 / (rows * first_eta(task, stiffness)) };
+                (per_square, f64::MIN_POSITIVE, 1.0 / (INTERCEPT_SHARE * stiffness))
+            }
+        };
+        Self {
+            per_square,
+            fixed,
+            intercept_grip,
+            rows,
+            first_per_square: per_square,
+            adaptations: 0.0,
+            last_gain: Gain::NONE,
+        }
+    }
+
+    /// For the next lambda of a path. Without l1, the best step follows from lambda itself.
+    pub fn carried_over(self, task: &Task) -> Self {
+        if task.objective.penalty.l2 > 0.0 {
+            Self::initial(task)
+        } else {
+            Self { adaptations: self.adaptations.min(CARRIED_ADAPTATIONS), last_gain: Gain::NONE, ..self }
+        }
+    }
+
+    /// One over the steps of the features from `first` on, and of the intercept after the last one.
+    #[inline(always)]
+    pub(super) fn fill_grips(&self, task: &Task, first: usize, grips: &mut [f64]) {
+        let (norms, common) = (&task.norms[first..], task.common_norm);
+        for (grip, norm) in grips.iter_mut().zip(norms) {
+            let norm = common.unwrap_or(norm.get());
+            *grip = self.per_square * norm * norm + self.fixed;
+        }
+        grips.iter_mut().skip(norms.len()).for_each(|grip| *grip = self.intercept_grip);
+    }
+
+    pub(super) fn adapt(&mut self, observed: &Observed) {
+        let Movement { rows, energy, stiffness, .. } = observed.movement;
+        let ratio = observed.distance / energy;
+        let stuck = self.is_stuck(observed.gap);
+        let (excess, damping) = match observed.gap_balance {
+            Some(balance) => ((ratio * balance / KINKED_RATIO).sqrt(), 1.0),
+            None if stuck => (ratio / SMOOTH_RATIO * STUCK_CAUTION, 1.0),
+            None => (ratio / SMOOTH_RATIO, (FREE_ADAPTATIONS / (self.adaptations + 1.0)).min(1.0)),
+        };
+        if self.per_square == 0.0 || excess.is_nan() {
+            return;
+        }
+        // Ever smaller corrections, so that the steps settle and the method's guarantee returns.
+        self.adaptations += 1.0;
+        let ceiling = match observed.gap_balance {
+            Some(_) => 100.0,
+            None if observed.overshot => 0.5,
+            None => 10.0,
+        };
+        let factor = excess.clamp(1e-2, ceiling).powf(0.5 / self.adaptations.sqrt() * damping);
+        let before = self.per_square;
+        self.per_square =
+            (before / factor).clamp(self.first_per_square * 1e-12, self.first_per_square * 1e12);
+        let factor = before / self.per_square;
+        // The intercept is a feature of mean square one, unless its share calls for more or less.
+        let as_a_feature = 1.0 / (self.rows * self.per_square);
+        let row_stiffness = factor
+            * if rows > 0.0 { stiffness / rows } else { 1.0 / (INTERCEPT_SHARE * self.intercept_grip) };
+        self.intercept_grip = 1.0
+            / as_a_feature.min(row_stiffness / 2.0).max(INTERCEPT_SHARE * row_stiffness).clamp(1e-200, 1e200);
+    }
+
+    fn is_stuck(&mut self, gap: f64) -> bool {
+        if gap < 0.9 * self.last_gain.gap {
+            self.last_gain = Gain { gap, adaptations: self.adaptations };
+        }
+        let (passes, share) = STUCK_AFTER;
+        self.adaptations - self.last_gain.adaptations > passes.max(share * self.adaptations)
+    }
+}
+
+fn given_eta(task: &Task) -> Option<f64> {
+    match task.settings.solver {
+        Solver::DaBcdPublished => task.settings.eta.or(Some(1.0)),
+        Solver::DBcd => None,
+        _ => task.settings.eta,
+    }
+}
+
+/// The `eta` at which an average row has the `wanted` stiffness.
+fn first_eta(task: &Task, wanted: f64) -> f64 {
+    let (penalty, rows) = (task.objective.penalty, task.all_rows);
+    let stride = task.features() / SAMPLE + 1;
+    // A column shorter than the l1 threshold seldom gets a weight, and then adds no stiffness.
+    let norms = task.norms.iter().step_by(stride).map(|norm| norm.get()).filter(|&norm| norm > penalty.l1);
+    let mean_squares: Vec<f64> = norms.map(|norm| norm * norm / rows).collect();
+    let total = |term: &dyn Fn(f64) -> f64| {
+        stride as f64 * mean_squares.iter().map(|&square| term(square)).sum::<f64>()
+    };
+    if !mean_squares.is_empty() && total(&|square| square / penalty.l2) <= NEEDS_NO_CENTRE * wanted {
+        let largest = task.norms.iter().fold(0.0f64, |largest, norm| largest.max(norm.get()));
+        return (1e5 * largest * largest / rows / penalty.l2).max(wanted);
+    }
+    let mut eta = wanted / total(&|_| 1.0).max(1.0);
+    while eta < wanted && total(&|square| square / (square / eta + penalty.l2)) < 0.8 * wanted {
+        eta *= 1.5;
+    }
+    eta
+}
+
+/// Nesterov's extrapolation of the centre, begun afresh whenever the objective rises.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Momentum {
+    streak: f64,
+    last_primal: f64,
+}
+
+impl Momentum {
+    pub fn new() -> Self {
+        Self { streak: 0.0, last_primal: f64::INFINITY }
+    }
+
+    /// Whether the objective has just risen by more than noise, given the absolute gap.
+    pub fn overshot(&self, primal: f64, gap: f64) -> bool {
+        primal - self.last_primal > OVERSHOOT * gap
+    }
+
+    /// The share of the last move to add to the new centre.
+    pub fn next(&mut self, primal: f64) -> f64 {
+        self.streak = if primal <= self.last_primal { self.streak + 1.0 } else { 0.0 };
+        self.last_primal = primal;
+        ((self.streak - 1.0) / (self.streak + 2.0)).max(0.0)
+    }
+}

@@ -1,0 +1,142 @@
+//! One thread's sum of `weight * x x'` over rows, where `x` ends in a 1 if there is an intercept.
+
+use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::{Accum, MatMut, MatRef, Par};
+
+use crate::error::Result;
+use crate::matrix::{Row, Value};
+use crate::memory::{Budget, Buffer, Reservation};
+
+/// Rows gathered for one matrix product.
+const PANEL_ROWS: usize = 128;
+
+const PURPOSE: &str = "the Hessian";
+
+pub(crate) struct HessianSum {
+    /// A square by rows, of which only the lower triangle is summed.
+    pub cells: Buffer<f64>,
+    size: usize,
+    features: usize,
+    /// Rows scaled by the root of their weight's size: one panel to add, and one to subtract.
+    panels: Option<([Buffer<f64>; 2], Reservation)>,
+}
+
+impl HessianSum {
+    pub fn cost(size: usize) -> usize {
+        Buffer::<f64>::cost(size * size)
+            + 2 * Buffer::<f64>::cost(PANEL_ROWS * size)
+            + Self::packing_cost(size)
+    }
+
+    /// The matrix product keeps a rearranged copy of each of its two factors.
+    fn packing_cost(size: usize) -> usize {
+        2 * Buffer::<f64>::cost(PANEL_ROWS * (size + 64))
+    }
+
+    /// `size` is `features`, or one more for an intercept. Without `panels`, rows must be sparse.
+    pub fn new(budget: &Budget, features: usize, size: usize, panels: bool) -> Result<Self> {
+        let panel = || Buffer::with_capacity(budget, PANEL_ROWS * size, PURPOSE);
+        let panels = if panels {
+            Some(([panel()?, panel()?], budget.reserve(Self::packing_cost(size), PURPOSE)?))
+        } else {
+            None
+        };
+        Ok(Self { cells: Buffer::zeroed(budget, size * size, PURPOSE)?, size, features, panels })
+    }
+
+    #[inline(always)]
+    pub fn add<V: Value>(&mut self, row: Row<V>, weight: f64) -> Result<()> {
+        let (size, features) = (self.size, self.features);
+        match (&mut self.panels, row) {
+            (Some((panels, _)), _) => {
+                let (panel, scale) = (&mut panels[usize::from(weight < 0.0)], weight.abs().sqrt());
+                let scaled = panel.append(size)?;
+                scaled[..features].fill(0.0);
+                scaled[features..].fill(scale);
+                row.add_to(scale, scaled);
+                if panel.len() == PANEL_ROWS * size {
+                    multiply_out(panel, weight.signum(), &mut self.cells, size);
+                }
+            }
+            (None, Row::Sparse { ids, values }) => {
+                for (place, (&id, &value)) in ids.iter().zip(values).enumerate() {
+                    let up_to_diagonal = Row::Sparse { ids: &ids[..=place], values: &values[..=place] };
+                    up_to_diagonal.add_to(weight * value.into(), &mut self.cells[id as usize * size..]);
+                }
+                if size > features {
+                    row.add_to(weight, &mut self.cells[features * size..]);
+                    self.cells[size * size - 1] += weight;
+                }
+            }
+            (None, Row::Dense(_)) => unreachable!("dense rows go through panels"),
+        }
+        Ok(())
+    }
+
+    /// Adds the rows that still wait in the panels.
+    pub fn flush(&mut self) {
+        for (panel, sign) in self.panels.iter_mut().flat_map(|(panels, _)| panels).zip([1.0, -1.0]) {
+            multiply_out(panel, sign, &mut self.cells, self.size);
+        }
+    }
+
+    /// Moves another thread's sum into this one.
+    pub fn absorb(&mut self, other: &Self) {
+        Row::Dense(&other.cells[..]).add_to(1.0, &mut self.cells);
+    }
+
+    /// Copies the lower triangle to the upper.
+    pub fn mirror(&mut self) {
+        let cells = &mut self.cells[..];
+        for row in 0..self.size {
+            (0..row).for_each(|column| cells[column * self.size + row] = cells[row * self.size + column]);
+        }
+    }
+}
+
+fn multiply_out(panel: &mut Buffer<f64>, sign: f64, cells: &mut [f64], size: usize) {
+    if panel.is_empty() {
+        return;
+    }
+    // Read by columns, the panel is its own transpose and our lower triangle is the upper.
+    let columns = MatRef::from_column_major_slice(panel, size, panel.len() / size);
+    let (sum, whole) = (MatMut::from_column_major_slice_mut(cells, size, size), BlockStructure::Rectangular);
+    matmul(
+        sum,
+        BlockStructure::TriangularUpper,
+        Accum::Add,
+        columns,
+        whole,
+        columns.transpose(),
+        whole,
+        sign,
+        Par::Seq,
+    );
+    panel.clear();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_ways_give_the_weighted_outer_products() {
+        let value = |row: usize, id: usize| if id == 5 { 1.0 } else { ((row * 7 + id * id) % 4) as f64 };
+        let weight = |row: usize| row as f64 % 5.0 - 1.5;
+        for panels in [false, true] {
+            let mut sum = HessianSum::new(&Budget::new(64 << 20, 1), 5, 6, panels).unwrap();
+            for row in 0..700 {
+                let (ids, values): (Vec<u32>, Vec<f64>) =
+                    (0..5).map(|id| (id as u32, value(row, id))).filter(|entry| entry.1 != 0.0).unzip();
+                sum.add(Row::Sparse { ids: &ids, values: &values }, weight(row)).unwrap();
+            }
+            sum.flush();
+            sum.mirror();
+            for (cell, found) in sum.cells.iter().enumerate() {
+                let expected: f64 =
+                    (0..700).map(|row| weight(row) * value(row, cell / 6) * value(row, cell % 6)).sum();
+                assert!((found - expected).abs() < 1e-9);
+            }
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! The levels and gains of the weights and intercepts, and one row's step on them.
+
+use std::ops::Range;
+
+use crate::error::Result;
+use crate::matrix::{Rows, ThresholdMatrix, ThresholdWeights, Value, padded, vectorized, with_values};
+use crate::problem::{ElasticNet, Objective, VectorLoss};
+use crate::run::Task;
+use crate::store::{Archive, Segment};
+
+/// Sums over the dual variables that sweeps changed.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Movement {
+    pub rows: f64,
+    /// Of `change^2`.
+    pub squares: f64,
+    /// Of `stiffness * change^2`: how far the weights would have gone had no two steps lined up.
+    pub energy: f64,
+    pub stiffness: f64,
+}
+
+impl Movement {
+    #[inline(always)]
+    fn add(&mut self, change: f64, stiffness: f64) {
+        self.rows += 1.0;
+        self.squares += change * change;
+        self.energy += stiffness * change * change;
+        self.stiffness += stiffness;
+    }
+}
+
+pub(super) struct Levels<'a> {
+    kernel: Kernel<'a>,
+    intercepts: Vec<f64>,
+    intercept_gain: f64,
+    objective: &'a Objective,
+    penalty: ElasticNet,
+    features: usize,
+    /// The factor with which a change of a dual variable moves the levels.
+    spread: f64,
+}
+
+enum Kernel<'a> {
+    One(ThresholdWeights),
+    Many(Box<Many<'a>>),
+}
+
+struct Many<'a> {
+    weights: ThresholdMatrix,
+    loss: VectorLoss<'a>,
+    /// For one row, padded: the scores, their stiffness, the new dual variables, and the old less the new.
+    room: [Vec<f64>; 4],
+}
+
+impl<'a> Levels<'a> {
+    pub fn cost(objective: &Objective, features: usize) -> usize {
+        match objective.outputs {
+            1 => ThresholdWeights::cost(features),
+            outputs => ThresholdMatrix::cost(features, outputs),
+        }
+    }
+
+    pub fn new(task: &Task<'a>, penalty: ElasticNet, spread: f64) -> Result<Self> {
+        let (objective, budget, shape) = (task.objective, task.budget(), task.store.shape());
+        let kernel = match objective.outputs {
+            1 => Kernel::One(ThresholdWeights::zeroed(budget, shape.features, shape.layout, penalty.l1)?),
+            outputs => Kernel::Many(Box::new(Many {
+                weights: ThresholdMatrix::zeroed(budget, shape, outputs, penalty.l1)?,
+                loss: VectorLoss::new(objective),
+                room: std::array::from_fn(|_| padded(outputs)),
+            })),
+        };
+        Ok(Self {
+            kernel,
+            intercepts: vec![0.0; objective.outputs],
+            intercept_gain: 0.0,
+            objective,
+            penalty,
+            features: shape.features,
+            spread,
+        })
+    }
+
+    pub fn outputs(&self) -> usize {
+        self.intercepts.len()
+    }
+
+    /// Fills `levels` with those of a feature, or of the intercept after the last one. Returns the gain.
+    #[inline(always)]
+    pub fn get(&self, feature: usize, levels: &mut [f64]) -> f64 {
+        match &self.kernel {
+            _ if feature == self.features => {
+                levels.copy_from_slice(&self.intercepts);
+                self.intercept_gain
+            }
+            Kernel::One(weights) => {
+                let (level, gain) = weights.get(feature);
+                levels[0] = level;
+                gain
+            }
+            Kernel::Many(many) => many.weights.get(feature, levels),
+        }
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, feature: usize, levels: &[f64], gain: f64) {
+        match &mut self.kernel {
+            _ if feature == self.features && !self.objective.intercept => {}
+            _ if feature == self.features => {
+                self.intercepts.copy_from_slice(levels);
+                self.intercept_gain = gain;
+            }
+            Kernel::One(weights) => weights.set(feature, levels[0], gain),
+            Kernel::Many(many) => many.weights.set(feature, levels, gain),
+        }
+    }
+
+    /// Splits a run into its features and the intercept: for each, the first feature, the cells of the run, and the penalty.
+    #[inline(always)]
+    pub fn parts(&self, run: &Range<usize>) -> [(usize, Range<usize>, ElasticNet); 2] {
+        let [border, end] =
+            [run.end.min(self.features), run.end].map(|end| (end - run.start) * self.outputs());
+        [(run.start, 0..border, self.penalty), (self.features, border..end, ElasticNet::NONE)]
+    }
+
+    /// [`get`](Self::get) for one of those parts, with a gain for each cell.
+    #[inline(always)]
+    pub fn get_part(&self, first: usize, levels: &mut [f64], gains: &mut [f64]) {
+        match &self.kernel {
+            Kernel::One(weights) if first < self.features => weights.get_run(first, levels, gains),
+            _ => {
+                let cells =
+                    levels.chunks_exact_mut(self.outputs()).zip(gains.chunks_exact_mut(self.outputs()));
+                (first..)
+                    .zip(cells)
+                    .for_each(|(feature, (levels, gains))| gains.fill(self.get(feature, levels)));
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn set_part(&mut self, first: usize, levels: &[f64], gains: impl Iterator<Item = f64>) {
+        let outputs = self.outputs();
+        match &mut self.kernel {
+            Kernel::One(weights) if first < self.features => weights.set_run(first, levels, gains),
+            _ => {
+                let cells = levels.chunks_exact(outputs).zip(gains.step_by(outputs));
+                (first..).zip(cells).for_each(|(feature, (levels, gain))| self.set(feature, levels, gain));
+            }
+        }
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        match &mut self.kernel {
+            Kernel::One(weights) => archive.items(weights.cells_mut())?,
+            Kernel::Many(many) => {
+                many.weights.cells_mut().into_iter().try_for_each(|cells| archive.items(cells))?
+            }
+        }
+        archive.items(&mut self.intercepts)?;
+        archive.value(&mut self.intercept_gain)
+    }
+
+    /// Steps row `index` of `rows`, whose dual variables are all of `duals`.
+    ///
+    /// The stiffness counts only features that a step within `usual_reach` could make non-zero, which
+    /// under l1 are few. If the step goes further, it is worked out again, so the dual never falls.
+    #[inline(always)]
+    pub fn step<V: Value>(
+        &mut self,
+        rows: &Rows,
+        values: &[V],
+        index: usize,
+        duals: &mut [f64],
+        usual_reach: f64,
+        movement: &mut Movement,
+    ) {
+        let (row, gain, thresholds) = (rows.row(values, index), self.intercept_gain, self.penalty.l1 > 0.0);
+        let (mut reach, spread) = (usual_reach, self.spread);
+        let is_settled = |reach: &mut f64, change: f64| {
+            let again = change > *reach && *reach == usual_reach && thresholds;
+            *reach = if again { change } else { *reach };
+            !again
+        };
+        match &mut self.kernel {
+            Kernel::One(weights) => {
+                let (loss, dual, intercept) =
+                    (self.objective.loss_of_row(rows, index), &mut duals[index], &mut self.intercepts[0]);
+                let (new, stiffness) = loop {
+                    let (score, slope) = weights.probe(row, spread * reach);
+                    let new = loss.dual_step(*dual, score + *intercept * gain, spread * (slope + gain)).0;
+                    if is_settled(&mut reach, (new - *dual).abs()) {
+                        break (new, spread * (slope + gain));
+                    }
+                };
+                let change = new - *dual;
+                if change != 0.0 {
+                    *dual = new;
+                    weights.shift(row, -spread * change);
+                    *intercept -= spread * change;
+                    movement.add(change, stiffness);
+                }
+            }
+            Kernel::Many(many) => {
+                let (outputs, Many { weights, loss, room: [scores, stiffness, new, falls] }) =
+                    (self.intercepts.len(), &mut **many);
+                let duals = &mut duals[index * outputs..][..outputs];
+                loss.take_row(rows.labels_of(index), rows.weight_of(index));
+                let largest = loop {
+                    weights.probe(row, spread * reach, scores, stiffness);
+                    for output in 0..outputs {
+                        scores[output] += self.intercepts[output] * gain;
+                        stiffness[output] = spread * (stiffness[output] + gain);
+                    }
+                    new[..outputs].copy_from_slice(duals);
+                    loss.dual_step(&mut new[..outputs], &scores[..outputs], &mut stiffness[..outputs]);
+                    let mut largest = 0.0f64;
+                    for output in 0..outputs {
+                        falls[output] = spread * (duals[output] - new[output]);
+                        largest = largest.max((duals[output] - new[output]).abs());
+                    }
+                    if is_settled(&mut reach, largest) {
+                        break largest;
+                    }
+                };
+                if largest > 0.0 {
+                    duals.copy_from_slice(&new[..outputs]);
+                    weights.shift(row, falls);
+                    for output in (0..outputs).filter(|&output| falls[output] != 0.0) {
+                        self.intercepts[output] += falls[output];
+                        movement.add(falls[output] / spread, stiffness[output]);
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn subtract_duals(&mut self, segment: &Segment) {
+        let (outputs, spread) = (self.outputs(), self.spread);
+        with_values!(&segment.rows.values, |values| vectorized(
+            #[inline(always)]
+            || {
+                for (index, duals) in segment.duals.chunks_exact(outputs).enumerate() {
+                    if duals.iter().all(|&dual| dual == 0.0) {
+                        continue;
+                    }
+                    let row = segment.rows.row(values, index);
+                    self.intercepts.iter_mut().zip(duals).for_each(|(level, dual)| *level -= spread * dual);
+                    match &mut self.kernel {
+                        Kernel::One(weights) => weights.shift(row, -spread * duals[0]),
+                        Kernel::Many(many) => {
+                            many.room[3]
+                                .iter_mut()
+                                .zip(duals)
+                                .for_each(|(fall, dual)| *fall = -spread * dual);
+                            many.weights.shift(row, &many.room[3]);
+                        }
+                    }
+                }
+            }
+        ));
+    }
+}

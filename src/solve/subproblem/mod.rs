@@ -1,0 +1,243 @@
+//! The block sub-problem, solved a row at a time in its dual:
+//!
+//! ```text
+//! minimise  sum over the block of loss_i(x_i . w + b) + penalty(w) + sum_j (w_j - c_j)^2 / (2 eta_j)
+//! ```
+//!
+//! A feature's *level* is `c_j / eta_j - mu_j` and its *gain* is `1 / (1 / eta_j + l2)`. Then
+//! `w_j = gain * soft_threshold(level, l1)`, and a change in one row's dual variable moves only the
+//! levels of that row's features. The intercept is a feature of ones without a penalty.
+
+mod levels;
+mod split;
+
+use std::ops::Range;
+
+use levels::Levels;
+pub(crate) use levels::Movement;
+use rand::seq::SliceRandom;
+use rand_pcg::Pcg64Mcg;
+use split::Split;
+
+use crate::error::Result;
+use crate::matrix::{prefetch_item, runs, soft_threshold, vectorized, with_values};
+use crate::memory::Buffer;
+use crate::problem::{ElasticNet, Objective};
+use crate::run::Task;
+use crate::store::{Archive, Segment};
+
+/// Steps are expected to stay within this many times their root mean square.
+const REACH: f64 = 3.0;
+
+/// A sweep with this share of the first one's energy ends a visit.
+const SOLVED: f64 = 1e-4;
+
+/// Levels that are set, or sent to the other ranks, at once.
+const WINDOW_CELLS: usize = 1 << 14;
+
+/// Rows with fewer entries are done before the next one can be fetched.
+const SHORT_ROW: usize = 64;
+
+/// The levels and weights of a run of features, with a cell for each output.
+#[derive(Default)]
+pub(crate) struct Cells {
+    pub levels: Vec<f64>,
+    pub weights: Vec<f64>,
+}
+
+pub(crate) struct Subproblem<'a> {
+    levels: Levels<'a>,
+    split: Option<Split<'a>>,
+    /// A change of a dual variable that most steps stay within.
+    reach: f64,
+    order: Buffer<[u32; 2]>,
+    movement: Movement,
+}
+
+impl<'a> Subproblem<'a> {
+    pub fn cost(objective: &Objective, features: usize) -> usize {
+        Levels::cost(objective, features)
+            + objective.structure.as_ref().map_or(0, |_| Split::cost(features, objective.outputs))
+    }
+
+    /// Ranks step their rows side by side, each as if all the others made the same change (CoCoA's
+    /// scaling). By convexity the dual then rises when their levels are [averaged](Self::average_over).
+    pub fn new(task: &Task<'a>, block_rows: usize) -> Result<Self> {
+        let split =
+            task.objective.structure.as_ref().map(|structure| Split::new(task, structure)).transpose()?;
+        Ok(Self {
+            split,
+            ..Self::with_penalty(task, task.objective.penalty, task.peers().ranks() as f64, block_rows)?
+        })
+    }
+
+    /// For methods that take the penalty in a step of its own.
+    pub fn without_penalty(task: &Task<'a>, block_rows: usize) -> Result<Self> {
+        Self::with_penalty(task, ElasticNet::NONE, 1.0, block_rows)
+    }
+
+    fn with_penalty(task: &Task<'a>, penalty: ElasticNet, spread: f64, block_rows: usize) -> Result<Self> {
+        Ok(Self {
+            levels: Levels::new(task, penalty, spread)?,
+            split: None,
+            reach: 0.0,
+            order: Buffer::with_capacity(task.budget(), block_rows, "a block of rows")?,
+            movement: Movement::default(),
+        })
+    }
+
+    /// Fills `cells` for a run of features, among which the intercept comes after the last.
+    /// Under a structured penalty, weights are right only after [`settle`](Self::settle).
+    #[inline(always)]
+    pub fn get(&self, run: Range<usize>, Cells { levels, weights }: &mut Cells) {
+        levels.resize(run.len() * self.levels.outputs(), 0.0);
+        weights.resize(levels.len(), 0.0);
+        for (first, cells, penalty) in self.levels.parts(&run) {
+            let (levels, gains) = (&mut levels[cells.clone()], &mut weights[cells]);
+            self.levels.get_part(first, levels, gains);
+            for (gain, &level) in gains.iter_mut().zip(&*levels) {
+                *gain *= soft_threshold(level, penalty.l1);
+            }
+        }
+        self.split.iter().for_each(|split| split.add_shares(run.start, levels));
+    }
+
+    /// Sets a run's levels, and the gains that go with `grips`, which has `1 / eta` for each cell.
+    #[inline(always)]
+    pub fn set(&mut self, run: Range<usize>, levels: &[f64], grips: &[f64]) {
+        for (first, cells, penalty) in self.levels.parts(&run) {
+            let gains = grips[cells.clone()].iter().map(|grip| 1.0 / (grip + penalty.l2));
+            self.levels.set_part(first, &levels[cells], gains);
+        }
+        self.split.iter_mut().for_each(|split| split.forget(run.start, levels.len()));
+    }
+
+    /// Sets the levels to `grip * centre`, so that only changes of the dual variables move the weights from there.
+    pub fn centre_on(&mut self, centre: &[f64], grip: f64) {
+        let outputs = self.levels.outputs();
+        let (mut levels, grips) = (Vec::new(), vec![grip; centre.len().min(WINDOW_CELLS + outputs)]);
+        for run in runs(centre.len() / outputs, outputs, WINDOW_CELLS) {
+            levels.clear();
+            levels.extend(centre[run.start * outputs..run.end * outputs].iter().map(|weight| grip * weight));
+            self.set(run, &levels, &grips);
+        }
+    }
+
+    /// Replaces the levels by their mean over the ranks.
+    pub fn average_over(&mut self, task: &Task) {
+        let (peers, mut levels, mut gains) = (task.peers(), Vec::new(), Vec::new());
+        let share = 1.0 / peers.ranks() as f64;
+        for run in runs(task.features() + 1, task.outputs(), WINDOW_CELLS).filter(|_| peers.ranks() > 1) {
+            levels.resize(run.len() * task.outputs(), 0.0);
+            gains.resize(levels.len(), 0.0);
+            for (first, cells, _) in self.levels.parts(&run) {
+                self.levels.get_part(first, &mut levels[cells.clone()], &mut gains[cells]);
+            }
+            self.split.iter().for_each(|split| split.add_shares(run.start, &mut levels));
+            levels.iter_mut().for_each(|level| *level *= share);
+            peers.sum(&mut levels);
+            for (first, cells, _) in self.levels.parts(&run) {
+                self.levels.set_part(first, &levels[cells.clone()], gains[cells].iter().copied());
+            }
+            self.split.iter_mut().for_each(|split| split.forget(run.start, levels.len()));
+        }
+    }
+
+    /// Brings the weights up to date with the levels.
+    pub fn settle(&mut self) {
+        self.split.iter_mut().for_each(|split| split.settle(&mut self.levels));
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        self.levels.persist(archive)?;
+        self.split.iter_mut().try_for_each(|split| split.persist(archive))?;
+        archive.value(&mut self.reach)?;
+        archive.value(&mut self.movement)
+    }
+
+    /// The movement of all ranks since this was last called.
+    pub fn take_movement(&mut self, task: &Task) -> Movement {
+        let Movement { rows, squares, energy, stiffness } = std::mem::take(&mut self.movement);
+        let [rows, squares, energy, stiffness] = task.peers().totals([rows, squares, energy, stiffness]);
+        // The intercept's step is set as a share of this, so the ranks' factor would compound from pass to pass.
+        Movement { rows, squares, energy, stiffness: stiffness / task.peers().ranks() as f64 }
+    }
+
+    /// Sweeps up to `sweeps` times, or until one moves the weights far less than the first did.
+    /// `after_sweep` may change the sub-problem.
+    pub fn solve(
+        &mut self,
+        block: &mut [Segment],
+        sweeps: usize,
+        random: &mut Pcg64Mcg,
+        mut after_sweep: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let mut first = None;
+        for _ in 0..sweeps {
+            let before = self.movement.energy;
+            self.sweep(block, random)?;
+            after_sweep(self)?;
+            let energy = self.movement.energy - before;
+            if energy <= SOLVED * *first.get_or_insert(energy) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Steps the dual variable of every row once, in a random order.
+    fn sweep(&mut self, block: &mut [Segment], random: &mut Pcg64Mcg) -> Result<()> {
+        let before = self.movement;
+        self.split.iter_mut().for_each(|split| split.before_sweep(block, &mut self.levels));
+        Segment::list_rows(block, &mut self.order)?;
+        self.order.shuffle(random);
+        let lead = if block[0].rows.entries() < SHORT_ROW * block[0].rows.len() { 4 } else { 1 };
+        let outputs = self.levels.outputs();
+        vectorized(
+            #[inline(always)]
+            || {
+                for turn in 0..self.order.len() {
+                    prefetch_later_rows(block, &self.order[turn..], lead, outputs);
+                    let [place, row] = self.order[turn].map(|index| index as usize);
+                    let Segment { rows, duals, .. } = &mut block[place];
+                    if rows.weight_of(row) > 0.0 {
+                        with_values!(&rows.values, |values| self.levels.step(
+                            rows,
+                            values,
+                            row,
+                            duals,
+                            self.reach,
+                            &mut self.movement
+                        ));
+                    }
+                }
+            },
+        );
+        if self.movement.rows > before.rows {
+            self.reach = REACH
+                * ((self.movement.squares - before.squares) / (self.movement.rows - before.rows)).sqrt();
+        }
+        Ok(())
+    }
+
+    /// Subtracts a segment's share of `mu` from the levels.
+    pub fn subtract_duals(&mut self, segment: &Segment) {
+        self.levels.subtract_duals(segment);
+        self.split.iter_mut().for_each(Split::unsettle);
+    }
+}
+
+/// In a random order every row is a cache miss, and so is finding where it starts.
+#[inline(always)]
+fn prefetch_later_rows(block: &[Segment], order: &[[u32; 2]], lead: usize, outputs: usize) {
+    if let Some(&[place, row]) = order.get(2 * lead) {
+        let (segment, row) = (&block[place as usize], row as usize);
+        prefetch_item(&segment.rows.labels, row * segment.rows.shape.label_width);
+        prefetch_item(&segment.rows.ends, row.saturating_sub(1));
+        prefetch_item(segment.duals, row * outputs);
+    }
+    if let Some(&[place, row]) = order.get(lead) {
+        let rows = block[place as usize].rows;
+        with_values!(&rows.values, |values| rows.row(values, row as usize).prefetch());
+    }
+}

@@ -1,0 +1,90 @@
+//! A structured penalty, whose proximal map is too dear to take after every row.
+//!
+//! Such a penalty is the largest `V . w` over the matrices `V` of dual norm up to lambda. So `V` is one
+//! more block of dual variables: it is held fixed, as a share taken off the levels, while rows are
+//! stepped, and stepped exactly between their sweeps. The dual rises either way.
+
+use super::Levels;
+use crate::error::Result;
+use crate::memory::Buffer;
+use crate::problem::Structure;
+use crate::run::Task;
+use crate::store::{Archive, Segment};
+
+pub(super) struct Split<'a> {
+    structure: &'a Structure,
+    shares: Buffer<f64>,
+    gains: Buffer<f64>,
+    outputs: usize,
+    /// The entries swept since the shares were stepped.
+    swept: f64,
+}
+
+impl<'a> Split<'a> {
+    pub fn cost(features: usize, outputs: usize) -> usize {
+        Buffer::<f64>::cost(features * outputs) + Buffer::<f64>::cost(features)
+    }
+
+    pub fn new(task: &Task, structure: &'a Structure) -> Result<Self> {
+        let (outputs, zeros) =
+            (task.objective.outputs, |len| Buffer::zeroed(task.budget(), len, "the weights"));
+        Ok(Self {
+            structure,
+            shares: zeros(task.features() * outputs)?,
+            gains: zeros(task.features())?,
+            outputs,
+            swept: 0.0,
+        })
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        archive.items(&mut self.shares)?;
+        archive.value(&mut self.swept)
+    }
+
+    /// For the levels of the features from `first` on.
+    pub fn add_shares(&self, first: usize, levels: &mut [f64]) {
+        levels
+            .iter_mut()
+            .zip(&self.shares[first * self.outputs..])
+            .for_each(|(level, share)| *level += share);
+    }
+
+    /// For when that many of those levels have been set afresh.
+    pub fn forget(&mut self, first: usize, cells: usize) {
+        self.shares[first * self.outputs..].iter_mut().take(cells).for_each(|share| *share = 0.0);
+        self.unsettle();
+    }
+
+    pub fn unsettle(&mut self) {
+        self.swept = f64::INFINITY;
+    }
+
+    /// Steps the shares once the rows have cost as much as that does.
+    pub fn before_sweep(&mut self, block: &[Segment], levels: &mut Levels) {
+        if self.swept >= self.structure.work(self.gains.len(), self.outputs) {
+            self.settle(levels);
+        }
+        self.swept +=
+            block.iter().map(|segment| (segment.rows.entries() + 8 * segment.rows.len()) as f64).sum::<f64>();
+    }
+
+    pub fn settle(&mut self, levels: &mut Levels) {
+        let (outputs, gains, mut own) = (self.outputs, &mut self.gains[..], vec![0.0; self.outputs]);
+        for (feature, shares) in self.shares.chunks_exact_mut(outputs).enumerate() {
+            gains[feature] = levels.get(feature, &mut own);
+            shares.iter_mut().zip(&own).for_each(|(share, level)| *share += level);
+        }
+        let grip = |feature: usize| 1.0 / gains[feature];
+        self.structure.shrink(&self.shares, outputs, grip, |feature, weights| {
+            let grip = grip(feature);
+            own.iter_mut().zip(weights).for_each(|(level, weight)| *level = grip * weight);
+            levels.set(feature, &own, gains[feature]);
+        });
+        for (feature, shares) in self.shares.chunks_exact_mut(outputs).enumerate() {
+            levels.get(feature, &mut own);
+            shares.iter_mut().zip(&own).for_each(|(share, level)| *share -= level);
+        }
+        self.swept = 0.0;
+    }
+}

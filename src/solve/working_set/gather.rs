@@ -1,0 +1,114 @@
+//! Copies the columns of a working set into a store of their own.
+
+use crate::error::Result;
+use crate::matrix::{FeatureIndex, Layout, Row, Rows, Shape, Value, vectorized, with_values};
+use crate::memory::{Buffer, MIB};
+use crate::run::Task;
+use crate::store::{PackedChunk, Provenance, Store, StoreWriter};
+
+const PURPOSE: &str = "the working set";
+
+struct Lane {
+    /// The kept entries of one row.
+    ids: Buffer<u32>,
+    values: Buffer<f64>,
+    rows: Rows,
+    packed: PackedChunk,
+}
+
+/// What gathering needs beyond a stream of the data.
+pub(super) fn least_memory(task: &Task, chosen: usize) -> usize {
+    lane_cost(task, chosen) + task.features() / 2 + MIB
+}
+
+fn lane_cost(task: &Task, chosen: usize) -> usize {
+    let (rows, entries) = task.streams().largest_segment();
+    let (shape, entries) = (task.store.shape(), entries.min(rows * chosen));
+    Rows::cost(shape, rows, entries)
+        + PackedChunk::cost(shape, rows, entries)
+        + 2 * Buffer::<f64>::cost(chosen + 1)
+}
+
+/// One pass. The rows keep their order, so their dual variables serve the new store as they are.
+pub(crate) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
+    let (budget, workspace) = (task.budget(), &task.store.workspace);
+    let layout = if chosen.is_empty() { Layout::Sparse } else { task.store.shape().layout };
+    let shape = Shape { features: chosen.len(), layout, ..task.store.shape() };
+    let index = FeatureIndex::new(budget, chosen)?;
+    let (mut stream, width) = task.streams().for_scanning(lane_cost(task, chosen.len()), 1)?;
+    let (most_rows, most_entries) = stream.largest_segment();
+    let most_entries = most_entries.min(most_rows * chosen.len());
+    let lane = |_| {
+        Ok(Lane {
+            ids: Buffer::zeroed(budget, chosen.len() + 1, PURPOSE)?,
+            values: Buffer::zeroed(budget, chosen.len() + 1, PURPOSE)?,
+            rows: Rows::with_capacity(budget, shape, most_rows, most_entries)?,
+            packed: PackedChunk::new(budget, shape, most_rows, most_entries)?,
+        })
+    };
+    let mut lanes = (0..width).map(lane).collect::<Result<Vec<_>>>()?;
+
+    let file = workspace.scratch_file()?;
+    let mut writer = StoreWriter::new(file.file(), file.name(), shape, budget)?;
+    let mut entries = 0;
+    stream.map_in_order(
+        &mut lanes,
+        |lane, rows| {
+            with_values!(&rows.values, |values| lane.keep(rows, values, chosen, &index))?;
+            lane.packed.pack(&lane.rows, &[], usize::MAX)
+        },
+        |lane| {
+            entries += lane.rows.entries() as u64;
+            workspace.clocks.blocking(width, || writer.append(&lane.packed))
+        },
+    )?;
+    drop((lanes, stream));
+    let mut norms = Buffer::with_capacity(budget, chosen.len(), PURPOSE)?;
+    chosen.iter().try_for_each(|&id| norms.push(task.norms[id as usize]))?;
+    let provenance = Provenance { labels: task.store.header.labels.clone(), ..Provenance::default() };
+    writer.finish(entries, provenance, chosen, &norms)?;
+    Store::open(file, workspace)
+}
+
+impl Lane {
+    fn keep<V: Value>(
+        &mut self,
+        rows: &Rows,
+        all_values: &[V],
+        chosen: &[u32],
+        index: &FeatureIndex,
+    ) -> Result<()> {
+        self.rows.clear();
+        let (ids, kept) = (&mut self.ids[..], bytemuck::cast_slice_mut::<f64, V>(&mut self.values));
+        if rows.shape.layout == Layout::Dense {
+            (0..).zip(ids.iter_mut()).for_each(|(id, place)| *place = id);
+        }
+        vectorized(
+            #[inline(always)]
+            || {
+                for row in 0..rows.len() {
+                    let mut count = 0;
+                    match rows.row(all_values, row) {
+                        Row::Sparse { ids: all_ids, values } => {
+                            index.locate(all_ids, |place, id, present| {
+                                (ids[count], kept[count]) = (id, values[place]);
+                                count += usize::from(present);
+                            })
+                        }
+                        Row::Dense(values) => {
+                            kept.iter_mut().zip(chosen).for_each(|(kept, &id)| *kept = values[id as usize]);
+                            count = chosen.len();
+                        }
+                    }
+                    self.rows.push(
+                        rows.labels_of(row),
+                        rows.weight_of(row),
+                        &ids[..count],
+                        &kept[..count],
+                    )?;
+                }
+                Ok(())
+            },
+        )
+    }
+}

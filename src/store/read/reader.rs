@@ -1,0 +1,307 @@
+//! Opens a store and reads its chunks, checking each against its checksum.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::error::{IoContext, Result};
+use crate::input::{LabelKind, LabelSets, ParsedRow, RowBuilder, Schema};
+use crate::matrix::{Layout, Rows, Shape, with_values};
+use crate::memory::{Budget, Buffer, KIB, Reservation};
+use crate::runtime::{DiskFile, PageCache, Workspace};
+use crate::store::chunk::{decode, encoded_bound};
+use crate::store::header::{ChunkEntry, StoreHeader};
+use crate::store::packing::{Unpacker, from_gaps};
+use crate::store::{Container, FileKind, Lens, NormBound};
+
+const ZSTD_CONTEXT_BYTES: usize = 192 * KIB;
+const PURPOSE: &str = "reading a chunk";
+
+pub(crate) struct Store {
+    container: Container,
+    pub header: StoreHeader,
+    chunks: Buffer<ChunkEntry>,
+    /// The number of rows before each chunk, and then of all rows.
+    row_starts: Buffer<u64>,
+    pub workspace: Workspace,
+    pub schema: Option<Arc<Schema>>,
+    pub lens: Lens,
+    is_share: bool,
+    names: Reservation,
+}
+
+impl Store {
+    pub fn open(file: DiskFile, workspace: &Workspace) -> Result<Self> {
+        let mut store = Self::open_without_names(file, workspace)?;
+        store.schema = store.container.schema(store.header.schema, &mut store.names)?;
+        Ok(store)
+    }
+
+    fn open_without_names(file: DiskFile, workspace: &Workspace) -> Result<Self> {
+        let (container, header) = Container::open::<StoreHeader>(file, FileKind::Store)?;
+        let chunks: Buffer<ChunkEntry> =
+            container.read(header.chunks, &workspace.budget, "the list of chunks")?;
+        let mut row_starts = Buffer::zeroed(&workspace.budget, chunks.len() + 1, "the list of chunks")?;
+        let mut consistent = container.items::<NormBound>(header.norms)? == header.shape.features;
+        if !(1..=usize::from(u16::MAX)).contains(&header.shape.label_width)
+            || header.shape.label_width != header.labels.width()
+        {
+            return Err(container.damaged("its header contradicts itself"));
+        }
+        for (index, chunk) in chunks.iter().enumerate() {
+            let (rows, entries) = (chunk.rows as usize, chunk.entries as usize);
+            let longest = container.items::<u8>(chunk.section)?.max(chunk.inflated_len as usize);
+            consistent &= rows > 0 && longest <= encoded_bound(header.shape, rows, entries);
+            consistent &= header.shape.layout == Layout::Sparse || entries == header.shape.entries(rows, 0);
+            row_starts[index + 1] = row_starts[index] + u64::from(chunk.rows);
+        }
+        if !consistent || header.rows == 0 || row_starts[chunks.len()] != header.rows {
+            return Err(container.damaged("its header and its list of chunks disagree"));
+        }
+        let names = workspace.budget.reserve(0, "the names of the features")?;
+        let store = Self {
+            schema: None,
+            names,
+            container,
+            header,
+            chunks,
+            row_starts,
+            workspace: workspace.clone(),
+            lens: Lens::default(),
+            is_share: false,
+        };
+        store.end_pass();
+        Ok(store)
+    }
+
+    /// The same rows as they look through `lens`. Nothing is copied.
+    pub fn through(&self, lens: Lens) -> Result<Self> {
+        let view = Self::open_without_names(self.container.file.duplicate()?, &self.workspace)?;
+        let view = Self { lens, schema: self.schema.clone(), ..view };
+        if self.is_share { view.into_share() } else { Ok(view) }
+    }
+
+    /// This rank's run of the chunks, of which there must be one for each rank.
+    pub(in crate::store) fn into_share(mut self) -> Result<Self> {
+        let (peers, count) = (&self.workspace.peers, self.chunks.len());
+        let [start, end] = [peers.rank(), peers.rank() + 1].map(|rank| rank * count / peers.ranks());
+        let (own, before) = (self.rows_of(start..end), self.header.rows);
+        self.chunks.copy_within(start..end, 0);
+        self.row_starts.copy_within(start..=end, 0);
+        self.chunks.set_len(end - start).and_then(|()| self.row_starts.set_len(end - start + 1))?;
+        self.row_starts.iter_mut().for_each(|row| *row -= own.start);
+        // Only the total is known, and the ranks' parts of it add up to that.
+        let [first, last] = [own.start, own.end]
+            .map(|row| (u128::from(self.header.nonzeros) * u128::from(row) / u128::from(before)) as u64);
+        (self.header.rows, self.header.nonzeros, self.is_share) = (own.end - own.start, last - first, true);
+        Ok(self)
+    }
+
+    pub fn name(&self) -> &str {
+        self.container.file.name()
+    }
+
+    /// Gives the store the name that messages about its rows should use.
+    pub fn renamed(mut self, name: String) -> Self {
+        self.container.file = self.container.file.renamed(name);
+        self
+    }
+
+    pub fn shape(&self) -> Shape {
+        Shape { weighted: self.header.shape.weighted || self.lens.weights.is_some(), ..self.header.shape }
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.header.rows
+    }
+
+    /// The rows of all ranks, each of which must ask.
+    pub fn all_rows(&self) -> u64 {
+        self.workspace.peers.total(self.rows() as f64) as u64
+    }
+
+    pub fn features(&self) -> usize {
+        self.header.shape.features
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        self.container.size
+    }
+
+    pub fn chunk_count(&self) -> usize {
+        self.chunks.len()
+    }
+
+    pub fn rows_of(&self, chunks: Range<usize>) -> Range<u64> {
+        self.row_starts[chunks.start]..self.row_starts[chunks.end]
+    }
+
+    /// The chunks that hold a non-empty range of rows.
+    pub fn chunks_of(&self, rows: &Range<u64>) -> Range<usize> {
+        let chunk_of = |row: u64| self.row_starts.partition_point(|&start| start <= row) - 1;
+        chunk_of(rows.start)..chunk_of(rows.end - 1) + 1
+    }
+
+    pub fn entries_of(&self, chunks: Range<usize>) -> usize {
+        self.chunks[chunks].iter().map(|chunk| chunk.entries as usize).sum()
+    }
+
+    /// The size of all the rows once decoded.
+    pub fn decoded_bytes(&self) -> usize {
+        self.shape().bytes(self.rows() as usize, self.entries_of(0..self.chunks.len()))
+    }
+
+    /// The most rows, and the most entries, in any chunk.
+    pub fn largest_chunk(&self) -> (usize, usize) {
+        let most = |count: fn(&ChunkEntry) -> u32| self.chunks.iter().map(count).max().unwrap_or(0) as usize;
+        (most(|chunk| chunk.rows), most(|chunk| chunk.entries))
+    }
+
+    /// The index that the input gave each feature, ascending.
+    pub fn feature_indices(&self) -> Result<Buffer<u32>> {
+        let budget = &self.workspace.budget;
+        let packed: Buffer<u8> = self.container.read(self.header.indices, budget, "the list of features")?;
+        let mut indices = Buffer::zeroed(budget, self.features(), "the list of features")?;
+        match Unpacker::new(&packed).integers(&mut indices) {
+            Some(()) if from_gaps(&mut indices) <= 1 << 32 => Ok(indices),
+            _ => Err(self.container.damaged("its list of features cannot be decoded")),
+        }
+    }
+
+    pub fn column_norms(&self) -> Result<Buffer<NormBound>> {
+        let mut norms =
+            self.container.read(self.header.norms, &self.workspace.budget, "the scales of the features")?;
+        self.lens.scaling.iter().for_each(|scaling| norms.copy_from_slice(&scaling.norms));
+        Ok(norms)
+    }
+
+    pub fn read_ahead(&self, chunks: Range<usize>) {
+        let (first, last) = (self.chunks[chunks.start].section, self.chunks[chunks.end - 1].section);
+        self.container.file.read_ahead(first.offset..(last.offset + last.len).max(first.offset));
+    }
+
+    /// Under `--page-cache drop`, makes the next pass read the disk.
+    pub fn end_pass(&self) {
+        if self.workspace.page_cache == PageCache::Drop {
+            self.workspace.clocks.blocking(1, || self.container.file.evict());
+        }
+    }
+
+    /// Calls `visit` with every chunk's rows and their line numbers, in the store's order.
+    pub fn for_each_chunk(&self, visit: impl FnMut(&Rows, &[u64]) -> Result<()>) -> Result<()> {
+        self.for_first_chunks(self.chunks.len(), visit)
+    }
+
+    pub(super) fn for_first_chunks(
+        &self,
+        count: usize,
+        mut visit: impl FnMut(&Rows, &[u64]) -> Result<()>,
+    ) -> Result<()> {
+        let (budget, (most_rows, most_entries)) = (&self.workspace.budget, self.largest_chunk());
+        let mut reader = ChunkReader::new(self)?;
+        let mut rows = Rows::with_capacity(budget, self.shape(), most_rows, most_entries)?;
+        let mut lines = Buffer::with_capacity(budget, most_rows, PURPOSE)?;
+        for chunk in 0..self.chunks.len().min(count) {
+            self.workspace.check_interrupt()?;
+            rows.clear();
+            lines.clear();
+            reader.append(self, chunk, &mut rows, Some(&mut lines))?;
+            visit(&rows, &lines)?;
+            self.workspace.monitor.advance(self.chunks[chunk].section.len);
+        }
+        Ok(())
+    }
+
+    /// The codes of a row's labels. `codes` is room for them.
+    #[inline(always)]
+    pub fn codes_of<'a>(&self, rows: &'a Rows, row: usize, codes: &'a mut Vec<f64>) -> &'a [f64] {
+        match self.header.labels.kind {
+            LabelKind::Sets => LabelSets::unpack(&self.header.labels.classes, rows.labels_of(row), codes),
+            _ => rows.labels_of(row),
+        }
+    }
+
+    /// Calls `visit` with every row as the input gave it, in the store's order.
+    pub fn for_each_row(&self, mut visit: impl FnMut(ParsedRow) -> Result<()>) -> Result<()> {
+        let (feature_indices, mut entries) =
+            (self.feature_indices()?, RowBuilder::new(&self.workspace.budget)?);
+        let mut codes = Vec::new();
+        self.for_each_chunk(|rows, lines| {
+            for (index, &line) in lines.iter().enumerate() {
+                entries.make_room(rows.span(index..index + 1).len())?;
+                let mut count = 0;
+                with_values!(&rows.values, |values| rows.row(values, index).for_each(|id, value| {
+                    (entries.indices[count], entries.values[count]) = (feature_indices[id], value);
+                    count += usize::from(value != 0.0);
+                }));
+                let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
+                let (labels, weight) =
+                    (self.codes_of(rows, index, &mut codes), rows.weights.get(index).copied());
+                visit(ParsedRow { line, labels, spelling: b"", weight, indices, values })?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Reads every byte against its checksum, and decodes it.
+    pub fn verify(&self) -> Result<()> {
+        self.feature_indices()?;
+        self.column_norms()?;
+        self.for_each_chunk(|_, _| Ok(()))
+    }
+
+    /// The longest chunk as stored, and after zstd is undone.
+    fn longest_chunk(&self) -> (usize, usize) {
+        let longest = |len: fn(&ChunkEntry) -> u64| self.chunks.iter().map(len).max().unwrap_or(0) as usize;
+        (longest(|chunk| chunk.section.len), longest(|chunk| chunk.inflated_len.into()))
+    }
+}
+
+/// One thread's buffers for reading chunks.
+pub(crate) struct ChunkReader {
+    stored: Buffer<u8>,
+    inflated: Buffer<u8>,
+    zstd: zstd::bulk::Decompressor<'static>,
+    _context: Reservation,
+}
+
+impl ChunkReader {
+    pub fn cost(store: &Store) -> usize {
+        let (stored, inflated) = store.longest_chunk();
+        Buffer::<u8>::cost(stored) + Buffer::<u8>::cost(inflated) + ZSTD_CONTEXT_BYTES
+    }
+
+    pub fn new(store: &Store) -> Result<Self> {
+        let (budget, (stored, inflated)): (&Budget, _) = (&store.workspace.budget, store.longest_chunk());
+        Ok(Self {
+            stored: Buffer::with_capacity(budget, stored, PURPOSE)?,
+            inflated: Buffer::with_capacity(budget, inflated, PURPOSE)?,
+            _context: budget.reserve(ZSTD_CONTEXT_BYTES, PURPOSE)?,
+            zstd: zstd::bulk::Decompressor::new().cannot("start", "zstd")?,
+        })
+    }
+
+    pub fn append(
+        &mut self,
+        store: &Store,
+        chunk: usize,
+        rows: &mut Rows,
+        lines: Option<&mut Buffer<u64>>,
+    ) -> Result<()> {
+        let entry = store.chunks[chunk];
+        let undecodable = || store.container.damaged(format!("chunk {chunk} cannot be decoded"));
+        self.stored.set_len(entry.section.len as usize)?;
+        store.container.read_into(entry.section, &mut self.stored)?;
+        let mut bytes = &self.stored[..];
+        if entry.inflated_len > 0 {
+            self.inflated.set_len(entry.inflated_len as usize)?;
+            let len =
+                self.zstd.decompress_to_buffer(bytes, &mut self.inflated[..]).map_err(|_| undecodable())?;
+            bytes = &self.inflated[..len];
+        }
+        let (size, held) = ((entry.rows as usize, entry.entries as usize), rows.len());
+        if !decode(bytes, size, store.header.shape.weighted, rows, lines)? {
+            return Err(undecodable());
+        }
+        store.lens.apply(rows, held, store.row_starts[chunk])
+    }
+}

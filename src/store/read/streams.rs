@@ -1,0 +1,73 @@
+//! Opens streams of blocks in whatever memory a solver leaves.
+
+use crate::error::Result;
+use crate::memory::MIB;
+use crate::store::{BlockStream, BlockWish, Store};
+
+/// Segments are read in a random order. At this size even a spinning disk spends little time seeking.
+const MAX_SEGMENT_BYTES: usize = 4 * MIB;
+
+/// With this many, passes gain nearly as much as if all rows were shuffled together.
+const SEGMENTS_PER_BLOCK: usize = 6;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Streams<'a> {
+    store: &'a Store,
+    /// The numbers that travel with each row.
+    outputs: usize,
+    least_blocks: usize,
+}
+
+impl<'a> Streams<'a> {
+    /// `least_blocks` counts those of all ranks.
+    pub fn new(store: &'a Store, outputs: usize, least_blocks: usize) -> Self {
+        Self { store, outputs, least_blocks: least_blocks.div_ceil(store.workspace.peers.ranks()) }
+    }
+
+    fn available(self) -> usize {
+        self.store.workspace.budget.available()
+    }
+
+    fn wish(self, segments_per_block: usize, least_blocks: usize) -> BlockWish {
+        let segment_bytes = (self.store.workspace.budget.limit() / 512).min(MAX_SEGMENT_BYTES);
+        let least_segments =
+            if least_blocks > 1 { least_blocks.saturating_mul(SEGMENTS_PER_BLOCK) } else { 1 };
+        BlockWish { segment_bytes, segments_per_block, least_blocks, least_segments, outputs: self.outputs }
+    }
+
+    fn open(self, kept: usize, wish: BlockWish) -> Result<BlockStream<'a>> {
+        BlockStream::new(self.store, self.available().saturating_sub(kept + MIB / 8), wish)
+    }
+
+    /// A stream of small blocks that leaves `kept` bytes of the budget for the solver.
+    pub fn of_small_blocks(self, kept: usize) -> Result<BlockStream<'a>> {
+        self.open(kept, self.wish(SEGMENTS_PER_BLOCK, self.least_blocks))
+    }
+
+    /// The same with blocks as large as fit, for methods that converge faster with fewer of them.
+    pub fn of_large_blocks(self, kept: usize) -> Result<BlockStream<'a>> {
+        self.open(kept + self.available() / 16, self.wish(usize::MAX, self.least_blocks))
+    }
+
+    /// A stream for passes that take the segments one by one, and how many threads it is for. It
+    /// leaves `lane_cost` for each of them, and for no fewer than `least_lanes`.
+    pub fn for_scanning(self, lane_cost: usize, least_lanes: usize) -> Result<(BlockStream<'a>, usize)> {
+        let lanes = self
+            .store
+            .workspace
+            .lanes(self.available().saturating_sub(MIB), lane_cost + 2 * self.least_cost());
+        let stream = self.open(lanes.max(least_lanes) * lane_cost + MIB / 2, self.wish(1, 1))?;
+        let lanes = lanes.min(stream.lanes());
+        Ok((stream, lanes))
+    }
+
+    /// The least memory that a stream works in.
+    pub fn least_cost(self) -> usize {
+        BlockStream::least_cost(self.store, self.outputs)
+    }
+
+    /// The most rows, and the most entries, in a segment of a stream for scanning.
+    pub fn largest_segment(self) -> (usize, usize) {
+        self.wish(1, 1).largest_segment(self.store)
+    }
+}

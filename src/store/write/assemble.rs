@@ -1,0 +1,220 @@
+//! The second half of conversion: merges the shuffled runs into chunks, giving features dense ids.
+
+use std::io::Write;
+
+use super::record::{RecordHead, read_labels, read_record};
+use super::sink::Counts;
+use super::spool::Spooled;
+use crate::error::Result;
+use crate::input::{LabelKind, LabelSets};
+use crate::matrix::{FeatureIndex, Layout, Precision, Rows, Shape, Value, vectorized, with_values};
+use crate::memory::{Buffer, MIB};
+use crate::runtime::{Workspace, relay};
+use crate::store::{CHUNK_BYTES, Merger, NormBound, PackedChunk, StoreWriter, Written};
+
+/// A chunk that packs to more than this share of its text is given to zstd as well.
+const SMALL_ENOUGH: f64 = 0.37;
+
+/// Very short rows would otherwise make the per-row buffers larger than the chunk.
+const MAX_CHUNK_ROWS: usize = 8192;
+
+const PURPOSE: &str = "assembling a chunk";
+
+/// Writes the store to `out`.
+pub(super) fn assemble(
+    spooled: Spooled,
+    precision: Precision,
+    out: impl Write + Send,
+    name: &str,
+    workspace: &Workspace,
+) -> Result<Written> {
+    let Spooled { runs, counts, provenance, indices } = spooled;
+    let (budget, features) = (&workspace.budget, indices.len());
+    let [all_rows, all_nonzeros] =
+        workspace.peers.totals([counts.rows as f64, counts.nonzeros as f64]).map(|total| total as u64);
+    let shape = Shape {
+        label_width: provenance.labels.width(),
+        weighted: counts.weighted,
+        ..Shape::choose(all_rows, features, all_nonzeros, precision)
+    };
+    let sets =
+        (provenance.labels.kind == LabelKind::Sets).then(|| LabelSets::new(&provenance.labels.classes));
+    let limits = ChunkLimits::new(shape, counts);
+    let index = FeatureIndex::new(budget, &indices)?;
+    let least = Buffer::<f64>::cost(features) + limits.lane_cost() + Merger::least_room(&runs);
+    budget.require(least, &format!("converting {features} features"))?;
+
+    let mut squares = Buffer::<f64>::zeroed(budget, features, PURPOSE)?;
+    let lanes = workspace
+        .lanes(budget.available().saturating_sub(Merger::least_room(&runs) + MIB), limits.lane_cost());
+    let room = (budget.available() - lanes * limits.lane_cost()) / 4 * 3;
+    let mut merger = Merger::new(runs, workspace, room)?;
+    let mut lanes = (0..lanes).map(|_| Lane::new(&limits, workspace)).collect::<Result<Vec<_>>>()?;
+    let mut writer = StoreWriter::new(out, name, shape, budget)?;
+    let text_per_item = counts.text_bytes as f64 / (counts.rows + counts.nonzeros) as f64;
+    let zstd_above = if counts.text_bytes > 0 && provenance.fourier.is_none() {
+        SMALL_ENOUGH * text_per_item
+    } else {
+        f64::INFINITY
+    };
+
+    workspace.monitor.begin("shuffling", Some(counts.rows + counts.nonzeros));
+    relay(
+        &mut lanes,
+        |lane| workspace.check_interrupt().and_then(|()| lane.take(&mut merger, &limits)),
+        |lane| {
+            match precision {
+                Precision::F32 => lane.build::<f32>(&indices, &index, sets.as_ref())?,
+                Precision::F64 => lane.build::<f64>(&indices, &index, sets.as_ref())?,
+            }
+            lane.packed.pack(&lane.rows, &lane.lines, (zstd_above * lane.items as f64) as usize)
+        },
+        |lane| {
+            add_squares(&lane.rows, &mut squares);
+            workspace.monitor.advance(lane.items as u64);
+            writer.append(&lane.packed)
+        },
+    )?;
+    drop((lanes, merger));
+
+    workspace.peers.sum(&mut squares);
+    let mut norms = Buffer::with_capacity(budget, features, PURPOSE)?;
+    squares.iter().try_for_each(|square| norms.push(NormBound::above(square.sqrt())))?;
+    drop(squares);
+    writer.finish(counts.nonzeros, provenance, &indices, &norms)
+}
+
+/// Bounds on any chunk of one store.
+struct ChunkLimits {
+    shape: Shape,
+    rows: usize,
+    entries: usize,
+    longest_row: usize,
+}
+
+impl ChunkLimits {
+    fn new(shape: Shape, counts: Counts) -> Self {
+        let rows = (CHUNK_BYTES / shape.bytes(1, shape.entries(1, 0)))
+            .clamp(1, MAX_CHUNK_ROWS)
+            .min(counts.rows as usize);
+        let usual = (CHUNK_BYTES / shape.bytes(0, 1)).min(counts.nonzeros as usize);
+        Self {
+            shape,
+            rows,
+            entries: shape.entries(rows, usual.max(counts.longest_row)),
+            longest_row: counts.longest_row,
+        }
+    }
+
+    fn record_bytes(&self) -> usize {
+        let step = if self.shape.layout == Layout::Sparse { 4 } else { 1 };
+        self.rows * (size_of::<RecordHead>() + 8 * self.shape.row_numbers())
+            + self.entries * (step + self.shape.precision.bytes())
+    }
+
+    fn lane_cost(&self) -> usize {
+        let Self { shape, rows, entries, longest_row } = *self;
+        Buffer::<u8>::cost(self.record_bytes())
+            + Buffer::<u64>::cost(rows)
+            + 2 * Buffer::<f64>::cost(longest_row)
+            + Rows::cost(shape, rows, entries)
+            + PackedChunk::cost(shape, rows, entries)
+            + PackedChunk::zstd_cost(shape, rows, entries)
+    }
+}
+
+/// One thread's chunk, on its way from records to bytes.
+struct Lane {
+    records: Buffer<u8>,
+    /// Its rows and non-zeros together, which is what its text would grow with.
+    items: usize,
+    /// One row's indices and then its ids.
+    indices: Buffer<u32>,
+    /// One row's values, of either precision.
+    values: Buffer<f64>,
+    rows: Rows,
+    lines: Buffer<u64>,
+    packed: PackedChunk,
+}
+
+impl Lane {
+    fn new(limits: &ChunkLimits, workspace: &Workspace) -> Result<Self> {
+        let budget = &workspace.budget;
+        Ok(Self {
+            records: Buffer::with_capacity(budget, limits.record_bytes(), PURPOSE)?,
+            items: 0,
+            indices: Buffer::zeroed(budget, 2 * limits.longest_row, PURPOSE)?,
+            values: Buffer::zeroed(budget, limits.longest_row, PURPOSE)?,
+            rows: Rows::with_capacity(budget, limits.shape, limits.rows, limits.entries)?,
+            lines: Buffer::with_capacity(budget, limits.rows, PURPOSE)?,
+            packed: PackedChunk::new(budget, limits.shape, limits.rows, limits.entries)?,
+        })
+    }
+
+    /// Copies the next chunk's records out of the merger.
+    fn take(&mut self, merger: &mut Merger, limits: &ChunkLimits) -> Result<bool> {
+        let (mut rows, mut nonzeros) = (0, 0);
+        self.records.clear();
+        while let Some((_, record)) = merger.peek().filter(|_| rows < limits.rows) {
+            let count = RecordHead::of(record).count as usize;
+            let bytes = limits.shape.bytes(rows + 1, limits.shape.entries(rows + 1, nonzeros + count));
+            // Long lists of labels take more room in a record than in a row.
+            if rows > 0 && (bytes > CHUNK_BYTES || self.records.len() > 2 * CHUNK_BYTES) {
+                break;
+            }
+            self.records.extend_from_slice(record)?;
+            (rows, nonzeros) = (rows + 1, nonzeros + count);
+            merger.advance()?;
+        }
+        self.items = rows + nonzeros;
+        Ok(rows > 0)
+    }
+
+    fn build<V: Value>(
+        &mut self,
+        all_indices: &[u32],
+        index: &FeatureIndex,
+        sets: Option<&LabelSets>,
+    ) -> Result<()> {
+        let first = all_indices.first().copied().unwrap_or(0);
+        let unbroken =
+            all_indices.last().is_none_or(|&last| (last - first) as usize + 1 == all_indices.len());
+        self.rows.clear();
+        self.lines.clear();
+        let (mut records, mut labels, mut words) = (&self.records[..], Vec::new(), Vec::new());
+        vectorized(
+            #[inline(always)]
+            || {
+                while !records.is_empty() {
+                    let head = RecordHead::of(records);
+                    let count = head.count as usize;
+                    let (indices, ids) = self.indices[..2 * count].split_at_mut(count);
+                    let values = &mut bytemuck::cast_slice_mut::<f64, V>(&mut self.values)[..count];
+                    read_record(records, indices, values);
+                    if unbroken {
+                        ids.iter_mut().zip(&*indices).for_each(|(id, index)| *id = index - first);
+                    } else {
+                        index.locate(indices, |place, id, _| ids[place] = id);
+                    }
+                    let weight = read_labels(records, &mut labels);
+                    let labels = sets.map_or(&labels[..], |sets| sets.pack(&labels, &mut words));
+                    self.rows.push(labels, weight, ids, values)?;
+                    self.lines.push(head.line)?;
+                    records = &records[head.record_len::<V>()..];
+                }
+                Ok(())
+            },
+        )
+    }
+}
+
+fn add_squares(rows: &Rows, squares: &mut [f64]) {
+    with_values!(&rows.values, |values| vectorized(
+        #[inline(always)]
+        || {
+            for row in 0..rows.len() {
+                rows.row(values, row).add_squares_to(squares);
+            }
+        }
+    ));
+}

@@ -1,0 +1,42 @@
+//! The choices that a conversion takes.
+
+use std::path::PathBuf;
+
+use crate::error::Result;
+use crate::input::{FourierMap, TextOptions};
+use crate::matrix::Precision;
+
+/// How data is turned into a store.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Conversion {
+    /// How feature values are stored.
+    pub precision: Precision,
+    /// Decides the shuffle of the rows, and the random Fourier features.
+    pub seed: u64,
+    /// Replaces the features by this many random Fourier features of the Gaussian kernel
+    /// `exp(-gamma |x - y|^2)` with this `gamma`. Models carry the map, and take the raw features.
+    pub rff: Option<(u32, f64)>,
+    /// For LIBSVM text: a file with a weight for each row, one a line, that multiplies the row's loss.
+    pub row_weights: Option<PathBuf>,
+    pub(crate) text: TextOptions,
+    /// Whether each rank has input of its own, and not a share of the same.
+    pub(crate) is_shard: bool,
+    /// Whether a store of f64 that must be copied keeps them, whatever `precision` says.
+    pub(crate) keeps_precision: bool,
+}
+
+impl Conversion {
+    /// For CSV: the columns to predict, the column of row weights, and columns to leave out, each
+    /// by name or by number from 1.
+    pub fn set_columns(&mut self, labels: &[&str], weight: Option<&str>, ignore: &[&str]) {
+        let owned = |columns: &[&str]| columns.iter().map(|&column| column.into()).collect();
+        (self.text.labels, self.text.ignore) = (owned(labels), owned(ignore));
+        self.text.weight_column = weight.map(Into::into);
+    }
+
+    pub(crate) fn fourier_map(&self) -> Result<Option<FourierMap>> {
+        let map = self.rff.map(|(features, gamma)| FourierMap { features, gamma, seed: self.seed });
+        map.map_or(Ok(()), FourierMap::validate).map(|()| map)
+    }
+}

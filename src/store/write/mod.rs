@@ -1,0 +1,18 @@
+//! Shuffles rows and packs them into a store.
+
+mod assemble;
+mod conversion;
+mod convert;
+mod feature_set;
+mod input;
+mod ranks;
+mod record;
+mod sink;
+mod spool;
+mod table_columns;
+mod writer;
+
+pub use conversion::Conversion;
+pub(crate) use convert::{convert, convert_matrix, open_or_convert};
+pub(crate) use input::{Input, joined_name};
+pub(crate) use writer::{PackedChunk, Provenance, StoreWriter, Written};

@@ -1,0 +1,361 @@
+//! The first half of conversion: parses the input once, in parallel, into runs of shuffled rows.
+//!
+//! A row's place in the shuffle is a hash of its line number and the seed. So the store does not
+//! depend on the memory limit, the number of threads, or which thread met which row.
+
+use std::sync::Mutex;
+
+use super::feature_set::FeatureSet;
+use super::ranks::{Share, require_same, unite_features, unite_labels};
+use super::sink::{Counts, RowSink, RowWriter};
+use super::table_columns::{require_same_columns, take_columns};
+use crate::error::{Error, Result};
+use crate::input::{
+    Columns, FourierMap, FourierMapper, LabelKind, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader,
+    RowBuilder, RowRules, RowWeights, Schema, TextOptions, read_table,
+};
+use crate::matrix::scramble;
+use crate::memory::{Buffer, MIB, Reservation};
+use crate::runtime::{Workspace, in_lanes, lock};
+use crate::store::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
+
+/// The memory limit that a feature calls for while its index is collected in the hash set, which
+/// has half of the budget; and in the second half of conversion.
+const HASHED_FEATURE_BYTES: usize = 32;
+const CONVERTED_FEATURE_BYTES: usize = 14;
+
+/// The same for a random feature, which every row has.
+const MAPPED_FEATURE_BYTES: usize = 200;
+
+/// Everything that the second half of conversion needs.
+pub(super) struct Spooled {
+    pub runs: Runs,
+    pub counts: Counts,
+    pub provenance: Provenance,
+    /// The distinct feature indices, ascending.
+    pub indices: Buffer<u32>,
+}
+
+pub(super) struct Spool {
+    lanes: Vec<Lane>,
+    features: FeatureSet,
+    origins: Origins,
+    rules: RowRules,
+    fourier: Option<FourierMap>,
+    schema: Option<(Schema, Reservation)>,
+    row_weights: Option<RowWeights>,
+    multi_label: bool,
+    is_shard: bool,
+    unlabelled: bool,
+    workspace: Workspace,
+}
+
+struct Lane {
+    piece: Piece,
+    parser: LibsvmParser,
+    /// Of the piece's rows, if a file gives them.
+    weights: Buffer<f64>,
+    sink: RowSink,
+    _labels: Reservation,
+}
+
+impl Spool {
+    /// `schema` is given if the columns of tables have been agreed on beforehand.
+    pub fn new(
+        conversion: &Conversion,
+        schema: Option<(Schema, Reservation)>,
+        workspace: &Workspace,
+    ) -> Result<Self> {
+        let budget = &workspace.budget;
+        let (features, fourier) = (FeatureSet::new(budget)?, conversion.fourier_map()?);
+        budget.require(
+            fourier.map_or(0, |map| map.features as usize * MAPPED_FEATURE_BYTES),
+            "this many random features",
+        )?;
+        let row_weights =
+            conversion.row_weights.as_deref().map(|path| RowWeights::open(path, workspace)).transpose()?;
+        // The other half is for what cannot be known yet: long lines, and features with large indices.
+        let room = budget.available() / 2;
+        let fixed = Piece::COST + RowBuilder::COST + LabelTally::COST;
+        let lanes = workspace.lanes(room, fixed + MIB);
+        let rules = RowRules { precision: conversion.precision, labels_required: true };
+        let lane = |_| {
+            let mapper = fourier.map(|map| FourierMapper::new(map, budget, room / 2 / lanes)).transpose()?;
+            let rows = RowWriter {
+                runs: RunWriter::new(workspace, (room / lanes).saturating_sub(fixed))?,
+                counts: Counts::default(),
+                precision: conversion.precision,
+                seed: scramble(conversion.seed),
+            };
+            let sink = RowSink {
+                share: Share::new(&workspace.peers, conversion.is_shard),
+                labels: LabelTally::default(),
+                unlabelled: conversion.text.unlabelled,
+                mapper,
+                rows,
+            };
+            let _labels = budget.reserve(LabelTally::COST, "the labels")?;
+            let weights = Buffer::with_capacity(budget, 0, "the weights of the rows")?;
+            Ok(Lane {
+                piece: Piece::new(budget)?,
+                weights,
+                parser: LibsvmParser::new(budget, rules)?,
+                sink,
+                _labels,
+            })
+        };
+        let lanes = (0..lanes).map(lane).collect::<Result<_>>()?;
+        Ok(Self {
+            lanes,
+            features,
+            origins: Origins::default(),
+            rules,
+            fourier,
+            schema,
+            row_weights,
+            multi_label: conversion.text.multi_label,
+            is_shard: conversion.is_shard,
+            unlabelled: conversion.text.unlabelled,
+            workspace: workspace.clone(),
+        })
+    }
+
+    /// Features are known by number or by column, and the two cannot be joined.
+    fn refuse_mixture(&self, name: &str, is_table: bool) -> Result<()> {
+        if self.origins.lines > 0 && is_table != self.schema.is_some() {
+            return Err(Error::input(format!(
+                "{name} cannot be joined to the input before it, as only one of them is a table"
+            )));
+        }
+        Ok(())
+    }
+
+    fn refuse_weights_file(&self, name: &str, advice: &str) -> Result<()> {
+        if self.row_weights.is_some() {
+            return Err(Error::usage(format!("--row-weights goes with LIBSVM text, and {name} is {advice}")));
+        }
+        Ok(())
+    }
+
+    pub fn add_table(&mut self, mut reader: PieceReader, options: &TextOptions) -> Result<()> {
+        self.refuse_weights_file(reader.name(), "a table; give --weight-column")?;
+        self.refuse_mixture(reader.name(), true)?;
+        let (sink, lines_before, features) = (&mut self.lanes[0].sink, self.origins.lines, &self.features);
+        read_table(
+            &mut reader,
+            Columns::Learn(&mut self.schema),
+            options,
+            self.rules,
+            &self.workspace,
+            |row| sink.count_and_add(ParsedRow { line: lines_before + row.line, ..row }, features),
+        )?;
+        self.origins.add(reader.name(), reader.lines());
+        Ok(())
+    }
+
+    pub fn add_libsvm(&mut self, reader: PieceReader) -> Result<()> {
+        if reader.lines() > 0 {
+            self.refuse_mixture(reader.name(), false)?;
+        }
+        let (name, lines_before, features) = (reader.name().to_owned(), self.origins.lines, &self.features);
+        // Threads may meet faults in any order. The one on the earliest line is reported.
+        let shared = Mutex::new((reader, None::<(u64, Error)>, &mut self.row_weights));
+        let fail = |fault: &mut Option<(u64, Error)>, line: u64, error: Error| {
+            if fault.as_ref().is_none_or(|earlier| line < earlier.0) {
+                *fault = Some((line, error));
+            }
+        };
+        in_lanes(&mut self.lanes, |_, Lane { piece, parser, sink, weights, .. }| {
+            while sink.labels.fault().is_none() {
+                match &mut *lock(&shared) {
+                    (reader, fault @ None, file) => match next_piece(reader, file.as_mut(), piece, weights) {
+                        Ok(true) => {}
+                        Ok(false) => break,
+                        Err(error) => {
+                            fail(fault, u64::MAX, error);
+                            break;
+                        }
+                    },
+                    _ => break,
+                }
+                sink.rows.counts.text_bytes += piece.len() as u64;
+                let mut weights = weights.iter().copied();
+                let parsed = parser.parse(
+                    &name,
+                    piece,
+                    #[inline(always)]
+                    |row| {
+                        let row = ParsedRow { line: lines_before + row.line, weight: weights.next(), ..row };
+                        sink.count_and_add(row, features)
+                    },
+                );
+                parsed.unwrap_or_else(|error| fail(&mut lock(&shared).1, piece.first_line, error));
+            }
+            Ok(())
+        })?;
+        let (reader, fault, _) = &mut *lock(&shared);
+        self.origins.add(&name, reader.lines());
+        fault.take().map_or(Ok(()), |(_, error)| Err(error))?;
+        let fault = self.lanes.iter().find_map(|lane| lane.sink.labels.fault());
+        fault.map_or(Ok(()), |fault| Err(located(fault, &self.origins)))
+    }
+
+    /// Adds the rows of another store, in the order that they had in its input.
+    pub fn add_store(&mut self, store: &Store) -> Result<()> {
+        self.refuse_weights_file(store.name(), "a store; give the weights to convert")?;
+        self.refuse_mixture(store.name(), store.schema.is_some())?;
+        let renumbered = take_columns(&mut self.schema, store)?;
+        let (mut pairs, mut indices, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
+        let mapped_already = match (store.header.fourier, self.fourier) {
+            (Some(own), wanted) if Some(own) != wanted => return Err(mapped_differently(store, own)),
+            (own, _) => own.is_some(),
+        };
+        store.for_each_row(|row| {
+            check_values(row.values, self.rules, || store.header.origins.locate(row.line))?;
+            let row = ParsedRow { line: lines_before + row.line, ..row };
+            if !sink.share.has_line(row.line) {
+                return Ok(());
+            }
+            let mut row = if self.unlabelled { ParsedRow { labels: &[0.0], ..row } } else { row };
+            if let Some(renumbered) = &renumbered {
+                pairs.clear();
+                for (index, &value) in row.indices.iter().zip(row.values) {
+                    let fault =
+                        || Error::input(format!("{} is damaged: feature {index} has no name", store.name()));
+                    pairs.push((*renumbered.get(index).ok_or_else(fault)?, value));
+                }
+                pairs.sort_unstable_by_key(|pair| pair.0);
+                (indices, values) = pairs.iter().copied().unzip();
+                (row.indices, row.values) = (&indices, &values);
+            }
+            if mapped_already { sink.rows.add(&row, &self.features) } else { sink.add(row, &self.features) }
+        })?;
+        if sink.share.counts_the_whole() {
+            sink.labels.add_labels(&store.header.labels, lines_before);
+        }
+        self.origins.add(store.name(), store.header.origins.lines);
+        Ok(())
+    }
+
+    /// Adds rows that are in memory already. `rows` gives each one's label, columns and values.
+    pub fn add_matrix<E>(&mut self, name: &str, rows: impl Iterator<Item = (f64, E)>) -> Result<()>
+    where
+        E: Iterator<Item = (u32, f64)>,
+    {
+        self.refuse_weights_file(name, "in memory")?;
+        let (sink, mut entries) = (&mut self.lanes[0].sink, RowBuilder::new(&self.workspace.budget)?);
+        let mut line = 0;
+        for (label, row) in rows {
+            let mut count = 0;
+            for (index, value) in row.filter(|entry| entry.1 != 0.0) {
+                entries.make_room(count + 1)?;
+                (entries.indices[count], entries.values[count]) = (index, value);
+                count += 1;
+            }
+            let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
+            let place = || format!("{name}, row {line}");
+            check_values(values, self.rules, place)?;
+            let spelling = if label.abs() < 1e16 && label.fract() == 0.0 {
+                format!("{label}")
+            } else {
+                format!("{label:?}")
+            };
+            let label = crate::input::label_code(spelling.as_bytes())
+                .map_err(|fault| Error::input(format!("{}: {fault}", place())))?;
+            line += 1;
+            let (labels, spelling) = (&[label], spelling.as_bytes());
+            sink.count_and_add(
+                ParsedRow { line, labels, spelling, weight: None, indices, values },
+                &self.features,
+            )?;
+        }
+        self.origins.add(name, line);
+        Ok(())
+    }
+
+    /// `feature_bytes` is the memory that the caller's later work will need for each feature.
+    pub fn finish(self, feature_bytes: usize) -> Result<Spooled> {
+        let (mut labels, mut counts) = (LabelTally::default(), Counts::default());
+        let mut writers = Vec::new();
+        for Lane { sink, .. } in self.lanes {
+            labels.merge(sink.labels);
+            counts.rows += sink.rows.counts.rows;
+            counts.nonzeros += sink.rows.counts.nonzeros;
+            counts.weighted |= sink.rows.counts.weighted;
+            counts.text_bytes += sink.rows.counts.text_bytes;
+            counts.longest_row = counts.longest_row.max(sink.rows.counts.longest_row);
+            writers.push(sink.rows.runs);
+        }
+        self.row_weights.map_or(Ok(()), RowWeights::finish)?;
+        let peers = &self.workspace.peers;
+        require_same(peers, "the data", if self.is_shard { 0 } else { self.origins.lines as u32 })?;
+        require_same_columns(peers, self.schema.as_ref().map(|(schema, _)| schema))?;
+        let (labels, features) =
+            (unite_labels(peers, labels, self.is_shard)?, unite_features(&self.workspace, self.features)?);
+        counts.weighted = peers.any(counts.weighted);
+        let kind = match self.schema.as_ref().map_or(1, |(schema, _)| schema.label_names().len()) {
+            _ if self.unlabelled => LabelKind::One,
+            columns @ 2.. => LabelKind::Columns(columns as u16),
+            _ if self.multi_label && counts.rows > 0 => LabelKind::Sets,
+            _ => LabelKind::One,
+        };
+        let labels = labels.finish(kind).map_err(|fault| located(fault, &self.origins))?;
+        in_lanes(&mut writers, |_, writer| writer.spill())?;
+        let mut runs = Runs::default();
+        for writer in writers {
+            runs.join(writer.finish()?);
+        }
+        // One error with a limit that will do, not a larger one at each step.
+        let (budget, count) = (&self.workspace.budget, features.count());
+        let purpose =
+            format!("the weights of {}{count} features", if features.is_whole() { "" } else { "about " });
+        if !features.is_whole() {
+            return Err(budget.shortfall(count * feature_bytes.max(HASHED_FEATURE_BYTES), &purpose));
+        }
+        let later = count * feature_bytes.max(CONVERTED_FEATURE_BYTES);
+        if later > budget.available() + features.bytes() {
+            return Err(budget.shortfall(later + 2 * MIB, &purpose));
+        }
+        Ok(Spooled {
+            runs,
+            counts,
+            provenance: Provenance {
+                labels,
+                origins: self.origins,
+                fourier: self.fourier,
+                schema: self.schema,
+            },
+            indices: features.into_sorted()?,
+        })
+    }
+}
+
+fn mapped_differently(store: &Store, own: FourierMap) -> Error {
+    Error::usage(format!(
+        "{} holds random Fourier features, and goes only with {}",
+        store.name(),
+        own.flags()
+    ))
+}
+
+fn next_piece(
+    reader: &mut PieceReader,
+    file: Option<&mut RowWeights>,
+    piece: &mut Piece,
+    weights: &mut Buffer<f64>,
+) -> Result<bool> {
+    let found = reader.next(piece)?;
+    file.filter(|_| found).map_or(Ok(()), |file| file.read_for(reader.name(), piece, weights)).map(|()| found)
+}
+
+fn located((line, cause): (u64, String), origins: &Origins) -> Error {
+    Error::input(format!("{}: {cause}", origins.locate(line)))
+}
+
+fn check_values(values: &[f64], rules: RowRules, place: impl Fn() -> String) -> Result<()> {
+    let fault = values.iter().find_map(|&value| Some((value, rules.value_fault(value)?)));
+    fault.map_or(Ok(()), |(value, fault)| {
+        Err(Error::input(format!("{}: the value {value:e} {fault}", place())))
+    })
+}

@@ -1,0 +1,13 @@
+//! Prepares a data set for a problem, runs the chosen solver on it, and reports.
+
+mod dataset;
+mod driver;
+mod report;
+mod trainer;
+
+pub use dataset::Dataset;
+pub(crate) use dataset::owned;
+pub(crate) use report::PhaseTally;
+pub use report::{Report, Seconds};
+pub use trainer::Fit;
+pub(crate) use trainer::Trainer;
