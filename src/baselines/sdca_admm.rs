@@ -115,11 +115,11 @@ impl<'a> Ring<'a> {
     }
 
     fn load(&mut self, slot: usize, vector: usize) -> Result<()> {
-        self.saved.timed(|| self.saved.read((slot * self.task.cells()) as u64, &mut self.vectors[vector]))
+        self.saved.read((slot * self.task.cells()) as u64, &mut self.vectors[vector])
     }
 
     fn store(&self, slot: usize, vector: usize) -> Result<()> {
-        self.saved.timed(|| self.saved.write((slot * self.task.cells()) as u64, &self.vectors[vector]))
+        self.saved.write((slot * self.task.cells()) as u64, &self.vectors[vector])
     }
 
     /// Loads a block's `w`, `mu` and `y`, and the mean of its neighbours.

@@ -4,14 +4,13 @@ use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use encoding_rs::Encoding;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::decode::{Compression, Stream, to_utf8};
 use crate::error::{IoContext, Result};
-use crate::runtime::{DiskFile, Monitor, Workspace};
+use crate::runtime::{DiskFile, Workspace};
 
 const HEAD_BYTES: u64 = 8;
 
@@ -56,7 +55,7 @@ impl Source {
             #[cfg(target_os = "linux")]
             let _ = rustix::pipe::fcntl_setpipe_size(&file, 1 << 20);
             let positioned = seekable.then(|| file.try_clone()).transpose()?;
-            io::Result::Ok((WatchedFile { file, seekable, monitor: workspace.monitor.clone() }, positioned))
+            io::Result::Ok((WatchedFile { file, seekable, workspace: workspace.clone() }, positioned))
         };
         let (watched, file) = open().cannot("read", &name)?;
         let source = Self::peek(name, Box::new(watched), file, workspace)?;
@@ -87,7 +86,7 @@ impl Source {
     pub fn into_file(self, workspace: &Workspace) -> Result<DiskFile> {
         let name = self.name.clone();
         if let Some(file) = self.file {
-            return Ok(DiskFile::new(file, name));
+            return Ok(DiskFile::new(file, name, &workspace.clocks));
         }
         let copy = workspace.scratch_file()?;
         let (mut reader, mut bytes) = (self.stream, vec![0; 1 << 16]);
@@ -96,7 +95,7 @@ impl Source {
             workspace.check_interrupt()?;
             match read.cannot("read", &name)? {
                 0 => return Ok(copy.renamed(name)),
-                count => copy.file().write_all(&bytes[..count]).cannot("write", copy.name())?,
+                count => (&copy).write_all(&bytes[..count]).cannot("write", copy.name())?,
             }
         }
     }
@@ -106,7 +105,7 @@ impl Source {
 struct WatchedFile {
     file: File,
     seekable: bool,
-    monitor: Arc<dyn Monitor>,
+    workspace: Workspace,
 }
 
 impl Read for WatchedFile {
@@ -117,12 +116,12 @@ impl Read for WatchedFile {
             matches!(ready, Ok(0) | Err(rustix::io::Errno::INTR))
         };
         while !self.seekable && silent() {
-            if self.monitor.interrupted() {
+            if self.workspace.monitor.interrupted() {
                 return Err(io::Error::other("interrupted"));
             }
         }
-        let count = self.file.read(bytes)?;
-        self.monitor.advance(count as u64);
+        let count = self.workspace.clocks.transfer(|| self.file.read(bytes))?;
+        self.workspace.monitor.advance(count as u64);
         Ok(count)
     }
 }

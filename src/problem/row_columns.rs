@@ -69,9 +69,7 @@ impl RowColumns {
     /// Saves a block's labels, during the first pass.
     pub fn note_labels(&self, block: &[Segment]) -> Result<()> {
         let mut segments = block.iter().filter(|_| !self.are_filled());
-        segments.try_for_each(|segment| {
-            self.labels.timed(|| self.labels.write(segment.first_row, &segment.rows.labels))
-        })
+        segments.try_for_each(|segment| self.labels.write(segment.first_row, &segment.rows.labels))
     }
 
     pub fn for_each_window(&self, mut visit: impl FnMut(RowWindow) -> Result<()>) -> Result<()> {

@@ -6,13 +6,14 @@
 use std::fs::{self, File};
 use std::io::BufWriter;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::Task;
 use crate::error::{Error, IoContext, Result};
-use crate::runtime::{DiskFile, OutputFile, Peers, Resources};
+use crate::runtime::{Clocks, DiskFile, OutputFile, Peers, Resources};
 use crate::store::{Archive, Container, ContainerWriter, FileKind, Section};
 
 const FILE_NAME: &str = "checkpoint";
@@ -57,6 +58,7 @@ pub(crate) struct Checkpoint {
     every: Option<u64>,
     saved_at: u64,
     peers: Peers,
+    clocks: Arc<Clocks>,
     _lock: File,
 }
 
@@ -69,11 +71,11 @@ fn pending(path: &Path) -> PathBuf {
     path.with_extension("next")
 }
 
-fn open(path: &Path) -> Result<Option<(Container, Header)>> {
+fn open(path: &Path, clocks: &Arc<Clocks>) -> Result<Option<(Container, Header)>> {
     match File::open(path) {
         Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
         file => Container::open(
-            DiskFile::new(file.cannot("read", path.display())?, path.display().to_string()),
+            DiskFile::new(file.cannot("read", path.display())?, path.display().to_string(), clocks),
             FileKind::Checkpoint,
         )
         .map(Some),
@@ -84,7 +86,7 @@ fn open(path: &Path) -> Result<Option<(Container, Header)>> {
 pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources, peers: &Peers) -> Result<()> {
     fs::create_dir_all(folder).cannot("create", folder.display())?;
     OutputFile::create(&file_in(folder, peers))?;
-    if let Some((_, header)) = open(&file_in(folder, peers))? {
+    if let Some((_, header)) = open(&file_in(folder, peers), &Arc::default())? {
         resources.mem_limit.get_or_insert(header.mem_limit as usize);
         resources.threads.get_or_insert(header.threads as usize);
     }
@@ -132,6 +134,7 @@ impl Checkpoint {
             every: settings.checkpoint_every,
             saved_at: 0,
             peers: peers.clone(),
+            clocks: workspace.clocks.clone(),
             _lock: lock,
         };
         match checkpoint.newest()? {
@@ -146,12 +149,12 @@ impl Checkpoint {
         let generation = |found: &Option<(Container, Header)>| {
             found.as_ref().map_or(0.0, |found| found.1.generation as f64)
         };
-        let own = open(&self.path)?;
+        let own = open(&self.path, &self.clocks)?;
         let newest = self.peers.largest(generation(&own));
         if generation(&own) == newest {
             return Ok(own);
         }
-        let waiting = open(&pending(&self.path))?;
+        let waiting = open(&pending(&self.path), &self.clocks)?;
         if generation(&waiting) != newest {
             return Err(Error::input(format!(
                 "{} is missing, or older than other ranks' checkpoints",
@@ -221,11 +224,11 @@ impl Checkpoint {
     fn write(&mut self, stage: Stage, list: impl FnOnce(&mut Archive) -> Result<()>) -> Result<()> {
         let output = OutputFile::create(&pending(&self.path))?;
         self.header.generation += 1;
-        let mut writer =
-            ContainerWriter::new(FileKind::Checkpoint, BufWriter::new(output.file()), output.name())?;
+        let file = output.timed(&self.clocks)?;
+        let mut writer = ContainerWriter::new(FileKind::Checkpoint, BufWriter::new(&file), output.name())?;
         self.header.state = Archive::save(&mut writer, list)?.map(|section| (stage, section));
         writer.finish(&self.header)?;
-        output.commit()?;
+        self.clocks.time_io(|| output.commit())?;
         self.peers.wait();
         fs::rename(pending(&self.path), &self.path).cannot("write", self.path.display())
     }

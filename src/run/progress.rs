@@ -177,7 +177,7 @@ impl<'a> Progress<'a> {
     /// Keeps `model` if its objective, measured over all rows, is the best so far.
     pub fn offer_model(&mut self, model: &[f64], primal: f64) -> Result<()> {
         if primal < self.primal {
-            self.best.timed(|| self.best.write(0, model))?;
+            self.best.write(0, model)?;
             self.primal = primal;
         }
         Ok(())

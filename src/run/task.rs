@@ -128,7 +128,7 @@ impl<'a> Task<'a> {
 
     pub fn load_model(&self, column: &Column) -> Result<Buffer<f64>> {
         let mut model = self.zero_model()?;
-        column.timed(|| column.read(0, &mut model)).map(|()| model)
+        column.read(0, &mut model).map(|()| model)
     }
 
     /// Of the saved dual variables, over all ranks.

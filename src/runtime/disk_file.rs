@@ -1,21 +1,24 @@
 //! A file read and written by position, so that threads can share it, with its name in every error.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
+use super::Clocks;
 use crate::error::{Error, IoContext, Result};
 
 #[derive(Debug)]
 pub(crate) struct DiskFile {
     file: File,
     name: String,
+    clocks: Arc<Clocks>,
 }
 
 impl DiskFile {
-    pub fn new(file: File, name: String) -> Self {
-        Self { file, name }
+    pub fn new(file: File, name: String, clocks: &Arc<Clocks>) -> Self {
+        Self { file, name, clocks: clocks.clone() }
     }
 
     pub fn renamed(self, name: String) -> Self {
@@ -23,15 +26,11 @@ impl DiskFile {
     }
 
     pub fn duplicate(&self) -> Result<Self> {
-        Ok(Self::new(self.file.try_clone().cannot("read", &self.name)?, self.name.clone()))
+        Ok(Self::new(self.file.try_clone().cannot("read", &self.name)?, self.name.clone(), &self.clocks))
     }
 
     pub fn name(&self) -> &str {
         &self.name
-    }
-
-    pub fn file(&self) -> &File {
-        &self.file
     }
 
     pub fn size(&self) -> Result<u64> {
@@ -40,36 +39,50 @@ impl DiskFile {
 
     /// Sets the size; new bytes read as zero.
     pub fn resize(&self, bytes: u64) -> Result<()> {
-        self.file.set_len(bytes).cannot("write", &self.name)
+        self.clocks.time_io(|| self.file.set_len(bytes)).cannot("write", &self.name)
     }
 
     pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
-        match self.file.read_exact_at(bytes, offset) {
+        match self.clocks.transfer(|| self.file.read_exact_at(bytes, offset).map(|()| bytes.len())) {
             Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {
                 Err(Error::damaged(&self.name, "it is cut short"))
             }
-            result => result.cannot("read", &self.name),
+            result => result.map(drop).cannot("read", &self.name),
         }
     }
 
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.file.write_all_at(bytes, offset).cannot("write", &self.name)
+        let written = self.clocks.transfer(|| self.file.write_all_at(bytes, offset).map(|()| bytes.len()));
+        written.map(drop).cannot("write", &self.name)
     }
 
     /// Empties the page cache of this file. Only pages that are on the disk can go, hence the sync.
     pub fn evict(&self) {
-        let _ = self.file.sync_data();
-        hints::evict(&self.file);
+        self.clocks.time_io(|| {
+            let _ = self.file.sync_data();
+            hints::evict(&self.file);
+        });
     }
 
     /// Starts reading a range in the background.
     pub fn read_ahead(&self, range: Range<u64>) {
-        hints::read_ahead(&self.file, range);
+        self.clocks.time_io(|| hints::read_ahead(&self.file, range));
     }
 
     /// Gives back the disk space of a range that will not be read again.
     pub fn discard(&self, range: Range<u64>) {
-        hints::discard(&self.file, range);
+        self.clocks.time_io(|| hints::discard(&self.file, range));
+    }
+}
+
+/// Appends.
+impl Write for &DiskFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.clocks.transfer(|| (&self.file).write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

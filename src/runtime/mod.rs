@@ -11,7 +11,7 @@ mod peers;
 mod workspace;
 
 pub(crate) use self::mpi::Job;
-pub(crate) use clock::{Clock, Clocks};
+pub(crate) use clock::{Clock, Clocks, with_share};
 pub(crate) use disk_file::DiskFile;
 pub(crate) use monitor::{Monitor, Unwatched};
 pub(crate) use output::{OutputFile, refuse_overlap};

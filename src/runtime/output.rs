@@ -6,9 +6,11 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use tempfile::TempPath;
 
+use super::{Clocks, DiskFile};
 use crate::error::{Error, IoContext, Result};
 
 const TEMPORARY_PREFIX: &str = ".bmtrain-";
@@ -49,6 +51,11 @@ impl OutputFile {
 
     pub fn file(&self) -> &File {
         &self.file
+    }
+
+    /// The same file, with its writes on `clocks`.
+    pub fn timed(&self, clocks: &Arc<Clocks>) -> Result<DiskFile> {
+        Ok(DiskFile::new(self.file.try_clone().cannot("write", &self.name)?, self.name.clone(), clocks))
     }
 
     pub fn commit(self) -> Result<()> {

@@ -3,6 +3,7 @@
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread;
 
+use super::with_share;
 use crate::error::Result;
 
 /// Runs `work` on every lane's state at once, the first on this thread. Returns the first lane's error.
@@ -11,7 +12,8 @@ pub(crate) fn in_lanes<S: Send>(
     work: impl Fn(usize, &mut S) -> Result<()> + Sync,
 ) -> Result<()> {
     let Some((first, others)) = lanes.split_first_mut() else { return Ok(()) };
-    let work = &work;
+    let share = 1.0 / (others.len() + 1) as f64;
+    let work = &|lane, state: &mut S| with_share(share, || work(lane, state));
     thread::scope(|scope| {
         let threads: Vec<_> =
             others.iter_mut().zip(1..).map(|(state, lane)| scope.spawn(move || work(lane, state))).collect();

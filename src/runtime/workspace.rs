@@ -91,7 +91,7 @@ impl Workspace {
         let create = |folder: &Path| {
             let file =
                 tempfile::tempfile_in(folder).cannot("create a temporary file in", folder.display())?;
-            Ok(DiskFile::new(file, format!("a temporary file in {}", folder.display())))
+            Ok(DiskFile::new(file, format!("a temporary file in {}", folder.display()), &self.clocks))
         };
         if let Some(folder) = &self.work_dir {
             return create(folder);

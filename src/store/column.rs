@@ -78,7 +78,7 @@ impl Column {
         let mut window = vec![0.0; self.len.min(step) as usize * self.width];
         for start in (0..self.len).step_by(step as usize) {
             let items = &mut window[..(self.len - start).min(step) as usize * self.width];
-            self.timed(|| self.read(start, items))?;
+            self.read(start, items)?;
             visit(start, items)?;
         }
         Ok(())
@@ -88,7 +88,7 @@ impl Column {
     pub fn update_windows(&self, mut update: impl FnMut(u64, &mut [f64]) -> Result<()>) -> Result<()> {
         self.for_each_window(|start, items| {
             update(start, items)?;
-            self.timed(|| self.write(start, items))
+            self.write(start, items)
         })
     }
 
@@ -137,21 +137,13 @@ impl Column {
     /// Reads `entries` entries into `window`, which is resized to hold them.
     pub fn read_window(&self, start: u64, entries: usize, window: &mut Vec<f64>) -> Result<()> {
         window.resize(entries * self.width, 0.0);
-        self.timed(|| self.read(start, window))
-    }
-
-    /// Runs a read or write of this column that the solver waits for, on the I/O clocks.
-    pub fn timed<T>(&self, transfer: impl FnOnce() -> T) -> T {
-        match self.place {
-            Place::Memory(_) => transfer(),
-            Place::Disk(_) => self.workspace.clocks.blocking(1, transfer),
-        }
+        self.read(start, window)
     }
 
     /// Under `--page-cache drop`, makes the next pass read the disk.
     pub fn end_pass(&self) {
         if let (Place::Disk(file), PageCache::Drop) = (&self.place, self.workspace.page_cache) {
-            self.timed(|| file.evict());
+            file.evict();
         }
     }
 }

@@ -34,6 +34,8 @@ pub struct Report {
     pub ranks: usize,
     /// What each of them put into exchanges with the others, after conversion.
     pub exchanged_bytes: u64,
+    /// What was read from files and written to them after conversion, by the first rank.
+    pub io_bytes: u64,
     /// The rows of the data.
     pub rows: u64,
     /// The distinct features that have a non-zero value in the data.

@@ -47,6 +47,7 @@ struct Stopwatch {
     io_wait: f64,
     communication: f64,
     bytes: u64,
+    io_bytes: u64,
 }
 
 impl Stopwatch {
@@ -60,6 +61,7 @@ impl Stopwatch {
             io_wait: clocks.io_wait.seconds(),
             communication: store.workspace.peers.traffic.time.seconds(),
             bytes: store.workspace.peers.traffic.bytes(),
+            io_bytes: clocks.bytes(),
         }
     }
 
@@ -208,6 +210,7 @@ impl<'a> Trainer<'a> {
             max_violation: extras.max_violation,
             ranks: peers.ranks(),
             exchanged_bytes: peers.traffic.bytes() - self.since.bytes,
+            io_bytes: store.workspace.clocks.bytes() - self.since.io_bytes,
             rows,
             features: store.features(),
             outputs: self.objective.outputs,

@@ -1,6 +1,8 @@
 //! Tests that run the real binary.
 
 mod classes;
+#[cfg(target_os = "linux")]
+mod clocks;
 mod commands;
 mod failures;
 mod family;

@@ -136,7 +136,7 @@ impl<'a> Consensus<'a> {
                 *sums = [sums[0] + weight - saved[0], sums[1] + multiplier - saved[1]];
                 *saved = [weight, multiplier];
             }
-            self.swapped.timed(|| self.swapped.write(start, &window))?;
+            self.swapped.write(start, &window)?;
         }
         Ok(())
     }

@@ -92,11 +92,11 @@ impl<'a> Factors<'a> {
             return Ok(false);
         }
         let (solution, mut cells) = (&mut self.solution[..size], Cells::default());
-        self.saved.timed(|| {
+        {
             self.saved
                 .read(first + size as u64, &mut self.square.cells)
                 .and_then(|()| self.saved.read(first + 2 * size as u64, solution))
-        })?;
+        }?;
         subproblem.get(0..size, &mut cells);
         solution.iter_mut().zip(&cells.levels).for_each(|(cell, level)| *cell += level);
         let (factor, mut column) = (

@@ -170,10 +170,10 @@ impl<'a> Engine<'a> {
             Duals::Update(self.multipliers),
             |_| 0.0,
             |number, block| {
-                self.swapped.timed(|| self.swapped.read(2 * number as u64, &mut blocks.own))?;
+                self.swapped.read(2 * number as u64, &mut blocks.own)?;
                 blocks.measure(block, &mut tally);
                 blocks.step(block, &mut tally);
-                self.swapped.timed(|| self.swapped.write(2 * number as u64, &blocks.own))
+                self.swapped.write(2 * number as u64, &blocks.own)
             },
         )?;
         self.swapped.end_pass();

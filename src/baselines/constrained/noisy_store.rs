@@ -28,7 +28,7 @@ pub(super) fn join_noise(store: &Store, noise: &Noise) -> Result<Store> {
     let shape = Shape { features, layout: Layout::Sparse, ..store.shape() };
     let (file, mut joined) = (workspace.scratch_file()?, Rows::with_capacity(budget, shape, 0, 0)?);
     let (mut writer, mut packed) =
-        (StoreWriter::new(file.file(), file.name(), shape, budget)?, PackedChunk::new(budget, shape, 0, 0)?);
+        (StoreWriter::new(&file, file.name(), shape, budget)?, PackedChunk::new(budget, shape, 0, 0)?);
     let (mut ids, mut values) =
         (Buffer::with_capacity(budget, 0, PURPOSE)?, Buffer::with_capacity(budget, 0, PURPOSE)?);
     let (mut position, mut entries) = (0, 0);

@@ -112,12 +112,10 @@ impl<'a> ColumnBlocks<'a> {
         let (span, workspace) = (&self.blocks[block].1, &self.task.store.workspace);
         workspace.check_interrupt()?;
         self.entries.set_len((span.end - span.start) as usize)?;
-        workspace.clocks.blocking(1, || {
-            self.file
-                .read_at(span.start * size_of::<Entry>() as u64, bytemuck::cast_slice_mut(&mut self.entries))
-        })?;
+        self.file
+            .read_at(span.start * size_of::<Entry>() as u64, bytemuck::cast_slice_mut(&mut self.entries))?;
         if block + 1 == self.blocks.len() && workspace.page_cache == PageCache::Drop {
-            workspace.clocks.blocking(1, || self.file.evict());
+            self.file.evict();
         }
         Ok(&self.entries)
     }

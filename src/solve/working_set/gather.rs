@@ -49,7 +49,7 @@ pub(crate) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
     let mut lanes = (0..width).map(lane).collect::<Result<Vec<_>>>()?;
 
     let file = workspace.scratch_file()?;
-    let mut writer = StoreWriter::new(file.file(), file.name(), shape, budget)?;
+    let mut writer = StoreWriter::new(&file, file.name(), shape, budget)?;
     let mut entries = 0;
     stream.map_in_order(
         &mut lanes,
@@ -59,7 +59,7 @@ pub(crate) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
         },
         |lane| {
             entries += lane.rows.entries() as u64;
-            workspace.clocks.blocking(width, || writer.append(&lane.packed))
+            writer.append(&lane.packed)
         },
     )?;
     drop((lanes, stream));

@@ -121,7 +121,7 @@ pub(super) fn polish(
         drop(chosen);
         progress.offer_model(&model, primal)?;
         let sums = sum_mu(task)?;
-        mu.timed(|| mu.write(0, &sums))?;
+        mu.write(0, &sums)?;
         progress.offer_bound(task.bound(&sums)?);
         drop(sums);
         progress.end_pass(Phase::WorkingSet)?;

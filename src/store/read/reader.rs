@@ -182,7 +182,7 @@ impl Store {
     /// Under `--page-cache drop`, makes the next pass read the disk.
     pub fn end_pass(&self) {
         if self.workspace.page_cache == PageCache::Drop {
-            self.workspace.clocks.blocking(1, || self.container.file.evict());
+            self.container.file.evict();
         }
     }
 
@@ -281,6 +281,16 @@ impl ChunkReader {
     }
 
     pub fn append(
+        &mut self,
+        store: &Store,
+        chunk: usize,
+        rows: &mut Rows,
+        lines: Option<&mut Buffer<u64>>,
+    ) -> Result<()> {
+        store.workspace.clocks.time_io(|| self.read_and_decode(store, chunk, rows, lines))
+    }
+
+    fn read_and_decode(
         &mut self,
         store: &Store,
         chunk: usize,

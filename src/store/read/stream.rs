@@ -7,7 +7,7 @@ use super::segments::{Loader, ResidentSegments, SegmentPlan};
 use crate::error::Result;
 use crate::matrix::Rows;
 use crate::memory::{Buffer, MIB};
-use crate::runtime::{PageCache, Workspace, in_lanes, relay};
+use crate::runtime::{PageCache, Workspace, in_lanes, relay, with_share};
 use crate::store::{BlockOrder, CHUNK_BYTES, Column, Store};
 
 /// Below this much data, starting threads costs more than they save.
@@ -186,7 +186,7 @@ impl<'a> BlockStream<'a> {
             |turn: usize| order.segments.get(turn).map_or(usize::MAX, |&segment| segment as usize);
         let mut finish = |number: usize, block: &mut [&mut Slot]| {
             solve(number, &mut block.iter_mut().map(|slot| shelf.view(slot)).collect::<Vec<_>>())?;
-            block.iter().try_for_each(|slot| shelf.save(slot, duals, 1))
+            block.iter().try_for_each(|slot| shelf.save(slot, duals))
         };
         let mut total = 0.0;
         if let [loader] = &mut self.loaders[..] {
@@ -194,7 +194,7 @@ impl<'a> BlockStream<'a> {
             for (number, len) in order.blocks() {
                 let mut block: Vec<_> = self.slots.iter_mut().take(len).collect();
                 for (slot, turn) in block.iter_mut().zip(&mut turns) {
-                    clocks.blocking(1, || shelf.fill(loader, slot, turn, segment_at, duals))?;
+                    shelf.fill(loader, slot, turn, segment_at, duals)?;
                     total += measure(shelf.view(slot).rows);
                 }
                 finish(number, &mut block)?;
@@ -212,7 +212,7 @@ impl<'a> BlockStream<'a> {
                 filled.push(receive);
                 scope.spawn(move || {
                     for (turn, slot) in (first_turn..turns).step_by(prefetchers).zip(empty) {
-                        let loaded = clocks.io.time(|| shelf.fill(loader, slot, turn, segment_at, duals));
+                        let loaded = with_share(0.0, || shelf.fill(loader, slot, turn, segment_at, duals));
                         let measured = loaded.map(|()| measure(shelf.view(slot).rows));
                         if send.send((slot, measured)).is_err() {
                             break;
@@ -254,12 +254,9 @@ impl<'a> BlockStream<'a> {
         let mut lanes: Vec<_> = self.loaders.iter_mut().zip(&mut self.slots).zip(states).collect();
         in_lanes(&mut lanes, |first, ((loader, slot), state)| {
             for segment in (first..shelf.plan.count).step_by(stride) {
-                shelf
-                    .workspace()
-                    .clocks
-                    .blocking(stride, || shelf.fill(loader, slot, segment, |turn| turn, duals))?;
+                shelf.fill(loader, slot, segment, |turn| turn, duals)?;
                 visit(state, shelf.view(slot))?;
-                shelf.save(slot, duals, stride)?;
+                shelf.save(slot, duals)?;
             }
             Ok(())
         })?;
@@ -275,16 +272,13 @@ impl<'a> BlockStream<'a> {
     ) -> Result<()> {
         let shelf = &self.shelf;
         let mut lanes: Vec<_> = self.loaders.iter_mut().zip(&mut self.slots).zip(states).collect();
-        let (width, mut segments) = (lanes.len(), 0..shelf.plan.count);
+        let mut segments = 0..shelf.plan.count;
         relay(
             &mut lanes,
             |((_, slot), _)| Ok(segments.next().map(|next| slot.segment = next).is_some()),
             |((loader, slot), state)| {
                 let turn = slot.segment;
-                shelf
-                    .workspace()
-                    .clocks
-                    .blocking(width, || shelf.fill(loader, slot, turn, |turn| turn, Duals::Ignore))?;
+                shelf.fill(loader, slot, turn, |turn| turn, Duals::Ignore)?;
                 work(state, shelf.view(slot).rows)
             },
             |(_, state)| finish(state),
@@ -360,11 +354,11 @@ impl Shelf<'_> {
         Segment { first_row: self.plan.rows(slot.segment).start, rows, duals: &mut slot.duals }
     }
 
-    fn save(&self, slot: &Slot, duals: Duals, lanes: usize) -> Result<()> {
+    fn save(&self, slot: &Slot, duals: Duals) -> Result<()> {
         let rows = self.plan.rows(slot.segment);
         self.workspace().monitor.advance(rows.end - rows.start);
         let Duals::Update(column) = duals else { return Ok(()) };
-        self.workspace().clocks.blocking(lanes, || column.write(rows.start, &slot.duals))
+        column.write(rows.start, &slot.duals)
     }
 
     fn end_pass(&self, duals: Duals) -> Result<()> {

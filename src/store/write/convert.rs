@@ -122,7 +122,7 @@ fn temporary_store(
     workspace: &Workspace,
 ) -> Result<Store> {
     let file = workspace.scratch_file()?;
-    assemble(spooled, conversion.precision, file.file(), file.name(), workspace)?;
+    assemble(spooled, conversion.precision, &file, file.name(), workspace)?;
     crate::memory::trim_heap();
     Ok(Store::open(file, workspace)?.renamed(name))
 }
