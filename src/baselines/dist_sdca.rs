@@ -7,12 +7,12 @@
 
 use rand::seq::SliceRandom;
 
+use crate::certify::{MuSum, SavedSums};
 use crate::error::Result;
 use crate::matrix::{ThresholdWeights, soft_threshold, vectorized, with_values};
 use crate::memory::Buffer;
 use crate::problem::Objective;
-use crate::run::{Progress, Stage, Status, Task};
-use crate::solve::sums::add_to_mu;
+use crate::run::{Progress, Stage, Task};
 use crate::store::{Duals, Segment};
 
 /// The rows of one machine in one iteration, as in Wang and Lin's experiments.
@@ -37,9 +37,14 @@ struct Machines<'a> {
     changes: Buffer<f64>,
 }
 
-pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
-    let (features, penalty, mut model, mut mu) =
-        (task.features(), task.objective.penalty, task.zero_model()?, task.zero_model()?);
+pub(crate) fn solve(task: &Task, progress: &mut Progress, saved: Option<SavedSums>) -> Result<()> {
+    let (features, penalty, mut model, mut mu) = (
+        task.features(),
+        task.objective.penalty,
+        task.load_model(&progress.best)?,
+        MuSum::new(task.store, 1)?,
+    );
+    saved.map_or(Ok(()), |saved| mu.guess_from(&saved))?;
     let weights = ThresholdWeights::zeroed(task.budget(), features, task.store.shape().layout, penalty.l1)?;
     let mut stream = task.streams().of_large_blocks(task.budget().available() / 4)?;
     let (mut order, mut random) = (stream.order()?, task.random(0));
@@ -59,14 +64,15 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
     };
     stream.keep_resident()?;
     progress.run(|progress| {
-        progress.save_point(task, Stage::Main, |archive| {
+        progress.save_point(Stage::Main, |archive| {
             order.persist(archive)?;
-            [&mut model, &mut mu].into_iter().try_for_each(|vector| archive.items(vector))?;
+            archive.items(&mut model)?;
+            mu.persist(archive)?;
             archive.value(&mut random)
         })?;
         (0..features).for_each(|feature| machines.weights.set(feature, -mu[feature], 1.0 / penalty.l2));
         machines.intercept.0 = model[features] - step * mu[features];
-        mu.fill(0.0);
+        mu.clear();
         order.mix_segments(&mut random);
         let loss = stream.sweep(
             &order,
@@ -77,20 +83,19 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
                 Segment::list_rows(block, &mut turns)?;
                 turns.shuffle(&mut random);
                 turns.chunks(batch * machines.counts.0).for_each(|rows| machines.iterate(block, rows));
-                block.iter().for_each(|segment| add_to_mu(segment, 1, &mut mu));
-                Ok(())
+                block.iter().try_for_each(|segment| mu.add(segment.rows, segment.duals))
             },
         )?;
         task.columns.mark_filled();
-        task.peers().sum(&mut mu);
-        progress.offer_model(&model, task.primal(&model, loss))?;
-        progress.offer_bound(task.bound(&mu)?);
+        mu.finish(task.peers())?;
+        progress.offer_model(&model, task.certifier().cost(&model, loss))?;
+        progress.offer_bound(task.certifier().judge(&mu)?);
         model[features] -= step * mu[features];
         model[..features]
             .iter_mut()
             .zip(mu.iter())
             .for_each(|(weight, mu)| *weight = soft_threshold(-mu, penalty.l1) / penalty.l2);
-        progress.end_pass(task.settings.solver.into())
+        progress.end_pass(task.settings.solver)
     })
 }
 

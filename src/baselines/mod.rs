@@ -1,6 +1,7 @@
 //! The papers' other methods, each written to read like its algorithm.
 
 pub(crate) mod admm;
+pub(crate) mod block_descent;
 pub(crate) mod constrained;
 pub(crate) mod dist_sdca;
 pub(crate) mod feature_admm;

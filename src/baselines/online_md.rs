@@ -11,11 +11,12 @@
 
 use rand::seq::SliceRandom;
 
+use crate::certify::SavedSums;
 use crate::error::Result;
 use crate::matrix::{Row, Value, soft_threshold, with_values};
 use crate::memory::Buffer;
 use crate::problem::{Objective, WeightedLoss};
-use crate::run::{Progress, Stage, Status, Task};
+use crate::run::{Progress, Stage, Task};
 use crate::store::{Duals, Segment};
 
 /// The steps that are tried on the first block, as powers of ten.
@@ -39,7 +40,7 @@ struct Learner<'a> {
     owed: (f64, usize),
 }
 
-pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
+pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) -> Result<()> {
     let p = 2 * ((task.features() as f64 + 1.0).ln().round() as i32).max(1);
     let mut learner = Learner {
         task,
@@ -49,21 +50,22 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
         p,
         owed: (0.0, 0),
     };
-    let (mut model, mut candidate) = (task.zero_model()?, task.zero_model()?);
+    let (mut model, mut candidate) = (task.load_model(&progress.best)?, task.zero_model()?);
     let mut stream = task.streams().of_small_blocks(0)?;
     let (mut order, mut random) = (stream.order()?, task.random(0));
     let mut turns = Buffer::with_capacity(task.budget(), stream.block_rows(), "a block of rows")?;
-    let mut first_step = task.settings.step;
+    let (mut first_step, mut is_new) = (task.settings.step, true);
     progress.blocks = stream.blocks();
     stream.keep_resident()?;
-    loop {
-        progress.save_point(task, Stage::Main, |archive| {
+    progress.run(|progress| {
+        progress.save_point(Stage::Main, |archive| {
             order.persist(archive)?;
             [&mut model, &mut learner.theta, &mut learner.powers]
                 .into_iter()
                 .try_for_each(|vector| archive.items(vector))?;
             archive.value(&mut learner.power_sum)?;
             archive.value(&mut first_step)?;
+            archive.value(&mut is_new)?;
             archive.value(&mut random)
         })?;
         order.mix_segments(&mut random);
@@ -74,19 +76,21 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
             |_, block| {
                 Segment::list_rows(block, &mut turns)?;
                 turns.shuffle(&mut random);
+                task.columns.note_labels(block)?;
                 let step =
                     *first_step.get_or_insert_with(|| learner.choose_step(block, &turns, &mut candidate));
+                if std::mem::take(&mut is_new) {
+                    learner.start_at(&model);
+                }
                 learner.learn(block, &turns, step / (progress.passes as f64 + 1.0).sqrt());
                 Ok(())
             },
         )?;
-        progress.offer_model(&model, loss + task.objective.penalty_of(&model))?;
+        task.columns.mark_filled();
+        progress.offer_model(&model, task.certifier().cost(&model, loss))?;
         learner.write_model(&mut model);
-        progress.end_pass(task.settings.solver.into())?;
-        if let Some(status) = progress.status() {
-            return Ok(status);
-        }
-    }
+        progress.end_pass(task.settings.solver)
+    })
 }
 
 impl Learner<'_> {
@@ -105,6 +109,16 @@ impl Learner<'_> {
         }
         self.task.store.workspace.monitor.note(&format!("using --step {:.3}, the best on a sample", best.1));
         best.1
+    }
+
+    /// The link's inverse is the same link for the conjugate exponent.
+    fn start_at(&mut self, model: &[f64]) {
+        let q = f64::from(self.p) / f64::from(self.p - 1);
+        let scale = model.iter().map(|weight| weight.abs().powf(q)).sum::<f64>().powf((2.0 - q) / q);
+        for (theta, weight) in self.theta.iter_mut().zip(model) {
+            *theta = scale * weight.abs().powf(q - 1.0).copysign(*weight);
+        }
+        self.apply_threshold();
     }
 
     fn learn(&mut self, block: &[Segment], turns: &[[u32; 2]], step: f64) {

@@ -18,13 +18,13 @@ use rand_pcg::Pcg64Mcg;
 
 use super::spectrum::largest_eigenvalue;
 use super::tuning::retuned;
+use crate::certify::{MuSum, SavedSums, add_to_mu};
 use crate::error::Result;
 use crate::matrix::{soft_threshold, squared_norm};
 use crate::memory::Buffer;
 use crate::problem::{Objective, VectorLoss};
-use crate::run::{Progress, Solver, Stage, Status, Task};
+use crate::run::{Progress, Solver, Stage, Task};
 use crate::solve::subproblem::Subproblem;
-use crate::solve::sums::add_to_mu;
 use crate::store::{BlockOrder, BlockStream, Duals, Segment};
 
 pub(crate) fn cost(objective: &Objective, features: usize) -> usize {
@@ -42,7 +42,7 @@ struct Scheme<'a> {
     /// The aim; or in the consensus forms, whose aim is the model, `w / rho + mu_old`.
     partner: Buffer<f64>,
     /// Summed afresh in every round.
-    mu: Buffer<f64>,
+    mu: MuSum,
     /// Zero between blocks.
     block_mu: Buffer<f64>,
     blocks: f64,
@@ -50,20 +50,22 @@ struct Scheme<'a> {
     tau: f64,
 }
 
-pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
-    let mut scheme = Scheme::new(task)?;
+pub(crate) fn solve(task: &Task, progress: &mut Progress, saved: Option<SavedSums>) -> Result<()> {
+    let mut scheme = Scheme::new(task, task.load_model(&progress.best)?)?;
+    saved.map_or(Ok(()), |saved| scheme.mu.guess_from(&saved))?;
     progress.blocks = scheme.blocks as usize;
     if scheme.subproblem.is_none() && progress.resuming().is_none() {
         scheme.measure_tau(progress)?;
     }
     scheme.stream.keep_resident()?;
     progress.run(|progress| {
-        progress.save_point(task, Stage::Main, |archive| {
+        progress.save_point(Stage::Main, |archive| {
             scheme.subproblem.iter_mut().try_for_each(|subproblem| subproblem.persist(archive))?;
-            [&mut scheme.model, &mut scheme.partner, &mut scheme.mu]
+            [&mut scheme.model, &mut scheme.partner]
                 .into_iter()
                 .try_for_each(|vector| archive.items(vector))?;
             [&mut scheme.rho, &mut scheme.tau].into_iter().try_for_each(|step| archive.value(step))?;
+            scheme.mu.persist(archive)?;
             archive.value(&mut scheme.random)
         })?;
         scheme.round(progress)
@@ -71,9 +73,9 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
 }
 
 impl<'a> Scheme<'a> {
-    fn new(task: &'a Task<'a>) -> Result<Self> {
-        let (model, partner, mu, block_mu) =
-            (task.zero_model()?, task.zero_model()?, task.zero_model()?, task.zero_model()?);
+    fn new(task: &'a Task<'a>, model: Buffer<f64>) -> Result<Self> {
+        let (partner, mu, block_mu) =
+            (task.zero_model()?, MuSum::new(task.store, task.outputs())?, task.zero_model()?);
         let is_exact = !matches!(task.settings.solver, Solver::LinConsensusPd | Solver::Proximal2Pd);
         let stream = task.streams().of_large_blocks(if is_exact {
             Subproblem::cost(task.objective, task.features())
@@ -108,7 +110,7 @@ impl<'a> Scheme<'a> {
         matches!(self.task.settings.solver, Solver::ConsensusPd | Solver::LinConsensusPd)
     }
 
-    /// One pass, which also measures the model of zeros.
+    /// One pass, which also measures the first model.
     fn measure_tau(&mut self, progress: &mut Progress) -> Result<()> {
         let (task, model) = (self.task, &self.model[..]);
         let mut rows = Buffer::with_capacity(task.budget(), self.stream.block_rows(), "a block of rows")?;
@@ -130,17 +132,17 @@ impl<'a> Scheme<'a> {
         self.tau = task.peers().largest(self.tau);
         self.partner.fill(0.0);
         self.block_mu.fill(0.0);
-        progress.offer_model(model, task.primal(model, loss))?;
-        progress.offer_bound(0.0);
-        progress.end_pass(task.settings.solver.into())
+        progress.offer_model(model, task.certifier().cost(model, loss))?;
+        progress.offer_zero_bound();
+        progress.end_pass(task.settings.solver)
     }
 
     fn round(&mut self, progress: &mut Progress) -> Result<()> {
         let task = self.task;
         self.take_aim();
         let (loss, dual_size) = self.step_blocks()?;
-        progress.offer_model(&self.model, task.primal(&self.model, loss))?;
-        progress.offer_bound(task.bound(&self.mu)?);
+        progress.offer_model(&self.model, task.certifier().cost(&self.model, loss))?;
+        progress.offer_bound(task.certifier().judge(&self.mu)?);
         if self.is_consensus() {
             self.partner.iter_mut().zip(self.mu.iter()).for_each(|(level, mu)| *level -= 2.0 * mu);
             task.objective.shrink(&self.partner, 1.0 / self.rho, &mut self.model);
@@ -153,7 +155,7 @@ impl<'a> Scheme<'a> {
             self.rho =
                 retuned(self.rho, if ideal == 0.0 { self.rho * 10.0 } else { ideal }, progress.passes + 1);
         }
-        progress.end_pass(task.settings.solver.into())
+        progress.end_pass(task.settings.solver)
     }
 
     fn take_aim(&mut self) {
@@ -182,10 +184,10 @@ impl<'a> Scheme<'a> {
 
     /// Returns this rank's loss under the model, and the squared size of all the dual variables in the step's own norm.
     fn step_blocks(&mut self) -> Result<(f64, f64)> {
-        let (task, outputs, stiffness) = (self.task, self.task.outputs(), self.rho * self.blocks);
+        let (task, stiffness) = (self.task, self.rho * self.blocks);
         let (model, aim, mut dual_size) =
             (&self.model[..], if self.is_consensus() { &self.model[..] } else { &self.partner[..] }, 0.0);
-        self.mu.fill(0.0);
+        self.mu.clear();
         let duals = Duals::Update(&task.columns.duals);
         let loss = self.stream.sweep(
             &self.order,
@@ -196,24 +198,21 @@ impl<'a> Scheme<'a> {
                 let Some(subproblem) = &mut self.subproblem else {
                     for segment in block {
                         step_linearly(task, segment, aim, stiffness * self.tau);
-                        add_to_mu(segment, outputs, &mut self.mu);
+                        self.mu.add(segment.rows, segment.duals)?;
                         dual_size += self.tau * squared_norm(segment.duals);
                     }
                     return Ok(());
                 };
                 subproblem.centre_on(aim, 1.0 / stiffness);
                 subproblem.solve(block, task.settings.sweeps(), &mut self.random, |_| Ok(()))?;
-                block.iter().for_each(|segment| add_to_mu(segment, outputs, &mut self.block_mu));
+                block.iter().for_each(|segment| add_to_mu(segment.rows, segment.duals, &mut self.block_mu));
                 dual_size += squared_norm(&self.block_mu);
-                self.mu
-                    .iter_mut()
-                    .zip(self.block_mu.iter_mut())
-                    .for_each(|(mu, own)| *mu += std::mem::take(own));
-                Ok(())
+                self.block_mu.fill(0.0);
+                block.iter().try_for_each(|segment| self.mu.add(segment.rows, segment.duals))
             },
         )?;
         task.columns.mark_filled();
-        task.peers().sum(&mut self.mu);
+        self.mu.finish(task.peers())?;
         Ok((loss, task.peers().total(dual_size)))
     }
 }
@@ -266,8 +265,12 @@ mod tests {
         let (columns, mut ignore, mut duals) =
             (RowColumns::new(&store, 1).unwrap(), |_: &_, _: &_| Ok(()), vec![0.0; store.rows() as usize]);
         let task = Task::new(&store, &objective, &settings, &columns).unwrap();
-        solve(&task, &mut Progress::new(&task, Limits::new(&settings, Instant::now()), &mut ignore).unwrap())
-            .unwrap();
+        solve(
+            &task,
+            &mut Progress::new(&task, Limits::new(&settings, Instant::now()), &mut ignore).unwrap(),
+            None,
+        )
+        .unwrap();
         columns.duals.read(0, &mut duals).map(|()| duals).unwrap()
     }
 

@@ -20,11 +20,12 @@ use rand_pcg::Pcg64Mcg;
 
 use super::dist_sdca::BATCH;
 use super::spectrum::largest_eigenvalue;
+use crate::certify::{SavedSums, add_to_mu};
 use crate::error::Result;
 use crate::matrix::{dot, squared_norm, vectorized, with_values};
 use crate::memory::Buffer;
 use crate::problem::Objective;
-use crate::run::{Extras, Progress, Stage, Status, Task};
+use crate::run::{Extras, Progress, Stage, Task};
 use crate::store::{Column, Duals, Segment};
 
 /// The paper's product of rho and eta.
@@ -53,24 +54,26 @@ struct Ring<'a> {
     random: Pcg64Mcg,
 }
 
-pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
-    let mut mean = task.zero_model()?;
+pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) -> Result<()> {
+    let mut mean = task.load_model(&progress.best)?;
     let mut stream = task.streams().of_large_blocks(6 * Buffer::<f64>::cost(task.cells()))?;
     let order = stream.order()?;
     progress.blocks = task.all_blocks(stream.blocks());
     let mut ring = Ring::new(task, stream.blocks(), progress.blocks, stream.block_rows())?;
+    (0..ring.blocks).try_for_each(|block| ring.saved.write((3 * block * task.cells()) as u64, &mean))?;
     stream.keep_resident()?;
     let mut first_objective = None;
     progress.run(|progress| {
-        progress.save_point(task, Stage::Main, |archive| {
+        progress.save_point(Stage::Main, |archive| {
             archive.column(&ring.saved)?;
             archive.items(&mut ring.etas)?;
             archive.value(&mut first_objective)?;
             archive.value(&mut ring.random)
         })?;
+        let knows_mu = ring.etas[0] > 0.0 || !task.columns.are_filled();
         // All of these are of the models that the pass begins with.
         let [ties, coupling, residual, size] = ring.survey(&mut mean, progress.blocks)?;
-        let (conjugates, mut own_loss) = (task.total_conjugate()?, 0.0);
+        let (conjugates, mut own_loss) = (task.certifier().total_conjugate()?, 0.0);
         let loss = stream.sweep(
             &order,
             Duals::Update(&task.columns.duals),
@@ -87,10 +90,11 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
         let (relaxed, excess) =
             (own_loss + ties, own_loss + conjugates - coupling + (residual * size).sqrt());
         let floor = progress.limits.tol * *first_objective.get_or_insert(relaxed);
-        let residual = Some(if excess == 0.0 { 0.0 } else { excess / relaxed.max(floor) });
+        let residual = if excess == 0.0 { 0.0 } else { excess / relaxed.max(floor) };
+        let residual = Some(if knows_mu { residual } else { 1.0 });
         progress.extras = Extras { relaxed_objective: Some(relaxed), residual, ..Extras::default() };
-        progress.replace_model(&mean, task.primal(&mean, loss))?;
-        progress.end_pass(task.settings.solver.into())
+        progress.replace_model(&mean, task.certifier().cost(&mean, loss))?;
+        progress.end_pass(task.settings.solver)
     })
 }
 
@@ -179,10 +183,18 @@ impl<'a> Ring<'a> {
     fn visit(&mut self, number: usize, block: &mut [Segment]) -> Result<f64> {
         Segment::list_rows(block, &mut self.turns)?;
         self.turns.shuffle(&mut self.random);
-        if self.etas[number] == 0.0 {
+        let is_first_visit = self.etas[number] == 0.0;
+        if is_first_visit {
             self.etas[number] = self.choose_eta(block);
         }
         self.load_block(number)?;
+        if is_first_visit {
+            // A continued run has dual variables already.
+            let [_, mu, y, ..] = &mut self.vectors;
+            block.iter().for_each(|segment| add_to_mu(segment.rows, segment.duals, mu));
+            mu[self.task.features()] *= f64::from(self.task.objective.intercept);
+            y.iter_mut().zip(mu.iter()).for_each(|(y, mu)| *y = -mu);
+        }
         let (objective, features, eta) = (self.task.objective, self.task.features(), self.etas[number]);
         let (rho, ones) = (
             self.task.settings.rho.unwrap_or(STIFFNESS / (eta * objective.mean_weight)),

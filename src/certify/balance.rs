@@ -3,82 +3,124 @@
 //! For a loss of one score, the heavier sign of each output shrinks. A joint loss also needs each
 //! row's to sum to zero, so whole rows shrink, by one factor for each true class.
 
+use twofloat::TwoFloat;
+
+use super::Certifier;
+use super::duals::DualCell;
 use crate::error::Result;
-use crate::problem::{Objective, RowColumns, VectorLoss};
+use crate::problem::{Objective, OutputKind};
 
 pub(super) struct Balance {
     /// For each output, the factors on its negative and its positive dual variables.
     /// For a joint loss, each class's factor twice.
-    pub factors: Vec<[f64; 2]>,
-    /// For each output, the norm of the change that the factors make.
-    pub moved: Vec<f64>,
+    factors: Vec<[f64; 2]>,
+    /// Factors that balance exactly lie within this share below those.
+    pub rounding: f64,
+    pub outputs: Vec<Balanced>,
+    is_joint: bool,
+}
+
+/// One output's dual variables.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Balanced {
+    pub length: f64,
+    /// The length of the change that makes them feasible.
+    pub moved: f64,
+    /// Once they sum to zero, any one number can be taken off all their targets. This one cancels least.
+    pub centre: f64,
+}
+
+/// Sums over one output's dual variables of one sign.
+#[derive(Clone, Copy, Default)]
+struct Side {
+    size: TwoFloat,
+    squares: f64,
+    defects: f64,
+    moment: f64,
+}
+
+impl Side {
+    #[inline(always)]
+    fn add(&mut self, cell: DualCell) {
+        let size = cell.weight * cell.slope.abs();
+        self.size += size;
+        self.squares += size * cell.slope.abs();
+        self.defects += cell.weight * cell.defect * cell.defect;
+        self.moment += size * cell.target;
+    }
 }
 
 impl Balance {
     pub fn cost(objective: &Objective) -> usize {
-        if objective.intercept && objective.named_loss.joint().is_some() {
-            8 * objective.outputs.pow(2)
-        } else {
-            0
-        }
+        if objective.intercept && objective.is_joint() { 16 * objective.outputs.pow(2) } else { 0 }
     }
 
-    pub fn none(outputs: usize) -> Self {
-        Self { factors: vec![[1.0; 2]; outputs], moved: vec![0.0; outputs] }
-    }
+    pub fn find(certifier: &Certifier) -> Result<Self> {
+        let (objective, peers) = (certifier.objective, certifier.peers());
+        let mut sides = vec![[Side::default(); 2]; objective.outputs];
+        certifier.for_each_dual(|cell| sides[cell.output][usize::from(cell.slope > 0.0)].add(cell))?;
+        let sums = |side: &Side| [side.size.hi(), side.squares, side.defects, side.moment];
+        let mut sides: Vec<_> = sides.iter().map(|sides| sides.each_ref().map(sums)).collect();
+        peers.sum(sides.as_flattened_mut().as_flattened_mut());
 
-    pub fn find(objective: &Objective, columns: &RowColumns) -> Result<Self> {
-        match objective.named_loss.joint() {
-            _ if !objective.intercept => Ok(Self::none(objective.outputs)),
-            Some(_) => Self::by_class(objective, columns),
-            None => Self::by_sign(objective.outputs, columns),
-        }
-    }
-
-    fn by_sign(outputs: usize, columns: &RowColumns) -> Result<Self> {
-        // For each output and sign, the sum of the sizes and of their squares.
-        let mut totals = vec![[[0.0; 2]; 2]; outputs];
-        columns.duals.for_each_window(|_, duals| {
-            // Summing by window first keeps the rounding small on billions of rows.
-            for (output, sides) in totals.iter_mut().enumerate() {
-                for (total, sign) in sides.iter_mut().zip([-1.0, 1.0]) {
-                    let sizes = duals[output..].iter().step_by(outputs).map(|dual| (sign * dual).max(0.0));
-                    let (sum, square) =
-                        sizes.fold((0.0, 0.0), |(sum, square), size| (sum + size, square + size * size));
-                    *total = [total[0] + sum, total[1] + square];
-                }
+        let mut balance = Self {
+            factors: vec![[1.0; 2]; objective.outputs],
+            rounding: (2 * peers.ranks() + 6) as f64 * f64::EPSILON,
+            outputs: Vec::new(),
+            is_joint: objective.is_joint(),
+        };
+        let is_centred = objective.intercept && objective.targets.kind() == OutputKind::Amounts;
+        for (factors, sides) in balance.factors.iter_mut().zip(sides) {
+            let [size, squares, defects, moment] = std::array::from_fn(|sum| sides[0][sum] + sides[1][sum]);
+            let (heavier, mut moved) = (usize::from(sides[1][0] > sides[0][0]), certifier.length_of(defects));
+            if objective.intercept && !balance.is_joint && size != 0.0 {
+                factors[heavier] = sides[1 - heavier][0] / sides[heavier][0];
+                moved += (1.0 - factors[heavier]) * certifier.length_of(sides[heavier][1]);
             }
-            Ok(())
-        })?;
-        columns.peers.sum(totals.as_flattened_mut().as_flattened_mut());
-        let mut balance = Self::none(outputs);
-        for (output, sides) in totals.iter().enumerate().filter(|(_, sides)| sides[0][0] != sides[1][0]) {
-            let heavier = usize::from(sides[1][0] > sides[0][0]);
-            let factor = sides[1 - heavier][0] / sides[heavier][0];
-            balance.factors[output][heavier] = factor;
-            balance.moved[output] = (1.0 - factor) * sides[heavier][1].sqrt();
+            let centre = if is_centred && size > 0.0 { moment / size } else { 0.0 };
+            balance.outputs.push(Balanced { length: certifier.length_of(squares), moved, centre });
+        }
+        if objective.intercept && balance.is_joint {
+            balance.by_class(certifier)?;
         }
         Ok(balance)
     }
 
-    fn by_class(objective: &Objective, columns: &RowColumns) -> Result<Self> {
-        let (classes, mut loss) = (objective.outputs, VectorLoss::new(objective));
-        let mut flows = vec![0.0; classes * classes];
-        columns.for_each_row(|duals, labels, weight| {
-            let from = &mut flows[loss.take_row(labels, weight).class() * classes..];
-            from.iter_mut().zip(duals).for_each(|(flow, dual)| *flow += dual);
+    fn by_class(&mut self, certifier: &Certifier) -> Result<()> {
+        let (classes, peers) = (self.outputs.len(), certifier.peers());
+        let mut sums = vec![[0.0; 2]; classes * classes];
+        certifier.for_each_dual(|cell| {
+            let [high, low] = &mut sums[cell.class * classes + cell.output];
+            let sum = TwoFloat::new_add(*high, cell.weight * cell.slope);
+            (*high, *low) = (sum.hi(), *low + sum.lo());
         })?;
-        columns.peers.sum(&mut flows);
-        let (factors, mut squares) = (steady_state(&mut flows, classes), vec![0.0; classes]);
-        columns.for_each_row(|duals, labels, weight| {
-            let lost = 1.0 - factors[loss.take_row(labels, weight).class()];
-            squares.iter_mut().zip(duals).for_each(|(square, dual)| *square += (lost * dual).powi(2));
+        let flows = sums.as_flattened_mut();
+        (0..classes * classes).for_each(|cell| flows[cell] = flows[2 * cell] + flows[2 * cell + 1]);
+        peers.sum(&mut flows[..classes * classes]);
+        let (factors, mut squares) = (steady_state(flows, classes), vec![0.0; classes]);
+        certifier.for_each_dual(|cell| {
+            squares[cell.output] += cell.weight * ((1.0 - factors[cell.class]) * cell.slope).powi(2);
         })?;
-        columns.peers.sum(&mut squares);
-        Ok(Self {
-            factors: factors.iter().map(|&factor| [factor; 2]).collect(),
-            moved: squares.into_iter().map(f64::sqrt).collect(),
-        })
+        peers.sum(&mut squares);
+        self.outputs
+            .iter_mut()
+            .zip(squares)
+            .for_each(|(output, squares)| output.moved += certifier.length_of(squares));
+        self.factors = factors.iter().map(|&factor| [factor; 2]).collect();
+        // A steady state is as accurate as its flows, times the states; the elimination's own error is cubic in them.
+        self.rounding = 4.0 * classes as f64 * self.rounding + 2.0 * (classes as f64).powi(3) * f64::EPSILON;
+        Ok(())
+    }
+
+    /// For dual variables that are known to balance as they are.
+    pub fn without_factors(mut self) -> Self {
+        self.factors.fill([1.0; 2]);
+        self
+    }
+
+    #[inline(always)]
+    pub fn factor(&self, cell: &DualCell) -> f64 {
+        self.factors[if self.is_joint { cell.class } else { cell.output }][usize::from(cell.slope > 0.0)]
     }
 }
 

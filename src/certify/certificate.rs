@@ -4,135 +4,293 @@
 //! dual = - sum conjugate_i(alpha_i) - sum_j (|mu_j| - l1)_+^2 / (2 l2)
 //! ```
 //!
-//! Two repairs make `alpha` feasible first. Both only shrink it, so it stays in the conjugate's domain.
+//! `alpha` is made feasible first: moved into the conjugate's domain, and then only shrunk.
 //!
-//! - An intercept needs a [`Balance`]. That moves `mu_j` by at most the norm of the change times the
+//! - An intercept needs a [`Balance`]. That moves `mu_j` by at most the length of the change times the
 //!   norm of column `j` (Cauchy-Schwarz), and adding this to `|mu_j|` saves summing `mu` again.
+//!   What rounding can have done to `mu_j` is added in the same way.
 //! - Without an l2 term, the dual norm of `mu` must be at most lambda, so all of `alpha` shrinks to
 //!   make it so. Outputs that neither the loss nor the penalty ties together shrink apart.
 
+use serde::{Deserialize, Serialize};
+use twofloat::TwoFloat;
+
 use super::balance::Balance;
+use super::{Certifier, MuSum, Rounding, SavedSums};
 use crate::error::Result;
-use crate::problem::{DualNorm, Objective, RowColumns, VectorLoss};
+use crate::problem::{DualNorm, Objective};
 use crate::store::NormBound;
 
 /// Features that are walked once for each output.
 const RUN: usize = 256;
 
+/// The most that a conjugate's own rounding, and that of its argument, come to, as a share of its terms.
+const CONJUGATE_ROUNDING: f64 = 64.0 * f64::EPSILON;
+
+/// A number that the optimum is at least. No loss is negative, so 0 always is one.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Bound(f64);
+
+impl Bound {
+    pub fn get(self) -> f64 {
+        self.0
+    }
+
+    pub fn max(self, other: Self) -> Self {
+        Self(self.0.max(other.0))
+    }
+}
+
+/// What some dual variables are worth.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Judgement {
+    pub bound: Bound,
+    /// Whether `mu` was summed afresh for it.
+    pub is_fresh: bool,
+    /// What the bound would be if nothing had been rounded. It is only for steering.
+    pub estimate: f64,
+    /// The length of the dual variables.
+    pub length: f64,
+}
+
+/// How far some outputs' `mu` reaches.
+#[derive(Clone, Copy, Default)]
+struct Reach {
+    dual_norm: f64,
+    /// The sum of the squared excesses over l1.
+    squares: f64,
+}
+
+impl Reach {
+    #[inline(always)]
+    fn add(&mut self, size: f64, l1: f64) {
+        self.dual_norm = if size > self.dual_norm { size } else { self.dual_norm };
+        // A NaN must spoil the bound, and `max` would drop it.
+        let excess = size - l1;
+        self.squares += if excess <= 0.0 { 0.0 } else { excess * excess };
+    }
+}
+
+/// The features so far, under one allowance for errors in their `mu`.
+struct Tally<'a> {
+    /// For each output, and each unit of a column's norm.
+    slack: Vec<f64>,
+    fixed_slack: f64,
+    reaches: Vec<Reach>,
+    structured: Option<DualNorm<'a>>,
+}
+
+impl<'a> Tally<'a> {
+    fn new(objective: &'a Objective, slack: Vec<f64>, fixed_slack: f64) -> Self {
+        let structured =
+            objective.structure.as_ref().map(|structure| DualNorm::new(structure, objective.outputs));
+        Self { slack, fixed_slack, reaches: vec![Reach::default(); objective.outputs], structured }
+    }
+
+    #[inline(always)]
+    fn add_features(&mut self, mu: &[f64], norms: &[NormBound], l1: f64) {
+        let outputs = self.reaches.len();
+        if let Some(dual_norm) = &mut self.structured {
+            let mut slack = vec![0.0; outputs];
+            for (mu, norm) in mu.chunks_exact(outputs).zip(norms) {
+                slack
+                    .iter_mut()
+                    .zip(&self.slack)
+                    .for_each(|(own, each)| *own = each * norm.get() + self.fixed_slack);
+                dual_norm.add_feature(mu, &slack);
+            }
+            return;
+        }
+        for (mu, norms) in mu.chunks(RUN * outputs).zip(norms.chunks(RUN)) {
+            for (output, (slack, total)) in self.slack.iter().zip(&mut self.reaches).enumerate() {
+                let mut reach = *total;
+                for (mu, norm) in mu[output..].iter().step_by(outputs).zip(norms) {
+                    reach.add(mu.abs() + (slack * norm.get() + self.fixed_slack), l1);
+                }
+                *total = reach;
+            }
+        }
+    }
+
+    /// One reach for each output, or one for all if they are tied. Sums over the features are widened by `share`.
+    fn finish(&self, objective: &Objective, share: f64) -> Vec<Reach> {
+        let widened = |reach: Reach| Reach { squares: reach.squares * (1.0 + share), ..reach };
+        let join = |all: Reach, reach: &Reach| Reach {
+            dual_norm: all.dual_norm.max(reach.dual_norm),
+            squares: all.squares + reach.squares,
+        };
+        match self.structured.as_ref().map(DualNorm::total) {
+            Some(total) => vec![Reach { dual_norm: total * (1.0 + share), squares: 0.0 * total }],
+            None if objective.is_joint() => vec![widened(self.reaches.iter().fold(Reach::default(), join))],
+            None => self.reaches.iter().copied().map(widened).collect(),
+        }
+    }
+}
+
 /// Collects `mu` in runs of features, so that no solver has to hold it as one vector.
 pub(crate) struct Certificate<'a> {
-    objective: &'a Objective,
-    columns: &'a RowColumns,
+    certifier: Certifier<'a>,
     balance: Balance,
-    /// For each output, the largest `|mu_j|`, and the sum of the squared excesses over l1.
-    sizes: Vec<[f64; 2]>,
-    structured: Option<DualNorm<'a>>,
+    /// With the allowance for rounding, and without it.
+    safe: Tally<'a>,
+    plain: Tally<'a>,
+    is_fresh: bool,
 }
 
 impl<'a> Certificate<'a> {
     /// The most that it allocates.
     pub fn cost(objective: &Objective, features: usize) -> usize {
+        let structure = objective.structure.as_ref();
         Balance::cost(objective)
-            + objective.structure.as_ref().map_or(0, |structure| structure.cost(features, objective.outputs))
+            + 2 * structure.map_or(0, |structure| structure.cost(features, objective.outputs))
     }
 
-    pub fn begin(objective: &'a Objective, columns: &'a RowColumns) -> Result<Self> {
-        let structured =
-            objective.structure.as_ref().map(|structure| DualNorm::new(structure, objective.outputs));
-        let (balance, sizes) = (Balance::find(objective, columns)?, vec![[0.0; 2]; objective.outputs]);
-        Ok(Self { objective, columns, balance, sizes, structured })
+    /// For the certifier's dual variables, whose `mu` has this `rounding`.
+    pub fn begin(certifier: Certifier<'a>, rounding: Rounding) -> Result<Self> {
+        let (objective, balance) = (certifier.objective, Balance::find(&certifier)?);
+        let share = rounding.share + balance.rounding;
+        let safe = balance
+            .outputs
+            .iter()
+            .map(|own| own.moved + share * (own.length + own.moved) + rounding.per_norm);
+        Ok(Self {
+            safe: Tally::new(objective, safe.collect(), rounding.fixed),
+            plain: Tally::new(objective, balance.outputs.iter().map(|own| own.moved).collect(), 0.0),
+            is_fresh: rounding.is_fresh,
+            certifier,
+            balance,
+        })
+    }
+
+    /// For feasible dual variables whose features come by [`add_feature`](Self::add_feature).
+    pub(super) fn of_balanced(certifier: Certifier<'a>) -> Result<Self> {
+        let begun = Self::begin(certifier, Rounding::fresh(0, 0))?;
+        Ok(Self { balance: begun.balance.without_factors(), ..begun })
     }
 
     /// Takes the next features, as many as have both a norm and a `mu` for every output.
+    #[inline(always)]
     pub fn add_features(&mut self, mu: &[f64], norms: &[NormBound]) {
-        let (outputs, l1) = (self.objective.outputs, self.objective.penalty.l1);
-        if let Some(dual_norm) = &mut self.structured {
-            let features = mu.chunks_exact(outputs).zip(norms);
-            return features
-                .for_each(|(mu, norm)| dual_norm.add_feature(mu, &self.balance.moved, norm.get()));
-        }
-        for (mu, norms) in mu.chunks(RUN * outputs).zip(norms.chunks(RUN)) {
-            for (output, (moved, sizes)) in self.balance.moved.iter().zip(&mut self.sizes).enumerate() {
-                let [mut largest, mut squares] = *sizes;
-                for (mu, norm) in mu[output..].iter().step_by(outputs).zip(norms) {
-                    let size = mu.abs() + moved * norm.get();
-                    largest = if size > largest { size } else { largest };
-                    // A NaN must spoil the bound, and `max` would drop it.
-                    let excess = size - l1;
-                    squares += if excess <= 0.0 { 0.0 } else { excess * excess };
-                }
-                *sizes = [largest, squares];
+        let l1 = self.certifier.objective.penalty.l1;
+        self.safe.add_features(mu, norms, l1);
+        self.plain.add_features(mu, norms, l1);
+    }
+
+    /// Takes the next feature, each of whose cells is known to within its `slack`.
+    pub(super) fn add_feature(&mut self, mu: &[f64], slack: &[f64]) {
+        let l1 = self.certifier.objective.penalty.l1;
+        for tally in [&mut self.safe, &mut self.plain] {
+            match &mut tally.structured {
+                Some(dual_norm) => dual_norm.add_feature(mu, slack),
+                None => (tally.reaches.iter_mut().zip(mu.iter().zip(slack)))
+                    .for_each(|(reach, (mu, slack))| reach.add(mu.abs() + slack, l1)),
             }
         }
+    }
+
+    /// Once every feature has been added.
+    pub fn finish(self) -> Result<Judgement> {
+        self.finish_less(0.0)
+    }
+
+    /// The same, where the true dual variables may have conjugates larger by `excess`.
+    pub(super) fn finish_less(self, excess: f64) -> Result<Judgement> {
+        let Certifier { objective, store, tol, .. } = self.certifier;
+        let share = (store.features() + objective.outputs.pow(2) + 8) as f64 * f64::EPSILON;
+        let (safe, plain) = (self.safe.finish(objective, share), self.plain.finish(objective, 0.0));
+        let (mut bounds, mut estimates) = (vec![0.0f64; safe.len()], vec![0.0f64; safe.len()]);
+        let keep_better = |best: &mut [f64], found: &mut dyn Iterator<Item = f64>| {
+            best.iter_mut()
+                .zip(found)
+                .for_each(|(best, found)| *best = if found.is_finite() { best.max(found) } else { *best })
+        };
+        if objective.penalty.l2 > 0.0 {
+            let sums = self.conjugates(&vec![1.0; safe.len()])?;
+            let paid = |reach: &Reach| reach.squares / (2.0 * objective.penalty.l2);
+            keep_better(
+                &mut bounds,
+                &mut sums.iter().zip(&safe).map(|(sum, reach)| -sum[0] - sum[1] - paid(reach)),
+            );
+            keep_better(
+                &mut estimates,
+                &mut sums.iter().zip(&plain).map(|(sum, reach)| -sum[0] - paid(reach)),
+            );
+        }
+        if objective.threshold() > 0.0 {
+            let shrink = |reach: &Reach| {
+                if reach.squares.is_nan() { 0.0 } else { (objective.threshold() / reach.dual_norm).min(1.0) }
+            };
+            let [safe, plain] = [safe, plain].map(|reaches| reaches.iter().map(shrink).collect::<Vec<_>>());
+            let mut sums = self.conjugates(&safe)?;
+            keep_better(&mut bounds, &mut sums.iter().map(|sum| -sum[0] - sum[1]));
+            if self
+                .certifier
+                .peers()
+                .any(safe.iter().zip(&plain).any(|(safe, plain)| *safe < plain * (1.0 - tol / 100.0)))
+            {
+                sums = self.conjugates(&plain)?;
+            }
+            keep_better(&mut estimates, &mut sums.iter().map(|sum| -sum[0]));
+        }
+        let bound =
+            (bounds.iter().sum::<f64>() * (1.0 - bounds.len() as f64 * f64::EPSILON) - excess).max(0.0);
+        // Processors may round a singular value differently, and all ranks must get one number.
+        let first = |number: f64| self.certifier.peers().take_from(0, number);
+        Ok(Judgement {
+            bound: Bound(first(bound)),
+            is_fresh: self.is_fresh,
+            estimate: first(bound.max(estimates.iter().sum())),
+            length: self.balance.outputs.iter().fold(0.0, |longest, own| own.length.max(longest)),
+        })
+    }
+
+    /// With the balanced dual variables shrunk by `factors`, one for each output or one for all:
+    /// for each of those, the sum of the conjugates, and the most that rounding can have taken from it.
+    fn conjugates(&self, factors: &[f64]) -> Result<Vec<[f64; 2]>> {
+        let (objective, balance, last) = (self.certifier.objective, &self.balance, factors.len() - 1);
+        let mut sums = vec![(TwoFloat::default(), 0.0); factors.len()];
+        self.certifier.for_each_dual(|cell| {
+            let (group, centre) = (cell.output.min(last), balance.outputs[cell.output].centre);
+            let (value, size) = cell.conjugate(objective, factors[group] * balance.factor(&cell), centre);
+            sums[group] = (sums[group].0 + value, sums[group].1 + size);
+        })?;
+        let share = CONJUGATE_ROUNDING * objective.outputs as f64 + 2.0 * balance.rounding;
+        let mut sums: Vec<_> = sums.iter().map(|(value, size)| [value.hi(), share * size]).collect();
+        self.certifier.peers().sum(sums.as_flattened_mut());
+        Ok(sums)
+    }
+}
+
+impl<'a> Certifier<'a> {
+    fn certificate_of(&self, sums: &MuSum) -> Result<Certificate<'a>> {
+        let mut certificate = Certificate::begin(*self, sums.rounding())?;
+        certificate.add_features(sums, self.norms);
+        Ok(certificate)
+    }
+
+    /// What the dual variables prove, if `sums` is their `mu`.
+    pub fn judge(&self, sums: &MuSum) -> Result<Judgement> {
+        self.certificate_of(sums)?.finish()
+    }
+
+    /// Nothing, if `sums` is only a guess.
+    pub fn judge_saved(&self, sums: &SavedSums) -> Result<Option<Judgement>> {
+        if !sums.rounding.is_fresh {
+            return Ok(None);
+        }
+        let mut certificate = Certificate::begin(*self, sums.rounding)?;
+        sums.mu.for_each_window(|first, mu| {
+            certificate.add_features(mu, &self.norms[first as usize..]);
+            Ok(())
+        })?;
+        certificate.finish().map(Some)
     }
 
     /// The penalty's dual norm of `mu`; for an elastic net, that of its l1 term.
-    pub fn dual_norm(&self) -> f64 {
-        self.structured.as_ref().map_or_else(
-            || self.sizes.iter().fold(0.0, |largest, size| size[0].max(largest)),
-            DualNorm::total,
-        )
+    pub fn dual_norm(&self, sums: &MuSum) -> Result<f64> {
+        let reaches = self.certificate_of(sums)?.plain.finish(self.objective, 0.0);
+        Ok(reaches.iter().fold(0.0, |largest, reach| reach.dual_norm.max(largest)))
     }
-
-    /// The bound, once every feature has been added. It is never below 0, which always holds.
-    pub fn finish(mut self) -> Result<f64> {
-        let mut penalty = self.objective.penalty;
-        let tied = self.structured.is_some() || self.objective.named_loss.joint().is_some();
-        if tied {
-            let largest = self.dual_norm();
-            self.sizes = vec![[largest, self.sizes.iter().map(|size| size[1]).sum::<f64>() + 0.0 * largest]];
-            penalty.l1 = self.objective.structure.as_ref().map_or(penalty.l1, |structure| structure.lambda);
-        }
-        let conjugates = |scale: &dyn Fn(f64) -> f64| -> Result<Vec<f64>> {
-            let scaled = self.balance.factors.iter().zip(self.sizes.iter().cycle());
-            let factors: Vec<_> =
-                scaled.map(|(factors, size)| factors.map(|factor| factor * scale(size[0]))).collect();
-            let totals = conjugates(self.objective, self.columns, &factors)?;
-            Ok(if tied { vec![totals.iter().sum()] } else { totals })
-        };
-        let mut best = vec![0.0f64; self.sizes.len()];
-        if penalty.l2 > 0.0 {
-            for ((best, conjugate), size) in best.iter_mut().zip(conjugates(&|_| 1.0)?).zip(&self.sizes) {
-                *best = best.max(-conjugate - size[1] / (2.0 * penalty.l2));
-            }
-        }
-        if penalty.l1 > 0.0 && !self.sizes.iter().any(|size| size[1].is_nan()) {
-            for (best, conjugate) in
-                best.iter_mut().zip(conjugates(&|largest| (penalty.l1 / largest).min(1.0))?)
-            {
-                *best = best.max(-conjugate);
-            }
-        }
-        // Processors may round a singular value differently, and all ranks must get one number.
-        Ok(self.columns.peers.take_from(0, best.iter().sum()))
-    }
-}
-
-/// The sum of the rows' conjugates.
-pub(crate) fn total_conjugate(objective: &Objective, columns: &RowColumns) -> Result<f64> {
-    Ok(conjugates(objective, columns, &Balance::none(objective.outputs).factors)?.iter().sum())
-}
-
-/// For each output, the sum of the rows' conjugates after the `factors` of a [`Balance`].
-fn conjugates(objective: &Objective, columns: &RowColumns, factors: &[[f64; 2]]) -> Result<Vec<f64>> {
-    let factor = |output: usize, dual: f64| factors[output][usize::from(dual > 0.0)];
-    let (mut totals, mut loss) = (vec![0.0; objective.outputs], VectorLoss::new(objective));
-    if let [total] = &mut totals[..] {
-        columns.for_each_window(|window| {
-            let rows = window.duals.iter().zip(window.labels).enumerate();
-            let conjugate = |(row, (&dual, &label))| {
-                objective.loss_at(label, window.weight_of(row)).conjugate(dual * factor(0, dual))
-            };
-            *total += rows.map(conjugate).sum::<f64>();
-            Ok(())
-        })?;
-    } else {
-        columns.for_each_row(|duals, labels, weight| {
-            loss.take_row(labels, weight).add_conjugates(duals, factor, &mut totals)
-        })?;
-    }
-    columns.peers.sum(&mut totals);
-    Ok(totals)
 }
 
 #[cfg(test)]
@@ -140,41 +298,37 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::problem::{Loss, Penalty, Problem};
+    use crate::problem::{Loss, Penalty, Problem, RowColumns};
     use crate::runtime::Workspace;
     use crate::store::{Conversion, convert_matrix};
     use crate::testing::seeded;
 
     /// For rows of one feature `x` and a label, and for each model: the bound from the slopes of the
-    /// loss at that model, and its objective.
+    /// loss at that model times `stretch`, and its objective.
     fn bounds_and_values(
         loss: Loss,
         penalty: Penalty,
         rows: &[(f64, f64)],
         models: &[Vec<f64>],
+        stretch: f64,
     ) -> Vec<(f64, f64)> {
         let matrix = rows.iter().map(|&(x, label)| (label, [(0, x)].into_iter()));
         let store = convert_matrix(matrix, &Conversion::default(), &Workspace::for_tests(16 << 20)).unwrap();
         let objective = Objective::new(&Problem::new(loss, penalty), loss, &store).unwrap();
-        let (outputs, mut loss) = (objective.outputs, VectorLoss::new(&objective));
-        let columns = RowColumns::new(&store, outputs).unwrap();
+        let (columns, norms) =
+            (RowColumns::new(&store, objective.outputs).unwrap(), store.column_norms().unwrap());
+        let certifier = Certifier {
+            store: &store,
+            objective: &objective,
+            columns: &columns,
+            norms: &norms,
+            all_rows: rows.len() as f64,
+            tol: 0.0,
+        };
         let measure = |model: &Vec<f64>| {
-            let (mut mu, mut value) = (vec![0.0; outputs], objective.penalty_of(&model[..2 * outputs]));
-            for (row, &(x, label)) in (0..).zip(rows) {
-                let scores: Vec<f64> =
-                    (0..outputs).map(|output| model[output] * x + model[outputs + output]).collect();
-                let mut slopes = vec![0.0; outputs];
-                loss.take_row(&[label], 1.0).dual_step(&mut slopes, &scores, &mut vec![0.0; outputs]);
-                value += loss.value(&scores);
-                mu.iter_mut().zip(&slopes).for_each(|(mu, slope)| *mu += x * slope);
-                columns.duals.write(row, &slopes).and_then(|()| columns.labels.write(row, &[label])).unwrap();
-            }
-            let mut certificate = Certificate::begin(&objective, &columns).unwrap();
-            certificate.add_features(
-                &mu,
-                &[NormBound::above(rows.iter().map(|row| row.0 * row.0).sum::<f64>().sqrt())],
-            );
-            (certificate.finish().unwrap(), value)
+            let (_, cost) = certifier.take_slopes(&model[..2 * objective.outputs]).unwrap();
+            columns.duals.update_entries(|_, duals| duals[0] *= stretch).unwrap();
+            (certifier.judge(&certifier.sum_afresh().unwrap()).unwrap().bound.get(), cost.value)
         };
         models.iter().map(measure).collect()
     }
@@ -182,9 +336,9 @@ mod tests {
     #[test]
     fn the_gap_closes_at_the_lasso_solution() {
         // Centred x, so b is the mean of y and w is (x . y - lambda) / |x|^2.
-        let found =
-            bounds_and_values(Loss::Squared, Penalty::L1, &[(-1.0, 0.0), (1.0, 4.0)], &[vec![1.5, 2.0]]);
-        assert_eq!(found, [(1.75, 1.75)]);
+        let rows = [(-1.0, 0.0), (1.0, 4.0)];
+        let (bound, value) = bounds_and_values(Loss::Squared, Penalty::L1, &rows, &[vec![1.5, 2.0]], 1.0)[0];
+        assert!(value == 1.75 && (1.75 - 1e-12..1.75).contains(&bound), "{bound}");
     }
 
     proptest! {
@@ -196,11 +350,13 @@ mod tests {
             loss in prop::sample::select(vec![Loss::Squared, Loss::Logistic, Loss::Hinge, Loss::Quantile(0.8), Loss::Multinomial, Loss::CrammerSinger]),
             penalty in prop::sample::select(vec![Penalty::L1, Penalty::L2, Penalty::ElasticNet(0.5), Penalty::GroupLasso, Penalty::Nuclear]),
             models in prop::collection::vec(prop::collection::vec(-0.8..0.8f64, 6), 100),
+            // Dual variables outside the domain prove no more than those inside.
+            stretch in prop::sample::select(vec![1.0, 1.0, 3.0, -1.0]),
         ) {
             let rows: Vec<_> = xs.into_iter().zip((0..classes).cycle().map(f64::from)).collect();
-            let found = bounds_and_values(loss, penalty, &rows, &models);
+            let found = bounds_and_values(loss, penalty, &rows, &models, stretch);
             let (bound, value) = found.iter().fold((0.0f64, f64::MAX), |best, found| (best.0.max(found.0), best.1.min(found.1)));
-            prop_assert!(bound <= value + 1e-12, "{bound} > {value}");
+            prop_assert!(bound <= value, "{bound} > {value}");
         }
     }
 }

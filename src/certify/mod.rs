@@ -1,6 +1,19 @@
 //! The only code that can say what a model costs, or what the optimum is at least.
+//!
+//! Solvers propose models and dual variables. Nothing here trusts them: a poor proposal gives a poor
+//! bound, never a false one.
 
 mod balance;
 mod certificate;
+mod certifier;
+mod cost;
+mod duals;
+mod exact;
+mod passes;
+mod sums;
 
-pub(crate) use certificate::{Certificate, total_conjugate};
+pub(crate) use certificate::{Bound, Certificate, Judgement};
+pub(crate) use certifier::Certifier;
+pub(crate) use cost::Cost;
+pub(crate) use exact::Obstacle;
+pub(crate) use sums::{MuSum, Rounding, RunningError, SavedSums, add_to_mu};

@@ -11,11 +11,11 @@ use super::flags::ResourceFlags;
 use super::output::{columns, table, write_json};
 use super::wording::significant;
 use super::{Console, Output};
+use crate::certify::Cost;
 use crate::error::{Error, Result};
 use crate::input::{Class, LabelKind, Source};
 use crate::model::Model;
 use crate::problem::Penalty;
-use crate::run::relative_gap;
 use crate::runtime::Workspace;
 use crate::store::{FileKind, Store};
 
@@ -170,7 +170,7 @@ fn model_facts(model: &Model) -> Facts {
         ("features", json!(training.features)),
         ("primal", json!(training.primal)),
         ("dual", json!(training.dual)),
-        ("gap", json!(training.dual.map(|dual| relative_gap(training.primal, dual)))),
+        ("gap", json!(training.dual.map(|dual| Cost::unchecked(training.primal).gap(dual)))),
     ]);
     facts
 }

@@ -19,6 +19,7 @@ fn why_stalled(report: &Report, tol: f64, standardized: bool) -> String {
     let advice =
         if standardized { "" } else { "; badly scaled columns can cause that, and --standardize mends them" };
     match report.solver {
+        _ if report.obstacle.is_some() => format!("no bound within --tol {tol:e} can be had: {}", report.obstacle.as_deref().unwrap_or_default()),
         Solver::OnlineMd => "the objective stopped falling, and online-md has no certificate; da-bcd has".into(),
         Solver::DBcd => "without a proximal term, block descent can stop short under l1 or with an intercept; da-bcd does not".into(),
         _ => format!("{measure} above --tol {tol:e}, and --max-passes would let the run go on{advice}"),
@@ -38,6 +39,7 @@ pub(super) fn tell(console: &Console, report: &Report, tol: f64, standardized: b
 
 fn headline(report: &Report, tol: f64, standardized: bool) -> String {
     let passes = counted(report.passes, "pass", "passes");
+    let obstacle = report.obstacle.as_ref().map_or_else(String::new, |obstacle| format!("; {obstacle}"));
     match report.status {
         Status::Converged if report.relaxed_objective.is_some() => format!(
             "converged after {passes} on the relaxed problem, which ties the blocks' models together and has no other penalty; their mean is not the optimum of yours"
@@ -48,7 +50,12 @@ fn headline(report: &Report, tol: f64, standardized: bool) -> String {
         Status::Converged => format!("converged after {passes}"),
         Status::MaxPasses | Status::MaxTime => {
             let flag = if report.status == Status::MaxPasses { "--max-passes" } else { "--max-time" };
-            format!("stopped by {flag} after {passes}, before the gap reached --tol {tol:e}")
+            let step = if report.gap.is_some_and(|gap| gap <= tol) {
+                "was confirmed to be within"
+            } else {
+                "reached"
+            };
+            format!("stopped by {flag} after {passes}, before the gap {step} --tol {tol:e}{obstacle}")
         }
         Status::Stalled => {
             format!(

@@ -24,6 +24,8 @@ impl LabelTally {
     #[inline(always)]
     pub fn add_row(&mut self, row: &ParsedRow) {
         match row.labels {
+            // Such a row counts for nothing, so its label makes no class.
+            [_, ..] if row.weight == Some(0.0) => self.several |= row.labels.len() > 1,
             &[code] => self.add(code, row.spelling, 1, row.line),
             [] => self.unlabelled = self.unlabelled.into_iter().chain([row.line]).min(),
             codes => {
@@ -113,6 +115,10 @@ impl LabelTally {
                 .find(|known| known.code == class.code)
                 .map_or(u64::MAX, |known| known.first_line);
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.classes.is_empty() && !self.overflowed && self.unlabelled.is_none()
     }
 
     /// Why these labels cannot be used, and the line that shows it. More rows cannot mend that.

@@ -88,8 +88,8 @@ impl<'a, V: Value> Row<'a, V> {
     }
 
     #[inline(always)]
-    pub fn add_squares_to(self, sums: &mut [f64]) {
-        self.add_terms(sums, |value| value * value);
+    pub fn add_squares_to(self, weight: f64, sums: &mut [f64]) {
+        self.add_terms(sums, |value| weight * value * value);
     }
 
     #[inline(always)]

@@ -11,7 +11,7 @@ mod vector_loss;
 mod weighting;
 
 pub use loss::Loss;
-pub(crate) use loss::{RowLoss, ScalarLoss, WeightedLoss, log_sum_exp, sigmoid};
+pub(crate) use loss::{JointLoss, RowLoss, ScalarLoss, WeightedLoss, log_sum_exp, sigmoid};
 pub(crate) use objective::Objective;
 pub(crate) use penalty::ElasticNet;
 pub use penalty::Penalty;

@@ -71,6 +71,16 @@ impl Objective {
         self.loss.smoothness().min(cap) * self.mean_weight
     }
 
+    /// Whether the loss takes all of a row's scores together.
+    pub fn is_joint(&self) -> bool {
+        self.named_loss.joint().is_some()
+    }
+
+    /// The threshold that the dual norm of `mu` may reach for nothing.
+    pub fn threshold(&self) -> f64 {
+        self.structure.as_ref().map_or(self.penalty.l1, |structure| structure.lambda)
+    }
+
     pub fn penalty_of(&self, model: &[f64]) -> f64 {
         let weights = &model[..model.len() - self.outputs];
         self.structure

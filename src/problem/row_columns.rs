@@ -83,6 +83,7 @@ impl RowColumns {
     }
 
     /// Calls `visit` with each row's dual variables, labels and weight.
+    #[inline(always)]
     pub fn for_each_row(&self, mut visit: impl FnMut(&[f64], &[f64], f64)) -> Result<()> {
         self.for_each_window(|window| {
             let rows = window

@@ -30,8 +30,12 @@ impl<'a> VectorLoss<'a> {
         self.class
     }
 
+    pub fn targets(&self) -> &[f64] {
+        &self.targets
+    }
+
     #[inline(always)]
-    fn of_output(&self, output: usize) -> WeightedLoss<'a> {
+    pub fn of_output(&self, output: usize) -> WeightedLoss<'a> {
         WeightedLoss { loss: &self.objective.loss, target: self.targets[output], weight: self.weight }
     }
 
@@ -41,24 +45,6 @@ impl<'a> VectorLoss<'a> {
             Some(joint) => self.weight * joint.value(self.class, scores),
             None => {
                 scores.iter().enumerate().map(|(output, &score)| self.of_output(output).value(score)).sum()
-            }
-        }
-    }
-
-    /// Adds each output's conjugate to its total; a joint loss adds to the first. A dual variable is
-    /// first scaled by `factor(output, dual)`, which a joint loss asks once, for its class.
-    #[inline(always)]
-    pub fn add_conjugates(&self, duals: &[f64], factor: impl Fn(usize, f64) -> f64, totals: &mut [f64]) {
-        match self.objective.named_loss.joint() {
-            _ if self.weight == 0.0 => {}
-            Some(joint) => {
-                totals[0] +=
-                    self.weight * joint.conjugate(self.class, duals, factor(self.class, 0.0) / self.weight)
-            }
-            None => {
-                for (output, (&dual, total)) in duals.iter().zip(totals).enumerate() {
-                    *total += self.of_output(output).conjugate(dual * factor(output, dual));
-                }
             }
         }
     }

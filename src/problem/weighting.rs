@@ -1,9 +1,15 @@
 //! What each row counts for: its own weight, times its class's, unless it is held out.
 
+use std::sync::Arc;
+
 use super::OutputKind;
 use crate::error::{Error, Result};
 use crate::input::{ClassIndex, LabelKind, label_code, quoted};
-use crate::store::{Column, Store};
+use crate::matrix::with_values;
+use crate::memory::Buffer;
+use crate::store::{Column, Lens, NormBound, Store};
+
+const PURPOSE: &str = "the scales of the features";
 
 /// A factor on the loss of each row, by its class.
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
@@ -100,7 +106,7 @@ pub(crate) struct HeldOut {
     pub folds: usize,
 }
 
-/// Each row's weight, and their mean; none if all are 1. Otherwise this reads the store once.
+/// The store with each row's weight, and their mean; none if all are 1. Otherwise this reads the store once.
 ///
 /// The rows that are not held out make up for those that are, so that a lambda means the same in a
 /// fold as on all the rows.
@@ -109,7 +115,7 @@ pub(crate) fn weigh(
     kind: OutputKind,
     by_class: &ClassWeights,
     held_out: Option<HeldOut>,
-) -> Result<Option<(Column, f64)>> {
+) -> Result<Option<(Store, f64)>> {
     let has_classes = has_one_class(store, kind);
     if *by_class == ClassWeights::Equal && held_out.is_none() && !store.shape().weighted {
         return Ok(None);
@@ -120,8 +126,9 @@ pub(crate) fn weigh(
     let factors = if has_classes { by_class.factors(store, &index)? } else { vec![1.0] };
     let HeldOut { fold, folds } = held_out.unwrap_or(HeldOut { fold: 1, folds: 1 });
     let (mut dealer, make_up) = (Dealer::new(store, kind, folds), folds as f64 / (folds - 1).max(1) as f64);
-    let column = Column::zeroed(store.rows(), &store.workspace)?;
+    let (column, budget) = (Column::zeroed(store.rows(), &store.workspace)?, &store.workspace.budget);
     let (mut totals, mut weights, mut first_row) = (vec![0.0; factors.len()], Vec::new(), 0);
+    let mut squares = Buffer::<f64>::zeroed(budget, store.features(), PURPOSE)?;
     store.for_each_chunk(|rows, _| {
         weights.clear();
         for row in 0..rows.len() {
@@ -129,6 +136,11 @@ pub(crate) fn weigh(
             let share = if dealer.deal(rows.labels_of(row)) == fold { 0.0 } else { make_up };
             weights.push(share * factors[class] * rows.weight_of(row));
             totals[class] += weights[row];
+            if weights[row] > 0.0 {
+                with_values!(&rows.values, |values| rows
+                    .row(values, row)
+                    .add_squares_to(weights[row], &mut squares));
+            }
         }
         first_row += rows.len() as u64;
         column.write(first_row - rows.len() as u64, &weights)
@@ -148,5 +160,10 @@ pub(crate) fn weigh(
             if held_out.is_some() { "; cv needs two rows of each class" } else { "" }
         )));
     }
-    Ok(Some((column, totals.iter().sum::<f64>() / store.all_rows() as f64)))
+    let mean = totals.iter().sum::<f64>() / store.all_rows() as f64;
+    let mut norms = Buffer::with_capacity(budget, store.features(), PURPOSE)?;
+    store.workspace.peers.sum(&mut squares);
+    squares.iter().try_for_each(|square| norms.push(NormBound::of_column((square / mean).sqrt())))?;
+    let lens = Lens { weights: Some(Arc::new(column)), scaling: None, norms: Some(norms) };
+    Ok(Some((store.through(lens)?, mean)))
 }

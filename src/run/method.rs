@@ -95,6 +95,10 @@ impl Solver {
         matches!(self, Self::DaBcd | Self::DaBcdPublished | Self::DBcd)
     }
 
+    pub(crate) fn has_bound(self) -> bool {
+        !(self.is_constrained() || matches!(self, Self::OnlineMd | Self::SdcaAdmm))
+    }
+
     pub(crate) fn is_consensus(self) -> bool {
         matches!(self, Self::Admm | Self::BcAdmm | Self::SampledAdmm)
     }

@@ -1,15 +1,20 @@
 //! What every solver's run has: its settings, its task, its standing, its limits and its checkpoints.
 
+mod audit;
 mod checkpoint;
 mod method;
 mod progress;
+mod record;
 mod settings;
+mod standing;
 mod stopping;
 mod task;
 
-pub(crate) use checkpoint::{Checkpoint, Stage, prepare_checkpoint};
+pub(crate) use audit::{audit, conclude};
+pub(crate) use checkpoint::{Checkpoint, ProblemChecksums, Stage, prepare_checkpoint};
 pub use method::Solver;
-pub(crate) use progress::{Extras, OnPass, PassRecord, Phase, Progress, relative_gap};
+pub(crate) use progress::Progress;
+pub(crate) use record::{Extras, OnPass, PassRecord, PhaseName};
 pub use settings::{Polish, Settings};
 pub use stopping::Status;
 pub(crate) use stopping::{History, Limits, Rounds};

@@ -1,208 +1,148 @@
 //! What all solvers share: the best model and bound so far, the count of passes, and when to stop.
 
-use serde::Serialize;
-
-use super::{Checkpoint, History, Limits, Solver, Stage, Status, Task};
+use super::checkpoint::Counts;
+use super::standing::Standing;
+use super::{Checkpoint, Extras, History, Limits, OnPass, PassRecord, PhaseName, Stage, Status, Task};
+use crate::certify::{Cost, Judgement, Obstacle};
 use crate::error::Result;
-use crate::runtime::Peers;
 use crate::store::{Archive, Column};
 
-/// The part of the solver that made a pass.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(into = "&'static str")]
-pub(crate) enum Phase {
-    Main(Solver),
-    Newton,
-    WorkingSet,
-}
-
-impl From<Phase> for &'static str {
-    fn from(phase: Phase) -> Self {
-        match phase {
-            Phase::Main(solver) => solver.name(),
-            Phase::Newton => "newton",
-            Phase::WorkingSet => "working-set",
-        }
-    }
-}
-
-impl From<Solver> for Phase {
-    fn from(solver: Solver) -> Self {
-        Self::Main(solver)
-    }
-}
-
-/// What only some solvers can say about a pass.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub(crate) struct Extras {
-    /// How far ADMM's blocks are from agreeing.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub primal_residual: Option<f64>,
-    /// How far their consensus last moved, times rho.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub dual_residual: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rho: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub relaxed_objective: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub max_violation: Option<f64>,
-    /// What a solver without a certificate holds against the tolerance in place of the gap.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub residual: Option<f64>,
-}
-
-/// The best model and bound after a pass: one line of the trace.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub(crate) struct PassRecord {
-    pub pass: u64,
-    pub primal: f64,
-    pub dual: Option<f64>,
-    pub gap: Option<f64>,
-    pub seconds: f64,
-    pub phase: Phase,
-    #[serde(flatten)]
-    pub extras: Extras,
-}
-
-/// Is given each pass's record, and the best model so far.
-pub(crate) type OnPass<'a> = &'a mut dyn FnMut(&PassRecord, &Column) -> Result<()>;
-
-/// `(primal - dual) / primal`, and 0 when both are 0.
-pub(crate) fn relative_gap(primal: f64, dual: f64) -> f64 {
-    if primal == dual { 0.0 } else { 1.0 - dual / primal }
-}
-
 pub(crate) struct Progress<'a> {
+    pub task: &'a Task<'a>,
     pub limits: Limits,
     pub passes: u64,
-    /// The objective of `best`; infinite until a model has been measured.
-    pub primal: f64,
+    /// Zeros until a model has been offered.
     pub best: Column,
-    pub dual: Option<f64>,
     /// Passes over working sets, which are not passes over the data.
     pub working_set_passes: u64,
     /// The most blocks that a pass has had.
     pub blocks: usize,
     pub extras: Extras,
-    pub checkpoint: Option<Checkpoint>,
-    /// A working set's bound must be that of its last dual variables, as those are what get checked.
-    keeps_best_bound: bool,
+    /// Whether to audit a run that has long gained nothing.
+    pub is_watched: bool,
+    pub(super) standing: Standing,
+    checkpoint: Option<Checkpoint>,
     status: Option<Status>,
+    is_audit_due: bool,
+    has_tried_intercepts: bool,
     /// The passes that were not for preparing the solve.
     measured: u64,
     history: History,
-    peers: Peers,
     on_pass: OnPass<'a>,
 }
 
 impl<'a> Progress<'a> {
-    pub fn new(task: &Task, limits: Limits, on_pass: OnPass<'a>) -> Result<Self> {
-        let best = task.zero_column()?;
-        let history = History::default();
+    pub fn new(task: &'a Task<'a>, limits: Limits, on_pass: OnPass<'a>) -> Result<Self> {
         Ok(Self {
+            task,
             limits,
             passes: 0,
-            primal: f64::INFINITY,
-            best,
-            dual: None,
+            best: task.zero_column()?,
             working_set_passes: 0,
             blocks: 0,
             extras: Extras::default(),
-            peers: task.peers().clone(),
+            is_watched: false,
+            standing: Standing::new(),
             checkpoint: None,
-            keeps_best_bound: true,
             status: None,
+            is_audit_due: false,
+            has_tried_intercepts: task.is_working_set,
             measured: 0,
-            history,
+            history: History::default(),
             on_pass,
         })
     }
 
-    /// The progress of a solve on a working set, which shares this one's limit on time.
-    pub fn for_working_set<'b>(
-        &self,
-        task: &Task,
-        tol: f64,
-        max_passes: u64,
-        on_pass: OnPass<'b>,
-    ) -> Result<Progress<'b>> {
-        let limits = Limits { tol, max_passes: Some(max_passes), can_stall: false, ..self.limits };
-        Ok(Progress { keeps_best_bound: false, ..Progress::new(task, limits, on_pass)? })
+    /// Takes up what `checkpoint` holds, and saves to it from now on. Returns whether it held a model.
+    pub fn continue_from(&mut self, mut checkpoint: Checkpoint) -> Result<bool> {
+        let found = checkpoint.load(self.task, &self.best)?;
+        if let Some(counts) = found {
+            (self.passes, self.working_set_passes) = (counts.passes, counts.working_set_passes);
+            (self.measured, self.blocks) = (counts.passes, counts.blocks as usize);
+            let note = format!("continuing from the checkpoint after pass {}", self.passes);
+            self.task.store.workspace.monitor.note(&note);
+        }
+        self.checkpoint = Some(checkpoint);
+        Ok(found.is_some())
     }
 
-    /// The stage that a checkpoint is waiting to continue in.
+    /// The stage whose cache a checkpoint is waiting to hand back.
     pub fn resuming(&self) -> Option<Stage> {
         self.checkpoint.as_ref()?.waiting()
     }
 
     /// A point between passes where a run can be saved or continued. `list` names the solver's own state.
-    pub fn save_point(
-        &mut self,
-        task: &Task,
-        stage: Stage,
-        list: impl FnOnce(&mut Archive) -> Result<()>,
-    ) -> Result<()> {
+    pub fn save_point(&mut self, stage: Stage, list: impl FnOnce(&mut Archive) -> Result<()>) -> Result<()> {
         let Some(checkpoint) = &mut self.checkpoint else { return Ok(()) };
-        let mut counts = (
-            self.passes,
-            self.working_set_passes,
-            self.blocks,
-            self.primal,
-            self.dual,
-            task.columns.are_filled(),
-        );
-        let loaded = checkpoint.visit(stage, self.passes, |archive| {
-            archive.value(&mut counts)?;
+        let counts = Counts {
+            passes: self.passes,
+            working_set_passes: self.working_set_passes,
+            blocks: self.blocks as u64,
+            has_duals: self.task.columns.are_filled(),
+        };
+        checkpoint.visit(self.task, (counts, &self.best), stage, |archive| {
+            archive.value(&mut self.standing)?;
             archive.value(&mut self.history)?;
-            [&self.best, &task.columns.duals, &*task.columns.labels]
-                .into_iter()
-                .try_for_each(|column| archive.column(column))?;
+            // A change of units and back would round the model.
+            self.task.store.lens.scaling.iter().try_for_each(|_| archive.column(&self.best))?;
             list(archive)
-        })?;
-        if loaded {
-            (self.passes, self.working_set_passes, self.blocks, self.primal, self.dual, _) = counts;
-            self.measured = self.passes;
-            if counts.5 {
-                task.columns.mark_filled();
-            }
-            task.store
-                .workspace
-                .monitor
-                .note(&format!("continuing from the checkpoint after pass {}", self.passes));
-        }
-        Ok(())
+        })
     }
 
-    /// Keeps `model` if its objective, measured over all rows, is the best so far.
-    pub fn offer_model(&mut self, model: &[f64], primal: f64) -> Result<()> {
-        if primal < self.primal {
+    /// Keeps `model` if its cost, measured over all rows, is the least so far.
+    pub fn offer_model(&mut self, model: &[f64], cost: Cost) -> Result<()> {
+        if cost.value < self.standing.cost.value {
             self.best.write(0, model)?;
-            self.primal = primal;
+            self.standing.cost = cost;
         }
         Ok(())
     }
 
-    /// Keeps `model` whatever its objective, for a solver whose last model is its answer.
-    pub fn replace_model(&mut self, model: &[f64], primal: f64) -> Result<()> {
-        if primal.is_finite() {
-            self.primal = f64::INFINITY;
+    /// Keeps `model` whatever its cost, for a solver whose last model is its answer.
+    pub fn replace_model(&mut self, model: &[f64], cost: Cost) -> Result<()> {
+        if cost.value.is_finite() {
+            self.standing.cost = Cost::UNMEASURED;
         }
-        self.offer_model(model, primal)
+        self.offer_model(model, cost)
     }
 
-    pub fn offer_bound(&mut self, dual: f64) {
-        self.dual = Some(self.dual.filter(|_| self.keeps_best_bound).map_or(dual, |best| best.max(dual)));
+    /// For the task's own dual variables.
+    pub fn offer_bound(&mut self, judgement: Judgement) {
+        if self.task.is_working_set {
+            // It is the last dual variables that get checked on all the features.
+            self.standing.estimate = 0.0;
+        }
+        self.standing.latest = Some(judgement);
+        self.standing.add(judgement);
     }
 
-    /// The best bound. Rounding can lift it a hair above the best objective, which is no use to anyone.
+    /// For a pass that has no dual variables yet.
+    pub fn offer_zero_bound(&mut self) {
+        self.standing.bound.get_or_insert_default();
+    }
+
+    /// Of `best`; infinite until a model has been measured.
+    pub fn cost(&self) -> Cost {
+        self.standing.cost
+    }
+
+    /// The best bound. The objective may be rounded down to a hair below it, which is no use to anyone.
     pub fn bound(&self) -> Option<f64> {
-        self.dual.map(|dual| dual.min(self.primal))
+        self.standing.bound.map(|bound| bound.get().min(self.cost().value))
     }
 
-    /// The relative gap, which is 1 without a bound.
+    /// The relative gap but for rounding, to steer by. It is 1 without a bound.
     pub fn gap(&self) -> f64 {
-        relative_gap(self.primal, self.bound().unwrap_or(0.0))
+        self.standing.gap()
+    }
+
+    /// What kept the last audit from certifying the model.
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        self.standing.obstacle.filter(|_| self.status != Some(Status::Converged))
+    }
+
+    pub fn may_be_rounding(&self) -> bool {
+        self.standing.may_be_rounding(&self.task.certifier())
     }
 
     /// How many more passes the user allows.
@@ -215,49 +155,79 @@ impl<'a> Progress<'a> {
         self.status
     }
 
-    /// Calls `pass`, which must end a pass, until the run should end.
-    pub fn run(&mut self, mut pass: impl FnMut(&mut Self) -> Result<()>) -> Result<Status> {
-        loop {
-            match self.status {
-                Some(status) => return Ok(status),
-                None => pass(self)?,
-            }
+    /// False once the run should end, or the solver should make way for an audit.
+    pub fn is_running(&self) -> bool {
+        self.status.is_none() && !self.is_audit_due
+    }
+
+    pub fn give_up(&mut self) {
+        self.status.get_or_insert(Status::Stalled);
+    }
+
+    pub(super) fn end_audit(&mut self) {
+        self.standing.put_off_audits(self.passes);
+        self.is_audit_due = false;
+    }
+
+    /// Calls `pass`, which must end a pass, for as long as the run [is running](Self::is_running).
+    pub fn run(&mut self, mut pass: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+        while self.is_running() {
+            pass(self)?;
         }
+        Ok(())
     }
 
     /// Ends a run whose starting point needs no pass to be certified.
     pub fn review_start(&mut self) {
-        self.status = (self.dual.is_some() && self.gap() <= self.limits.tol).then_some(Status::Converged);
+        self.status = (self.standing.bound.is_some() && self.is_solved()).then_some(Status::Converged);
+    }
+
+    fn is_solved(&self) -> bool {
+        let (standing, tol) = (&self.standing, self.limits.tol);
+        match self.extras.residual {
+            _ if self.task.is_working_set => standing.claims_the_optimum(tol),
+            Some(residual) if standing.bound.is_none() => residual <= tol,
+            _ => standing.bound.is_some() && standing.cost.is_certified(standing.audited, tol),
+        }
+    }
+
+    /// An optimum of 0 has no relative gap to close, so it is looked for directly.
+    fn try_intercepts(&mut self) -> Result<()> {
+        if !self.task.columns.are_filled() || std::mem::replace(&mut self.has_tried_intercepts, true) {
+            return Ok(());
+        }
+        let Some((intercepts, cost)) = self.task.certifier().perfect_intercepts()? else { return Ok(()) };
+        self.best.update_entries(|_, weights| weights.fill(0.0))?;
+        self.standing = Standing::new();
+        (self.standing.cost, self.standing.bound) = (cost, Some(Default::default()));
+        self.best.write(self.task.features() as u64, &intercepts)
     }
 
     /// Counts a read of the data, after its model and bound have been offered.
-    pub fn end_pass(&mut self, phase: Phase) -> Result<()> {
-        self.passes += 1;
-        self.measured += 1;
-        let (dual, elapsed) = (self.bound(), self.limits.started.elapsed());
-        let gap = dual.map(|_| self.gap());
-        // A bound of 0 says nothing, so the objective is watched instead.
+    pub fn end_pass(&mut self, phase: impl Into<PhaseName>) -> Result<()> {
+        (self.passes, self.measured) = (self.passes + 1, self.measured + 1);
+        self.try_intercepts()?;
+        self.standing.review(self.passes, self.limits.tol);
+        let (cost, dual) = (self.cost(), self.bound());
+        // A bound of 0 says nothing, and then this watches the objective.
         let stalled = match self.extras.residual {
             Some(residual) => self.history.residual_stalls(self.passes, residual),
-            None => self.history.stalls(self.passes, self.primal - dual.unwrap_or(0.0)),
+            None => self.history.stalls(self.passes, cost.value - dual.unwrap_or(0.0)),
         };
-        self.status = self.limits.verdict(
-            (self.passes, self.measured),
-            self.extras.residual.or(gap),
-            stalled,
-            &self.peers,
-        );
-        (self.on_pass)(
-            &PassRecord {
-                pass: self.passes,
-                primal: self.primal,
-                dual,
-                gap,
-                seconds: elapsed.as_secs_f64(),
-                phase,
-                extras: self.extras,
-            },
-            &self.best,
-        )
+        let counts = (self.passes, self.measured);
+        let verdict = self.limits.verdict(counts, self.is_solved(), stalled, self.task.peers());
+        self.status = verdict.or(self.status);
+        self.is_audit_due = !self.task.is_working_set
+            && self.standing.wants_audit(self.passes, &self.task.certifier(), self.is_watched);
+        let record = PassRecord {
+            pass: self.passes,
+            primal: cost.value,
+            dual,
+            gap: dual.map(|dual| cost.gap(dual)),
+            seconds: self.limits.started.elapsed().as_secs_f64(),
+            phase: phase.into(),
+            extras: self.extras,
+        };
+        (self.on_pass)(&record, &self.best)
     }
 }

@@ -23,7 +23,7 @@ pub enum Status {
     MaxPasses,
     /// The limit on time was reached.
     MaxTime,
-    /// After 200 passes or more, the later half of them had gained less than 1%.
+    /// The later half of 200 passes or more had gained less than 1%, or rounding left nothing to gain.
     Stalled,
     /// A signal stopped it.
     Interrupted,
@@ -54,18 +54,17 @@ impl Limits {
     }
 
     /// The status after `passes`, of which `measured` have measured a model, if the run should end.
-    /// Without a `gap` it cannot converge.
     pub fn verdict(
         &self,
         (passes, measured): (u64, u64),
-        gap: Option<f64>,
+        is_solved: bool,
         stalled: bool,
         peers: &Peers,
     ) -> Option<Status> {
         // The first to be measured is only the starting model, so time never ends a run there.
         let out_of_time = measured > 1 && self.is_out_of_time(peers);
         let endings = [
-            (gap.is_some_and(|gap| gap <= self.tol), Status::Converged),
+            (is_solved, Status::Converged),
             (self.max_passes.is_some_and(|most| passes >= most), Status::MaxPasses),
             (out_of_time, Status::MaxTime),
             (self.can_stall && stalled, Status::Stalled),
@@ -94,7 +93,7 @@ impl Rounds {
     pub fn end_one(&mut self, residual: f64, peers: &Peers) -> Option<Status> {
         self.count += 1;
         let stalled = self.history.residual_stalls(self.count, residual);
-        self.limits.verdict((self.count, self.count), Some(residual), stalled, peers)
+        self.limits.verdict((self.count, self.count), residual <= self.limits.tol, stalled, peers)
     }
 }
 

@@ -4,7 +4,7 @@ use rand::SeedableRng;
 use rand_pcg::Pcg64Mcg;
 
 use super::Settings;
-use crate::certify::{Certificate, total_conjugate};
+use crate::certify::{Certificate, Certifier};
 use crate::error::Result;
 use crate::matrix::Rows;
 use crate::memory::{Budget, Buffer, Reservation};
@@ -103,13 +103,6 @@ impl<'a> Task<'a> {
         self.peers().total(own as f64) as usize
     }
 
-    /// The objective of `model`, from the losses of this rank's rows.
-    pub fn primal(&self, model: &[f64], own_loss: f64) -> f64 {
-        // One rank adds the penalty, so that all get one number even if their processors round differently.
-        self.peers()
-            .total(own_loss + if self.peers().rank() == 0 { self.objective.penalty_of(model) } else { 0.0 })
-    }
-
     /// The mean squared length of a row, with the intercept's 1.
     pub fn row_square(&self) -> f64 {
         (NormBound::sum_of_squares(&self.norms) / self.all_rows + f64::from(self.objective.intercept))
@@ -131,32 +124,8 @@ impl<'a> Task<'a> {
         column.read(0, &mut model).map(|()| model)
     }
 
-    /// Of the saved dual variables, over all ranks.
-    pub fn total_conjugate(&self) -> Result<f64> {
-        total_conjugate(self.objective, self.columns)
-    }
-
-    pub fn certificate(&self) -> Result<Certificate<'_>> {
-        Certificate::begin(self.objective, self.columns)
-    }
-
-    /// The certificate of the saved dual variables, if `mu` is their sum of rows.
-    pub fn certify(&self, mu: &[f64]) -> Result<Certificate<'_>> {
-        let mut certificate = self.certificate()?;
-        certificate.add_features(mu, &self.norms);
-        Ok(certificate)
-    }
-
-    pub fn bound_of_column(&self, mu: &Column) -> Result<f64> {
-        let mut certificate = self.certificate()?;
-        mu.for_each_window(|first, mu| {
-            certificate.add_features(mu, &self.norms[first as usize..]);
-            Ok(())
-        })?;
-        certificate.finish()
-    }
-
-    pub fn bound(&self, mu: &[f64]) -> Result<f64> {
-        self.certify(mu)?.finish()
+    pub fn certifier(&self) -> Certifier<'_> {
+        let Self { store, objective, columns, all_rows, .. } = *self;
+        Certifier { store, objective, columns, norms: &self.norms, all_rows, tol: self.settings.tol }
     }
 }

@@ -1,8 +1,8 @@
 //! Rough costs of the methods, in nanoseconds on a recent core. Only their ratios are used.
 
+use super::hessian::{Variables, outer_product_costs};
 use crate::matrix::Layout;
-use crate::problem::RowLoss;
-use crate::run::Task;
+use crate::run::{Stage, Task};
 use crate::store::Store;
 
 const ROW: f64 = 40.0;
@@ -10,23 +10,27 @@ const ROW: f64 = 40.0;
 const CELL: f64 = 15.0;
 const SPARSE_ENTRY: f64 = 2.5;
 const DENSE_ENTRY: f64 = 0.7;
-/// One multiply-add of a matrix product, of a scattered update, and of a triangular solve.
-const PRODUCT: f64 = 0.04;
-const SCATTERED: f64 = 1.0;
+/// One multiply-add of a triangular solve.
 const TRIANGULAR: f64 = 0.3;
 
-/// What Newton's method usually takes on a kind of loss.
-struct Effort {
-    passes: f64,
-    hessians: f64,
-    factorings: f64,
-    patience: f64,
+/// A pass is taken to cost at least this. Where all methods are quick, the one with the fewest passes is best.
+const LEAST_PASS: f64 = 2e7;
+
+/// The most passes that DA-BCD makes first on account of another method's passes.
+const LONGEST_WAIT: f64 = 8.0;
+
+/// A second-order method's turn, counted in passes of DA-BCD.
+pub(super) struct Effort {
+    pub in_passes: f64,
+    /// Early rates mislead, so DA-BCD first gets this many.
+    pub wait: f64,
 }
 
 pub(super) struct Costs {
     pass: f64,
     hessian: f64,
-    effort: Effort,
+    variables: Variables,
+    is_quadratic: bool,
 }
 
 /// The cost of one pass over a store, as the mean over the ranks.
@@ -43,46 +47,32 @@ fn mean_over_ranks(store: &Store, cost: f64) -> f64 {
     store.workspace.peers.total(cost) / store.workspace.peers.ranks() as f64
 }
 
-/// The cost of one row's outer product: as part of a dense matrix product, and entry by entry.
-fn outer_product_costs(store: &Store) -> (f64, f64) {
-    let (features, entries) =
-        (store.features() as f64, store.entries_of(0..store.chunk_count()) as f64 / store.rows() as f64);
-    // Rows differ in length, and the long ones count for more, hence no half for the triangle.
-    (features * features / 2.0 * PRODUCT + features * DENSE_ENTRY, entries * entries * SCATTERED)
-}
-
-pub(crate) fn panels_are_faster(store: &Store) -> bool {
-    let (in_panels, scattered) = outer_product_costs(store);
-    store.shape().layout == Layout::Dense || in_panels < scattered
-}
-
 impl Costs {
     pub fn new(task: &Task) -> Self {
-        let (store, loss) = (task.store, task.objective.loss);
+        let (store, variables) = (task.store, Variables::of(task));
         let (in_panels, scattered) = outer_product_costs(store);
-        let effort = if loss.is_quadratic() {
-            Effort { passes: 2.0, hessians: 1.0, factorings: 3.0, patience: 0.1 }
-        } else if loss.smoothness().is_finite() {
-            Effort { passes: 6.0, hessians: 2.0, factorings: 8.0, patience: 0.2 }
-        } else {
-            Effort { passes: 60.0, hessians: 6.0, factorings: 60.0, patience: 0.2 }
+        let gram = store.rows() as f64 * in_panels.min(scattered) / store.workspace.threads as f64;
+        Self {
+            pass: pass_cost(store, task.outputs()).max(if task.is_working_set { 0.0 } else { LEAST_PASS }),
+            hessian: mean_over_ranks(store, gram) * variables.grams() as f64,
+            variables,
+            is_quadratic: task.objective.loss.is_quadratic(),
+        }
+    }
+
+    pub fn effort(&self, stage: Stage, used_features: usize) -> Effort {
+        // What each usually takes. A quadratic needs no good start, so it waits least.
+        let (passes, hessians, factorings, patience) = match stage {
+            Stage::InteriorPoint => (70.0, 25.0, 50.0, 0.2),
+            _ if self.is_quadratic => (2.0, 1.0, 3.0, 0.1),
+            _ => (6.0, 2.0, 8.0, 0.2),
         };
-        let hessian = mean_over_ranks(
-            store,
-            store.rows() as f64 * in_panels.min(scattered) / store.workspace.threads as f64,
-        );
-        Self { pass: pass_cost(store, task.outputs()), hessian, effort }
-    }
-
-    /// The whole of Newton's method, counted in passes of DA-BCD.
-    pub fn newton_in_passes(&self, used_features: usize) -> f64 {
-        let factoring = (used_features as f64).powi(3) / 6.0 * TRIANGULAR;
-        self.effort.passes
-            + (self.effort.hessians * self.hessian + self.effort.factorings * factoring) / self.pass
-    }
-
-    /// The share of that which DA-BCD spends first. A quadratic needs no good start, so it waits least.
-    pub fn patience(&self) -> f64 {
-        self.effort.patience
+        let size = (used_features * self.variables.width()) as f64;
+        let factoring = self.variables.blocks() as f64 * size.powi(3) / 6.0 * TRIANGULAR;
+        let algebra = (hessians * self.hessian + factorings * factoring) / self.pass;
+        Effort {
+            in_passes: passes + algebra,
+            wait: (patience * passes).min(LONGEST_WAIT) + patience * algebra,
+        }
     }
 }

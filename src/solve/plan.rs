@@ -1,153 +1,170 @@
-//! Runs DA-BCD, and hands over to an exact method when what is left fits the budget and is likely
-//! to cost less. A method that stops paying hands back, and waits longer for its next turn.
+//! Runs the phase that is expected to be cheapest, until the certifier is satisfied.
+//!
+//! DA-BCD begins, and hands over to an exact method when that fits the budget and is likely to cost
+//! less. A method that stops paying hands back, and waits longer for its next turn. All of this is
+//! decided by counted work alone, so that a run can be repeated exactly.
+
+use serde::{Deserialize, Serialize};
 
 use super::cost::Costs;
-use super::da_bcd::{DaBcd, Steps};
-use super::newton;
-use super::working_set::{self, Source};
+use super::da_bcd::DaBcd;
+use super::interior_point::InteriorPoint;
+use super::newton::Newton;
+use super::phase::{Phase, Trail};
+use super::working_set::{self, Source, WorkingSet};
 use crate::error::Result;
-use crate::matrix::count_used;
-use crate::memory::Buffer;
-use crate::run::{Polish, Progress, Solver, Stage, Status, Task};
-use crate::store::{Archive, Column};
+use crate::run::{Polish, Progress, Stage, audit};
 
-#[derive(Clone, Copy, PartialEq)]
-enum Method {
-    Newton,
-    WorkingSet,
-}
+/// Turns of an exact method that rounding may bring to nothing before the run gives up.
+const OBSTRUCTED_TURNS: u32 = 2;
 
-/// What a solve has learnt that helps the next, on a problem much like it.
-pub(crate) struct Trail {
-    pub steps: Steps,
-    /// Of the saved dual variables.
-    pub mu: Option<Column>,
-    /// The method that finished.
-    polish: Option<Method>,
-}
-
-impl Trail {
-    pub fn new(steps: Steps, mu: Option<Column>) -> Self {
-        Self { steps, mu, polish: None }
-    }
-}
-
-/// Solves `task` from `model` until `progress` says to stop.
-pub(crate) fn solve(
-    task: &Task,
-    progress: &mut Progress,
-    mut model: Buffer<f64>,
-    mut trail: Trail,
-) -> Result<(Status, Trail)> {
-    let mut planner = Planner::new(task);
-    let mut next = planner.opening(task, progress, &model, &trail);
+/// Solves until `progress` says to stop. `earlier` is the stage that ended a problem much like this
+/// one, and the one that ends this is returned.
+pub(super) fn solve(progress: &mut Progress, trail: &mut Trail, earlier: Stage) -> Result<Stage> {
+    let mut plan = Plan::new(progress);
+    let (mut stage, mut source) = (plan.opening(progress, trail, earlier)?, Source::Neighbour);
     loop {
-        let source = if next.is_some() { Source::Neighbour } else { Source::Descent };
-        if next.is_none() {
-            trail.mu = None;
-            let mut solver =
-                DaBcd::new(task, model, trail.steps, progress.passes + progress.working_set_passes)?;
-            while progress.status().is_none() && next.is_none() {
-                progress.save_point(task, Stage::Main, |archive| {
-                    planner.persist(archive).and_then(|()| solver.persist(archive))
-                })?;
-                solver.pass(progress)?;
-                next = planner.choose(task, progress, solver.used_features());
-            }
-            let handover = solver.hand_over()?;
-            (model, trail) = (handover.model, Trail::new(handover.steps, Some(handover.mu)));
+        let (mut phase, mut successor) = (begin(stage, source, progress, trail)?, None);
+        progress.is_watched = stage == Stage::Main;
+        while progress.is_running() && phase.is_paying() && successor.is_none() {
+            progress.save_point(stage, |archive| {
+                archive.value(&mut plan.turns).and_then(|()| phase.persist(archive))
+            })?;
+            phase.step(progress)?;
+            successor = phase.used_features().and_then(|used| plan.cheaper_stage(progress, used));
         }
-        match next.filter(|_| progress.status().is_none()) {
-            None => drop(model),
-            Some(Method::Newton) => {
-                trail.mu = None;
-                newton::polish(task, progress, model)?;
-            }
-            Some(Method::WorkingSet) => {
-                let mu = trail.mu.take().map_or_else(|| task.zero_column(), Ok)?;
-                trail.steps =
-                    working_set::polish(task, progress, &mut planner, model, (&mu, source), trail.steps)?;
-                // Until a round has been checked, it may be only a forecast.
-                trail.mu = (progress.status() == Some(Status::Converged)).then_some(mu);
-            }
+        let is_exhausted = !phase.is_paying();
+        phase.finish(trail)?;
+        plan.settle_turn(progress, trail, is_exhausted)?;
+        if progress.status().is_some() {
+            return Ok(stage);
         }
-        trail.polish = next.take();
-        if let Some(status) = progress.status() {
-            return Ok((status, trail));
-        }
-        planner.back_off(progress.passes);
-        model = task.load_model(&progress.best)?;
+        let next = successor.unwrap_or_else(|| plan.stage_after(stage, is_exhausted, progress));
+        (stage, source) = (next, Source::Descent);
     }
 }
 
-/// Decides by counted work alone, so that a run can be repeated exactly.
-pub(super) struct Planner {
+fn begin<'a>(
+    stage: Stage,
+    source: Source,
+    progress: &Progress<'a>,
+    trail: &mut Trail,
+) -> Result<Box<dyn Phase + 'a>> {
+    let task = progress.task;
+    let (model, mu) = (trail.take_model(task, progress)?, trail.mu.take());
+    Ok(match stage {
+        Stage::Main => Box::new(DaBcd::new(progress, model, mu, trail.steps)?),
+        Stage::Newton => Box::new(Newton::new(progress, model)?),
+        Stage::InteriorPoint => Box::new(InteriorPoint::new(progress, model)?),
+        Stage::WorkingSet => Box::new(WorkingSet::new(progress, model, (mu, source), trail.steps, solve)?),
+    })
+}
+
+struct Plan {
     costs: Costs,
     newton_fits: bool,
-    /// No polish before this pass.
+    interior_point_fits: bool,
+    turns: Turns,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Turns {
+    /// No exact method before this pass.
     earliest: u64,
     /// The gap at the last pass whose number was a power of two, and at the one before that.
     marks: [(u64, f64); 2],
+    obstructed: u32,
 }
 
-impl Planner {
-    fn new(task: &Task) -> Self {
+impl Plan {
+    fn new(progress: &Progress) -> Self {
+        let task = progress.task;
+        let fits = |least: Option<usize>| {
+            task.peers().all(least.is_some_and(|least| least <= task.budget().available()))
+        };
+        let earliest = if task.settings.polish == Polish::Auto { 0 } else { u64::MAX };
         Self {
             costs: Costs::new(task),
-            newton_fits: task
-                .peers()
-                .all(task.objective.is_scalar() && newton::least_memory(task) <= task.budget().available()),
-            earliest: if (task.settings.polish, task.settings.solver) == (Polish::Auto, Solver::DaBcd) {
-                0
-            } else {
-                u64::MAX
-            },
-            marks: [(0, 1.0); 2],
+            newton_fits: fits(Newton::least_memory(task)),
+            interior_point_fits: fits(InteriorPoint::least_memory(task)),
+            turns: Turns { earliest, marks: [(0, 1.0); 2], obstructed: 0 },
         }
     }
 
-    /// The method to begin with, where DA-BCD need not find a start for it.
-    fn opening(&self, task: &Task, progress: &Progress, model: &[f64], trail: &Trail) -> Option<Method> {
+    /// Where there is a start already, DA-BCD need not find one.
+    fn opening(&self, progress: &Progress, trail: &Trail, earlier: Stage) -> Result<Stage> {
+        let task = progress.task;
         if let Some(stage) = progress.resuming() {
-            return (stage == Stage::WorkingSet).then_some(Method::WorkingSet);
-        } else if self.earliest > 0 || progress.passes_left() < 2 {
-            return None;
+            return Ok(stage);
+        } else if self.turns.earliest > 0 || progress.passes_left() < 2 {
+            return Ok(Stage::Main);
         }
-        let used = count_used(model, task.outputs());
-        if trail.mu.is_some() && working_set::suits(task, used) {
-            return Some(Method::WorkingSet);
+        if trail.mu.is_some() && working_set::suits(task, working_set::count_used(progress)?) {
+            return Ok(Stage::WorkingSet);
         }
-        trail.polish.filter(|&method| method == Method::Newton && self.newton_fits)
+        Ok(self.second_order_stage(progress).filter(|&stage| stage == earlier).unwrap_or(Stage::Main))
     }
 
-    fn choose(&mut self, task: &Task, progress: &Progress, used_features: usize) -> Option<Method> {
-        let (passes, gap) = (progress.passes, progress.gap());
-        if passes.is_power_of_two() {
-            self.marks = [self.marks[1], (passes, gap)];
+    fn second_order_stage(&self, progress: &Progress) -> Option<Stage> {
+        if self.interior_point_fits && InteriorPoint::is_needed(progress) {
+            return Some(Stage::InteriorPoint);
         }
-        // Either method needs two passes to show anything.
-        if passes < self.earliest || progress.passes_left() < 2 {
+        self.newton_fits.then_some(Stage::Newton)
+    }
+
+    /// After a pass of DA-BCD: the stage that should take over, if any.
+    fn cheaper_stage(&mut self, progress: &Progress, used_features: usize) -> Option<Stage> {
+        let (passes, gap, turns) = (progress.passes, progress.gap(), &mut self.turns);
+        if passes.is_power_of_two() {
+            turns.marks = [turns.marks[1], (passes, gap)];
+        }
+        // Any of them needs two passes to show anything.
+        if passes < turns.earliest || progress.passes_left() < 2 || !progress.is_running() {
             return None;
         }
-        let (then, gap_then) = self.marks[0];
+        let (then, gap_then) = turns.marks[0];
         let gain_a_pass = (gap_then / gap).ln().max(0.0) / (passes - then) as f64;
         let passes_to_go = (gap / progress.limits.tol).ln() / gain_a_pass;
-        if passes >= 2 && passes_to_go > working_set::ROUND_PASSES && working_set::suits(task, used_features)
+        if passes >= 2
+            && passes_to_go > working_set::ROUND_PASSES
+            && working_set::suits(progress.task, used_features)
         {
-            return Some(Method::WorkingSet);
+            return Some(Stage::WorkingSet);
         }
-        // Early rates mislead, so DA-BCD first gets a share of what Newton's method would cost.
-        let newton = self.costs.newton_in_passes(used_features);
-        (self.newton_fits && passes_to_go > newton && passes as f64 >= self.costs.patience() * newton)
-            .then_some(Method::Newton)
+        self.second_order_stage(progress).filter(|&stage| {
+            let effort = self.costs.effort(stage, used_features);
+            passes_to_go > effort.in_passes && passes as f64 >= effort.wait
+        })
     }
 
-    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
-        archive.value(&mut self.earliest)?;
-        archive.value(&mut self.marks)
+    /// Has the certifier look at what a turn has left, if it may end the run.
+    fn settle_turn(&mut self, progress: &mut Progress, trail: &mut Trail, is_exhausted: bool) -> Result<()> {
+        if progress.status().is_some()
+            || (progress.is_running() && !(is_exhausted && progress.may_be_rounding()))
+        {
+            return Ok(());
+        } else if progress.task.is_working_set {
+            // Only the whole problem is audited.
+            progress.give_up();
+            return Ok(());
+        }
+        trail.mu = audit(progress, trail.latest.as_deref())?.or(trail.mu.take());
+        self.turns.obstructed += u32::from(is_exhausted && progress.obstacle().is_some());
+        if self.turns.obstructed >= OBSTRUCTED_TURNS && progress.limits.can_stall {
+            progress.give_up();
+        }
+        Ok(())
     }
 
-    fn back_off(&mut self, passes: u64) {
-        self.earliest = 3 * passes;
+    fn stage_after(&mut self, stage: Stage, is_exhausted: bool, progress: &Progress) -> Stage {
+        match stage {
+            Stage::Newton if !is_exhausted => stage,
+            Stage::Newton if self.interior_point_fits => Stage::InteriorPoint,
+            Stage::Main => stage,
+            _ => {
+                self.turns.earliest = 3 * progress.passes;
+                Stage::Main
+            }
+        }
     }
 }

@@ -1,10 +1,11 @@
-//! Starts block descent from a given model, or from where the solves for earlier lambdas ended.
+//! Starts from a given model, or from where the solves for earlier lambdas ended.
 
-use super::da_bcd::Steps;
-use super::plan::{self, Trail};
-use super::sums::take_slopes;
+use super::descent::Steps;
+use super::phase::Trail;
+use super::plan;
+use crate::certify::SavedSums;
 use crate::error::Result;
-use crate::run::{Progress, Status, Task};
+use crate::run::{Progress, Stage};
 use crate::store::Column;
 
 /// A forecast goes at most this many times as far as the step that it is made from.
@@ -14,7 +15,10 @@ const FURTHEST: f64 = 1.5;
 pub(crate) struct WarmStart {
     /// The sum of the losses under the last model, if it has been measured.
     pub loss: Option<f64>,
-    pub trail: Option<Trail>,
+    /// Of the dual variables that it left.
+    pub mu: Option<SavedSums>,
+    /// DA-BCD's last steps, and the stage that finished.
+    ending: Option<(Steps, Stage)>,
     /// The l1 threshold of the last solve.
     threshold: f64,
     /// The threshold and `mu` of the one before it.
@@ -22,58 +26,50 @@ pub(crate) struct WarmStart {
 }
 
 impl WarmStart {
-    /// Block descent and its polish, from zeros or from `start`.
-    pub fn descend(&mut self, task: &Task, progress: &mut Progress, start: Option<Column>) -> Result<Status> {
-        let mut trail = self.trail.take().unwrap_or_else(|| Trail::new(Steps::initial(task), None));
-        trail.steps = trail.steps.carried_over(task);
-        let model = start.as_ref().map_or_else(|| task.zero_model(), |start| task.load_model(start))?;
-        if start.is_some() {
-            drop(start);
-            self.measure(task, progress, &model, &mut trail)?;
-        }
-        let threshold = std::mem::replace(&mut self.threshold, task.objective.penalty.l1);
-        let (status, trail) = match progress.status() {
-            Some(status) => (status, trail),
-            None => {
-                self.forecast(trail.mu.as_ref().filter(|_| threshold > 0.0), threshold)?;
-                plan::solve(task, progress, model, trail)?
-            }
-        };
-        self.trail = Some(trail);
-        Ok(status)
-    }
-
-    fn measure(&self, task: &Task, progress: &mut Progress, model: &[f64], trail: &mut Trail) -> Result<()> {
-        let penalty = task.primal(model, 0.0);
+    /// Offers the model that `progress` holds, with the dual variables that go with it.
+    pub fn measure(&mut self, progress: &mut Progress) -> Result<()> {
+        let (task, certifier) = (progress.task, progress.task.certifier());
+        let model = task.load_model(&progress.best)?;
         if let Some(loss) = self.loss {
-            progress.offer_model(model, loss + penalty)?;
-            if let Some(mu) = &trail.mu {
-                progress.offer_bound(task.bound_of_column(mu)?);
-            }
+            progress.offer_model(&model, certifier.cost_of_all(&model, loss))?;
+            let judgement = self.mu.as_ref().map(|mu| certifier.judge_saved(mu)).transpose()?.flatten();
+            judgement.into_iter().for_each(|judgement| progress.offer_bound(judgement));
             progress.review_start();
             return Ok(());
         }
+        let room = task.zero_column()?;
         // A model from elsewhere comes without dual variables, and its slopes are the nearest thing.
-        let (mu, loss) = take_slopes(task, model)?;
-        progress.offer_model(model, loss + penalty)?;
-        progress.offer_bound(task.bound(&mu)?);
-        trail.mu.insert(task.zero_column()?).write(0, &mu)?;
-        progress.end_pass(task.settings.solver.into())
+        let (sums, cost) = if task.columns.are_filled() {
+            certifier.sum_and_measure(&model)
+        } else {
+            certifier.take_slopes(&model)
+        }?;
+        progress.offer_model(&model, cost)?;
+        progress.offer_bound(certifier.judge(&sums)?);
+        self.mu = Some(sums.save_in(room)?);
+        progress.end_pass(task.settings.solver)
+    }
+
+    /// The default method, from the model that `progress` holds.
+    pub fn descend(&mut self, progress: &mut Progress) -> Result<()> {
+        let task = progress.task;
+        let (steps, stage) = self.ending.unwrap_or_else(|| (Steps::initial(task), Stage::Main));
+        let threshold = std::mem::replace(&mut self.threshold, task.objective.penalty.l1);
+        let mu = self.mu.take().map(|mu| self.forecast(mu, threshold)).transpose()?;
+        let mut trail = Trail { latest: None, steps: steps.carried_over(task), mu };
+        let stage = plan::solve(progress, &mut trail, stage)?;
+        (self.mu, self.ending) = (trail.mu, Some((trail.steps, stage)));
+        Ok(())
     }
 
     /// Under l1, `mu` is nearly linear in lambda. Carried on to the new threshold, it shows far
     /// better than as it stands which features the working set will need.
-    fn forecast(&mut self, mu: Option<&Column>, threshold: f64) -> Result<()> {
-        let copy = mu.map(Column::copy_to_disk).transpose()?.map(|copy| (threshold, copy));
-        let (Some(mu), Some((first, earlier))) = (mu, std::mem::replace(&mut self.earlier, copy)) else {
-            return Ok(());
-        };
-        let (reach, mut window) =
-            (((self.threshold - threshold) / (threshold - first)).clamp(0.0, FURTHEST), Vec::new());
-        mu.update_windows(|start, mu| {
-            earlier.read_window(start, mu.len() / earlier.width(), &mut window)?;
-            mu.iter_mut().zip(&window).for_each(|(mu, before)| *mu += reach * (*mu - before));
-            Ok(())
-        })
+    fn forecast(&mut self, sums: SavedSums, threshold: f64) -> Result<SavedSums> {
+        let copy = (threshold > 0.0).then(|| sums.column().copy_to_disk()).transpose()?;
+        let before = std::mem::replace(&mut self.earlier, copy.map(|copy| (threshold, copy)));
+        let Some((first, earlier)) = before.filter(|_| threshold > 0.0) else { return Ok(sums) };
+        let reach = ((self.threshold - threshold) / (threshold - first)).clamp(0.0, FURTHEST);
+        let mu = sums.into_column();
+        mu.blend_in(&earlier, -reach).map(|()| SavedSums::guess(mu))
     }
 }

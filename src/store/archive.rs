@@ -78,6 +78,23 @@ impl<'a, 'w> Archive<'a, 'w> {
         }
     }
 
+    /// Passes over a value that is being loaded.
+    pub fn skip_value(&mut self) -> Result<()> {
+        let mut len = [0u32];
+        self.items(&mut len)?;
+        if let Self::Loading { offset, .. } = self {
+            *offset += u64::from(len[0]);
+        }
+        Ok(())
+    }
+
+    /// Passes over all that is left to load.
+    pub fn skip_rest(&mut self) {
+        if let Self::Loading { offset, end, .. } = self {
+            *offset = *end;
+        }
+    }
+
     /// Anything small.
     pub fn value<T: Serialize + DeserializeOwned>(&mut self, value: &mut T) -> Result<()> {
         let mut bytes = encode(value)?;

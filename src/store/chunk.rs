@@ -2,7 +2,7 @@
 
 use super::packing::{Dictionary, Unpacker, from_gaps, pack_integers, packed_bound, to_gaps};
 use crate::error::Result;
-use crate::matrix::{Layout, Rows, Shape, Value, vectorized, with_values};
+use crate::matrix::{Layout, Precision, Rows, Shape, Value, vectorized, with_values};
 use crate::memory::{Budget, Buffer};
 
 const PURPOSE: &str = "encoding a chunk";
@@ -119,7 +119,7 @@ fn squeeze_zeros<'a, V: Value>(
 pub(super) fn decode(
     bytes: &[u8],
     (count, entries): (usize, usize),
-    has_weights: bool,
+    stored: Shape,
     rows: &mut Rows,
     lines: Option<&mut Buffer<u64>>,
 ) -> Result<bool> {
@@ -136,19 +136,39 @@ pub(super) fn decode(
             #[inline(always)]
             || {
                 from.values(labels)?;
-                if has_weights {
+                if stored.weighted {
                     from.values(weights)?;
                 }
                 decode_lines(&mut from, count, lines)?;
-                if shape.layout == Layout::Dense {
-                    return decode_dense(&mut from, values);
+                if shape.layout == Layout::Sparse {
+                    decode_ids(&mut from, shape.features, entries_before, ends, ids)?;
                 }
-                decode_ids(&mut from, shape.features, entries_before, ends, ids)?;
-                from.values(values)
+                if (stored.precision, shape.precision) == (Precision::F32, Precision::F64) {
+                    return decode_widened(&mut from, shape.layout, bytemuck::cast_slice_mut(values));
+                }
+                decode_values(&mut from, shape.layout, values)
             },
         )
     });
     Ok(decoded.is_some() && from.is_empty())
+}
+
+#[inline(always)]
+fn decode_values<V: Value>(from: &mut Unpacker, layout: Layout, values: &mut [V]) -> Option<()> {
+    if layout == Layout::Dense { decode_dense(from, values) } else { from.values(values) }
+}
+
+/// Decodes f32 into the first half of the room, and spreads them from the back.
+fn decode_widened(from: &mut Unpacker, layout: Layout, values: &mut [f64]) -> Option<()> {
+    let len = values.len();
+    decode_values::<f32>(from, layout, &mut bytemuck::cast_slice_mut(values)[..len])?;
+    let mut group = [0f32; 256];
+    for start in (0..len).step_by(group.len()).rev() {
+        let (end, narrow): (_, &[f32]) = (len.min(start + group.len()), bytemuck::cast_slice(values));
+        group[..end - start].copy_from_slice(&narrow[start..end]);
+        values[start..end].iter_mut().zip(&group).for_each(|(value, &narrow)| *value = narrow.into());
+    }
+    Some(())
 }
 
 #[inline(always)]
@@ -213,7 +233,6 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::matrix::Precision;
     use crate::testing::seeded;
 
     fn build(budget: &Budget, shape: Shape, table: &[Vec<u16>], kinds: u16) -> Rows {
@@ -258,12 +277,17 @@ mod tests {
 
             let mut found_lines = Buffer::with_capacity(&budget, 0, "a test").unwrap();
             rows.clear();
-            prop_assert!(decode(&bytes, (table.len(), entries), weighted, &mut rows, Some(&mut found_lines)).unwrap());
+            prop_assert!(decode(&bytes, (table.len(), entries), shape, &mut rows, Some(&mut found_lines)).unwrap());
             prop_assert_eq!((contents(&rows), found_lines.to_vec()), (expected, lines));
+
+            let wide = Shape { precision: Precision::F64, ..shape };
+            let mut widened = Rows::with_capacity(&budget, wide, 0, 0).unwrap();
+            prop_assert!(decode(&bytes, (table.len(), entries), shape, &mut widened, None).unwrap());
+            prop_assert_eq!(contents(&widened), contents(&build(&budget, wide, &table, kinds)));
 
             *damage.0.get_mut(&mut bytes) = damage.1;
             rows.clear();
-            if decode(&bytes, (table.len(), entries), weighted, &mut rows, None).unwrap() {
+            if decode(&bytes, (table.len(), entries), shape, &mut rows, None).unwrap() {
                 prop_assert!(rows.ids.iter().all(|&id| id < 37));
             }
         }

@@ -47,7 +47,12 @@ impl Column {
 
     pub fn copy_to_disk(&self) -> Result<Self> {
         let copy = Self::on_disk(self.len, self.width, &self.workspace)?;
-        self.for_each_window(|start, items| copy.write(start, items)).map(|()| copy)
+        copy.copy_from(self).map(|()| copy)
+    }
+
+    /// Takes the numbers of a column of the same size.
+    pub fn copy_from(&self, other: &Self) -> Result<()> {
+        other.for_each_window(|start, items| self.write(start, items))
     }
 
     pub fn width(&self) -> usize {

@@ -57,8 +57,12 @@ impl FileKind {
         }
     }
 
+    /// The one that is written.
     pub fn version(self) -> u32 {
-        1
+        match self {
+            Self::Store | Self::Model => 1,
+            Self::Checkpoint => 2,
+        }
     }
 
     pub fn noun(self) -> &'static str {
@@ -125,32 +129,45 @@ impl<'a> ContainerWriter<'a> {
 pub(crate) struct Container {
     pub file: DiskFile,
     pub size: u64,
+    pub version: u32,
+    header: Section,
 }
 
 impl Container {
     /// Checks the envelope and decodes the header.
     pub fn open<H: DeserializeOwned>(file: DiskFile, kind: FileKind) -> Result<(Self, H)> {
-        let container = Self { size: file.size()?, file };
-        container.check_prefix(kind)?;
-        let unreadable = || container.damaged("it is cut short, or its header has changed");
-        let footer_start = container.size.saturating_sub(FOOTER_BYTES);
-        let mut footer = [0u32; 2];
-        container.file.read_at(footer_start, bytemuck::cast_slice_mut(&mut footer))?;
-        let [len, checksum] = footer;
-        let offset = footer_start
-            .checked_sub(len.into())
-            .filter(|_| len as usize <= MAX_HEADER_BYTES)
-            .ok_or_else(unreadable)?;
-        let mut bytes = vec![0; len as usize];
-        container.file.read_at(offset, &mut bytes)?;
-        let header = (crc32fast::hash(&bytes) == checksum || cfg!(fuzzing))
-            .then(|| decode::<H, MAX_HEADER_BYTES>(&bytes))
-            .flatten()
-            .ok_or_else(unreadable)?;
-        Ok((container, header))
+        let container = Self::open_envelope(file, kind)?;
+        container.header().map(|header| (container, header))
     }
 
-    fn check_prefix(&self, kind: FileKind) -> Result<()> {
+    /// For a file whose header depends on its version.
+    pub fn open_envelope(file: DiskFile, kind: FileKind) -> Result<Self> {
+        let mut container = Self { size: file.size()?, file, version: 0, header: Section::zeroed() };
+        container.version = container.check_prefix(kind)?;
+        let (footer_start, mut footer) = (container.size.saturating_sub(FOOTER_BYTES), [0u32; 2]);
+        container.file.read_at(footer_start, bytemuck::cast_slice_mut(&mut footer))?;
+        let [len, checksum] = footer;
+        let offset = footer_start.checked_sub(len.into()).filter(|_| len as usize <= MAX_HEADER_BYTES);
+        container.header =
+            Section { offset: offset.ok_or_else(|| container.unreadable())?, len: len.into(), checksum };
+        Ok(container)
+    }
+
+    pub fn header<H: DeserializeOwned>(&self) -> Result<H> {
+        let mut bytes = vec![0; self.header.len as usize];
+        self.file.read_at(self.header.offset, &mut bytes)?;
+        (crc32fast::hash(&bytes) == self.header.checksum || cfg!(fuzzing))
+            .then(|| decode::<H, MAX_HEADER_BYTES>(&bytes))
+            .flatten()
+            .ok_or_else(|| self.unreadable())
+    }
+
+    fn unreadable(&self) -> Error {
+        self.damaged("it is cut short, or its header has changed")
+    }
+
+    /// Returns the version.
+    fn check_prefix(&self, kind: FileKind) -> Result<u32> {
         let (name, noun) = (self.file.name(), kind.noun());
         let refuse = |message: String| Err(Error::new(ErrorKind::Format, message));
         let mut prefix = [0; PREFIX_BYTES as usize];
@@ -166,7 +183,7 @@ impl Container {
                 kind.version()
             )),
             _ if version == 0 => Err(self.damaged("it has no format version")),
-            _ => Ok(()),
+            _ => Ok(version),
         }
     }
 

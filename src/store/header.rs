@@ -88,7 +88,12 @@ impl NormBound {
 
     pub fn above(norm: f64) -> Self {
         // The factor covers the rounding in a long sum of squares.
-        Self(((norm * (1.0 + 1e-6)).to_bits() >> Self::DROPPED_BITS) as u16 + 1)
+        Self(((norm * (1.0 + 1e-6)).min(1e300).to_bits() >> Self::DROPPED_BITS) as u16 + 1)
+    }
+
+    /// Solvers take their steps from the norms, and a column of zeros may have any.
+    pub fn of_column(norm: f64) -> Self {
+        Self::above(if norm > 0.0 { norm } else { 1.0 })
     }
 
     pub fn sum_of_squares(norms: &[Self]) -> f64 {

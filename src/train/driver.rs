@@ -3,13 +3,15 @@
 use std::time::Instant;
 
 use crate::baselines::constrained::robust_svm;
-use crate::baselines::{admm, dist_sdca, feature_admm, online_md, primal_dual, sdca_admm};
+use crate::baselines::{admm, block_descent, dist_sdca, feature_admm, online_md, primal_dual, sdca_admm};
+use crate::certify::{Cost, Obstacle, SavedSums};
 use crate::error::{Error, ErrorKind, Result};
 use crate::problem::{ElasticNet, Objective, RowColumns};
-use crate::run::{Checkpoint, Extras, Limits, OnPass, Progress, Settings, Solver, Status, Task};
-use crate::solve::da_bcd::{DaBcd, Steps};
-use crate::solve::plan::{self, Trail};
-use crate::solve::sums::sum_mu;
+use crate::run::{
+    Checkpoint, Extras, Limits, OnPass, ProblemChecksums, Progress, Settings, Solver, Status, Task, audit,
+    conclude,
+};
+use crate::solve::descent::BlockDescent;
 use crate::solve::warm_start::WarmStart;
 use crate::solve::{gather, least_memory};
 use crate::store::{Column, Store};
@@ -24,15 +26,16 @@ pub(crate) struct Run<'a> {
     /// Reads of the data that were made for it already.
     pub passes: u64,
     /// Tells the problem from others in a checkpoint.
-    pub checksum: u32,
+    pub checksums: ProblemChecksums,
     pub on_pass: OnPass<'a>,
 }
 
 /// How a solve ended.
 pub(crate) struct Outcome {
     pub status: Status,
-    pub primal: f64,
+    pub cost: Cost,
     pub dual: Option<f64>,
+    pub obstacle: Option<Obstacle>,
     pub passes: u64,
     pub working_set_passes: u64,
     pub blocks: usize,
@@ -46,12 +49,17 @@ pub(crate) struct Driver {
     warm: WarmStart,
 }
 
-/// A method's memory for the features, and the method itself unless it is block descent.
-type Method = (fn(&Objective, usize) -> usize, Option<fn(&Task, &mut Progress) -> Result<Status>>);
+/// Solves from the best model so far and the task's dual variables, whose `mu` it may be given.
+type Baseline = fn(&Task, &mut Progress, Option<SavedSums>) -> Result<()>;
+
+/// A method's memory for the features, and the method itself unless it is the default.
+type Method = (fn(&Objective, usize) -> usize, Option<Baseline>);
 
 fn method(solver: Solver) -> Method {
     match solver {
-        Solver::DaBcd | Solver::DaBcdPublished | Solver::DBcd => (DaBcd::cost, None),
+        Solver::DaBcd => (BlockDescent::cost, None),
+        Solver::DaBcdPublished => (BlockDescent::cost, Some(block_descent::solve_augmented)),
+        Solver::DBcd => (BlockDescent::cost, Some(block_descent::solve_plain)),
         Solver::Admm | Solver::BcAdmm | Solver::SampledAdmm => (admm::cost, Some(admm::solve)),
         Solver::Cocoa
         | Solver::ConsensusPd
@@ -88,25 +96,19 @@ impl Driver {
         let labels = gather(&task, &[])?;
         let plain =
             Objective { structure: None, penalty: ElasticNet { l1: 1.0, l2: 0.0 }, ..objective.clone() };
-        let (part, mut ignore) =
-            (Task::new(&labels, &plain, settings, &self.columns)?, |_: &_, _: &_| Ok(()));
         let (tol, max_passes) = INTERCEPTS_ALONE;
-        let limits = Limits {
-            tol,
-            max_passes: Some(max_passes),
-            max_time: None,
-            started: Instant::now(),
-            can_stall: false,
-        };
-        let mut progress = Progress::new(&part, limits, &mut ignore)?;
-        plan::solve(&part, &mut progress, part.zero_model()?, Trail::new(Steps::initial(&part), None))?;
+        let settings = Settings { tol, max_passes: Some(max_passes), max_time: None, ..settings.clone() };
+        let (part, mut ignore) =
+            (Task::new(&labels, &plain, &settings, &self.columns)?, |_: &_, _: &_| Ok(()));
+        let mut progress = Progress::new(&part, Limits::new(&settings, Instant::now()), &mut ignore)?;
+        WarmStart::default().descend(&mut progress)?;
 
-        let (model, mu, sums) = (task.zero_column()?, task.zero_column()?, sum_mu(&task)?);
+        let (model, room, sums) = (task.zero_column()?, task.zero_column()?, task.certifier().sum_afresh()?);
         model.write(store.features() as u64, &part.load_model(&progress.best)?)?;
-        mu.write(0, &sums)?;
-        (self.model, self.warm.loss) = (Some(model), Some(progress.primal));
-        self.warm.trail = Some(Trail::new(Steps::initial(&task), Some(mu)));
-        Ok(task.certify(&sums)?.dual_norm())
+        let dual_norm = task.certifier().dual_norm(&sums)?;
+        (self.model, self.warm.loss) = (Some(model), Some(progress.cost().loss));
+        self.warm.mu = Some(sums.save_in(room)?);
+        Ok(dual_norm)
     }
 
     /// Minimises `objective`, and leaves the best model in `self.model`.
@@ -118,48 +120,57 @@ impl Driver {
         run: Run,
     ) -> Result<Outcome> {
         let task = Task::new(store, objective, settings, &self.columns)?;
-        let mut progress = Progress::new(&task, Limits::new(settings, run.started), run.on_pass)?;
+        let mut on_pass = |record: &_, best: &_| (run.on_pass)(record, best);
+        let mut progress = Progress::new(&task, Limits::new(settings, run.started), &mut on_pass)?;
         progress.passes = run.passes;
-        progress.checkpoint = settings
-            .checkpoint
-            .as_ref()
-            .map(|folder| Checkpoint::new(folder, &task, run.checksum))
-            .transpose()?;
-        let start = self.model.take().filter(|_| progress.resuming().is_none());
-        let status = match method(settings.solver).1 {
-            Some(solve) => solve(&task, &mut progress),
-            None => self.warm.descend(&task, &mut progress, start),
-        };
-        let status = match status {
+        let mut has_start =
+            self.model.take().map(|model| progress.best.copy_from(&model)).transpose()?.is_some();
+        if let Some(folder) = &settings.checkpoint {
+            has_start |= progress.continue_from(Checkpoint::new(folder, &task, run.checksums)?)?;
+        }
+        let status = match minimise(&mut progress, &mut self.warm, has_start) {
             // Other ranks may be anywhere in their pass, so with them there is no orderly end.
             Err(error)
                 if error.kind() == ErrorKind::Interrupted
-                    && progress.primal.is_finite()
+                    && progress.cost().value.is_finite()
                     && task.peers().ranks() == 1 =>
             {
                 Status::Interrupted
             }
             status => status?,
         };
-        if !progress.primal.is_finite() {
+        if !progress.cost().value.is_finite() {
             return Err(Error::input(format!(
                 "the objective on {} is too large for a number; scale the labels down",
                 store.name()
             )));
         }
-        let (Progress { primal, passes, working_set_passes, blocks, .. }, dual) =
-            (&progress, progress.bound());
         let outcome = Outcome {
             status,
-            primal: *primal,
-            dual,
-            passes: *passes,
-            working_set_passes: *working_set_passes,
-            blocks: *blocks,
+            cost: progress.cost(),
+            dual: progress.bound(),
+            obstacle: progress.obstacle(),
+            passes: progress.passes,
+            working_set_passes: progress.working_set_passes,
+            blocks: progress.blocks,
             extras: progress.extras,
         };
-        self.warm.loss = Some(outcome.primal - objective.penalty_of(&task.load_model(&progress.best)?));
-        self.model = Some(progress.best);
+        (self.model, self.warm.loss) = (Some(progress.best), Some(outcome.cost.loss));
         Ok(outcome)
     }
+}
+
+fn minimise(progress: &mut Progress, warm: &mut WarmStart, has_start: bool) -> Result<Status> {
+    let (task, solver) = (progress.task, progress.task.settings.solver);
+    if has_start && solver.has_bound() && progress.resuming().is_none() {
+        warm.measure(progress)?;
+    }
+    while progress.status().is_none() {
+        match method(solver).1 {
+            None => warm.descend(progress)?,
+            Some(solve) if progress.is_running() => solve(task, progress, warm.mu.take())?,
+            Some(_) => warm.mu = audit(progress, None)?,
+        }
+    }
+    conclude(progress).map(|()| progress.status().unwrap_or(Status::Stalled))
 }

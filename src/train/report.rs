@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::run::{PassRecord, Phase, Solver, Status};
+use crate::run::{PassRecord, PhaseName, Solver, Status};
 
 /// How a fit went. It serialises to the JSON of `bmtrain fit --report`.
 #[derive(Clone, Debug, Serialize)]
@@ -18,6 +18,9 @@ pub struct Report {
     pub dual: Option<f64>,
     /// `(primal - dual) / primal`: the model is certainly within this share of the optimum.
     pub gap: Option<f64>,
+    /// Where rounding kept the gap open: the column or the row to look at, in words.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub obstacle: Option<String>,
     /// From `sdca-admm`: the objective of the relaxed problem that it solves.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub relaxed_objective: Option<f64>,
@@ -72,7 +75,7 @@ pub struct Seconds {
 /// What one part of the solver did, over all its turns.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct PhaseTotal {
-    pub phase: Phase,
+    pub phase: PhaseName,
     pub passes: u64,
     pub seconds: f64,
     /// The gap after its last pass.

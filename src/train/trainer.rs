@@ -1,6 +1,5 @@
 //! From a data set and a problem to a model and its report.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::driver::{Driver, Outcome, Run};
@@ -9,11 +8,14 @@ use crate::error::{Error, Result};
 use crate::memory::{Budget, peak_resident_bytes};
 use crate::model::{About, Model, Training};
 use crate::problem::{HeldOut, Objective, OutputKind, Problem, weigh};
-use crate::run::{OnPass, Polish, Settings, Solver, relative_gap};
-use crate::store::{Column, Lens, NormBound, Scaling, Spread, Store};
+use crate::run::{OnPass, Polish, ProblemChecksums, Settings, Solver};
+use crate::store::{Column, NormBound, Scaling, Spread, Store};
 
-/// With this many, Newton's method fits all but the least limits, and it does not mind where the columns lie.
+/// With this many, Newton's method fits all but the least limits.
 const FEW_FEATURES: usize = 1000;
+
+/// How many standard deviations from 0 a column must lie to slow DA-BCD, and to cost a Hessian six digits.
+const OFF_CENTRE: [f64; 2] = [4.0, 1e3];
 
 /// A trained model, and how the training went.
 #[derive(Clone, Debug)]
@@ -34,7 +36,8 @@ pub(crate) struct Trainer<'a> {
     view: Option<Store>,
     objective: Objective,
     driver: Driver,
-    checksum: crc32fast::Hasher,
+    /// Those of [`ProblemChecksums`].
+    checksums: [crc32fast::Hasher; 2],
     /// What the next fit's report begins with: its clocks, and the passes made for it.
     since: Stopwatch,
     passes: u64,
@@ -96,23 +99,21 @@ impl<'a> Trainer<'a> {
         let (store, since) = (&data.store, Stopwatch::start(&data.store, data.converting));
         let loss = problem.loss_for(store)?;
         let mut objective = Objective::new(problem, loss, store)?;
-        let (mut view, mut passes, mut checksum) = (None, 0, problem.checksum(loss)?);
-        if let Some((weights, mean)) =
+        let (mut view, mut passes) = (None, 0);
+        if let Some((weighted, mean)) =
             weigh(store, objective.targets.kind(), &problem.class_weights, held_out)?
         {
-            view = Some(store.through(Lens { weights: Some(Arc::new(weights)), scaling: None })?);
-            (objective.mean_weight, passes) = (mean, passes + 1);
+            (view, objective.mean_weight, passes) = (Some(weighted), mean, passes + 1);
         }
-        if problem.standardize || gains_by_centring(view.as_ref().unwrap_or(store), &objective, settings)? {
+        let rows = view.as_ref().unwrap_or(store);
+        if problem.standardize || gains_by_centring(rows, &objective, settings)? {
             let spread = if problem.standardize { Spread::Own } else { Spread::Kept };
-            let mut scaled = view.map_or_else(|| store.through(Lens::default()), Ok)?;
-            scaled.lens.scaling = Some(Scaling::measure(&scaled, problem.intercept, spread)?);
-            (view, passes) = (Some(scaled), passes + 1);
-            // A checkpoint holds the model in the changed units.
-            checksum.update(b"centred");
+            (view, passes) = (Some(rows.scaled(problem.intercept, spread)?), passes + 1);
         }
+        let mut checksums = [problem.checksum(loss)?, problem.checksum(loss)?];
+        checksums[1].update(b"centred");
         let driver = Driver::new(view.as_ref().unwrap_or(store), &objective, settings.solver)?;
-        Ok(Self { data, problem, settings, view, objective, driver, checksum, since, passes })
+        Ok(Self { data, problem, settings, view, objective, driver, checksums, since, passes })
     }
 
     pub fn budget(&self) -> &'a Budget {
@@ -143,7 +144,7 @@ impl<'a> Trainer<'a> {
             if feature == features && !self.problem.intercept {
                 weights.fill(0.0);
             }
-            self.checksum.update(bytemuck::cast_slice(weights));
+            self.checksums.iter_mut().for_each(|checksum| checksum.update(bytemuck::cast_slice(weights)));
         })?;
         self.scaling().map_or(Ok(()), |scaling| scaling.to_standard(&weights))?;
         self.driver.model = Some(weights);
@@ -165,30 +166,29 @@ impl<'a> Trainer<'a> {
     pub fn fit(&mut self, lambda: f64, on_pass: OnPass) -> Result<Fit> {
         self.objective.set_lambda(self.problem.penalty, lambda);
         let store = self.view.as_ref().unwrap_or(&self.data.store);
-        let mut checksum = self.checksum.clone();
-        if !store.workspace.peers.agree_on(checksum.clone().finalize()) {
+        let mut checksums = self.checksums.clone();
+        if !store.workspace.peers.agree_on(checksums[0].clone().finalize()) {
             return Err(Error::input(
                 "the ranks differ in their problem, their groups or the model that they start from",
             ));
         }
-        self.problem
-            .noise
-            .iter()
-            .filter(|_| self.settings.checkpoint.is_some())
-            .try_for_each(|noise| noise.add_file_to(&mut checksum))?;
+        if let Some(noise) = self.problem.noise.as_ref().filter(|_| self.settings.checkpoint.is_some()) {
+            checksums.iter_mut().try_for_each(|checksum| noise.add_file_to(checksum))?;
+        }
+        let [plain, scaled] = checksums.map(crc32fast::Hasher::finalize);
         let mut phases = PhaseTally::starting_at(self.since.convert);
         let run = Run {
             started: self.since.started,
             passes: std::mem::take(&mut self.passes),
-            checksum: checksum.finalize(),
+            checksums: ProblemChecksums { plain, scaled },
             on_pass: &mut |record, best| {
                 phases.add(record);
                 on_pass(record, best)
             },
         };
-        let Outcome { status, primal, dual, passes, working_set_passes, blocks, extras } =
+        let Outcome { status, cost, dual, obstacle, passes, working_set_passes, blocks, extras } =
             self.driver.solve(store, &self.objective, self.settings, run)?;
-        let (peers, rows) = (&store.workspace.peers, store.all_rows());
+        let (peers, rows, primal) = (&store.workspace.peers, store.all_rows(), cost.value);
         let Problem { penalty, standardize, .. } = *self.problem;
         let training =
             Training { penalty, lambda, standardize, rows, features: store.features() as u64, primal, dual };
@@ -202,7 +202,8 @@ impl<'a> Trainer<'a> {
             solver: self.settings.solver,
             primal,
             dual,
-            gap: dual.map(|dual| relative_gap(primal, dual)),
+            gap: dual.map(|dual| cost.gap(dual)),
+            obstacle: obstacle.map(|obstacle| obstacle.describe(store)).transpose()?,
             passes,
             working_set_passes,
             blocks,
@@ -260,6 +261,6 @@ fn gains_by_centring(store: &Store, objective: &Objective, settings: &Settings) 
     let has_newton =
         objective.is_scalar() && settings.polish == Polish::Auto && store.features() <= FEW_FEATURES;
     let is_brief = settings.max_passes.is_some_and(|most| most <= 3) && settings.checkpoint.is_none();
-    let may_gain = settings.solver == Solver::DaBcd && objective.intercept && !has_newton && !is_brief;
-    Ok(may_gain && Scaling::is_off_centre(store)?)
+    let may_gain = settings.solver == Solver::DaBcd && objective.intercept && !is_brief;
+    Ok(may_gain && store.is_off_centre(OFF_CENTRE[usize::from(has_newton)])?)
 }

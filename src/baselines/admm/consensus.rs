@@ -1,12 +1,13 @@
 //! What ADMM's blocks share, and each block's own weights and multiplier.
 
 use crate::baselines::tuning::BalancedRho;
+use crate::certify::{MuSum, add_to_mu};
 use crate::error::Result;
 use crate::matrix::{runs, soft_threshold};
 use crate::memory::Buffer;
 use crate::run::{Solver, Task};
 use crate::solve::subproblem::{Cells, Subproblem};
-use crate::store::{Archive, Column};
+use crate::store::{Archive, Column, Segment};
 
 /// Cells that are swapped in, or summed over the ranks, at once.
 const WINDOW: usize = 4096;
@@ -18,7 +19,7 @@ pub(super) struct Consensus<'a> {
     /// For each cell, their sums over those blocks.
     sums: Buffer<[f64; 2]>,
     /// Summed afresh in every pass.
-    pub mu: Buffer<f64>,
+    pub mu: MuSum,
     /// Of all ranks.
     pub blocks: f64,
     pub rho: BalancedRho,
@@ -33,13 +34,14 @@ impl<'a> Consensus<'a> {
         Buffer::<[f64; 2]>::cost(cells) + Buffer::<f64>::cost(cells)
     }
 
-    pub fn new(task: &'a Task<'a>, own_blocks: usize) -> Result<Self> {
+    /// Every block begins at `z`.
+    pub fn new(task: &'a Task<'a>, own_blocks: usize, z: &[f64]) -> Result<Self> {
         // At an average row's curvature, a few sweeps solve a block.
         let rho = BalancedRho::new(task.settings.rho, task.row_square() * task.objective.curvature(1.0));
-        Ok(Self {
+        let mut consensus = Self {
             task,
             sums: Buffer::zeroed(task.budget(), task.cells(), "the weights")?,
-            mu: task.zero_model()?,
+            mu: MuSum::new(task.store, task.outputs())?,
             swapped: Column::wide(
                 ((task.features() + 1) * own_blocks) as u64,
                 2 * task.outputs(),
@@ -49,7 +51,42 @@ impl<'a> Consensus<'a> {
             rho,
             last_rho: rho.value,
             squares: [0.0; 2],
-        })
+        };
+        if z.iter().any(|&weight| weight != 0.0) {
+            consensus.sums.iter_mut().zip(z).for_each(|(sums, weight)| sums[0] = own_blocks as f64 * weight);
+            consensus.swapped.update_entries(|place, saved| {
+                let own = &z[place % (task.features() + 1) * task.outputs()..];
+                saved.iter_mut().step_by(2).zip(own).for_each(|(saved, weight)| *saved = *weight);
+            })?;
+        }
+        Ok(consensus)
+    }
+
+    /// Sets a block's multiplier to the one under which its dual variables are optimal at `z`.
+    pub fn adopt_duals(&mut self, number: usize, block: &[Segment]) -> Result<()> {
+        let (outputs, mut window) = (self.task.outputs(), Vec::new());
+        let sums = self.sums.as_flattened_mut();
+        // The sums are wanted again at once, so they wait on disk while their memory takes the block's `mu`.
+        let aside = Column::zeroed(sums.len() as u64, &self.task.store.workspace)?;
+        aside.write(0, sums)?;
+        let mu = &mut sums[..self.task.cells()];
+        mu.fill(0.0);
+        block.iter().for_each(|segment| add_to_mu(segment.rows, segment.duals, mu));
+        mu[self.task.features() * outputs..]
+            .iter_mut()
+            .for_each(|sum| *sum *= f64::from(self.task.objective.intercept));
+        let mut kept = Vec::new();
+        for (start, features) in self.windows(number) {
+            let first = features.start * outputs;
+            self.swapped.read_window(start, features.len(), &mut window)?;
+            aside.read_window(2 * first as u64, window.len(), &mut kept)?;
+            for (cell, mu) in self.sums.as_flattened()[first..features.end * outputs].iter().enumerate() {
+                (window[2 * cell + 1], kept[2 * cell + 1]) = (-mu, kept[2 * cell + 1] - mu);
+            }
+            self.swapped.write(start, &window)?;
+            aside.write(2 * first as u64, &kept)?;
+        }
+        aside.read(0, self.sums.as_flattened_mut())
     }
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
@@ -131,7 +168,6 @@ impl<'a> Consensus<'a> {
                 let (z, multiplier) = self.stepped(cell, *saved, z_of_pass);
                 self.squares =
                     [self.squares[0] + (saved[0] - z).powi(2), self.squares[1] + multiplier.powi(2)];
-                self.mu[cell] += self.rho.value * z - multiplier - cells.levels[place];
                 let sums = &mut self.sums[cell];
                 *sums = [sums[0] + weight - saved[0], sums[1] + multiplier - saved[1]];
                 *saved = [weight, multiplier];

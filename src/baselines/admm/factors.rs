@@ -14,8 +14,7 @@ use crate::matrix::with_values;
 use crate::memory::{Buffer, MIB, Reservation};
 use crate::run::Task;
 use crate::runtime::on_own_thread;
-use crate::solve::hessian::HessianSum;
-use crate::solve::panels_are_faster;
+use crate::solve::hessian::{HessianSum, panels_are_faster};
 use crate::solve::subproblem::{Cells, Subproblem};
 use crate::store::{Archive, Column, Segment};
 
@@ -46,8 +45,12 @@ impl<'a> Factors<'a> {
             && task.objective.is_scalar()
             && task.settings.sweeps.is_none();
         let size = Some(task.features() + 1).filter(|size| suits && (2..=MOST_FEATURES).contains(size))?;
-        Some(HessianSum::cost(size) + Self::factoring_cost(size) + Buffer::<f64>::cost(size))
-            .filter(|&cost| cost <= task.budget().available() / 3)
+        Some(
+            HessianSum::cost(size, panels_are_faster(task.store))
+                + Self::factoring_cost(size)
+                + Buffer::<f64>::cost(size),
+        )
+        .filter(|&cost| cost <= task.budget().available() / 3)
     }
 
     pub fn new(task: &'a Task<'a>, blocks: usize) -> Result<Self> {

@@ -20,10 +20,11 @@ use consensus::Consensus;
 use factors::Factors;
 use rand_pcg::Pcg64Mcg;
 
+use crate::certify::SavedSums;
 use crate::error::Result;
 use crate::memory::Buffer;
 use crate::problem::Objective;
-use crate::run::{Extras, Progress, Solver, Stage, Status, Task};
+use crate::run::{Extras, Progress, Solver, Stage, Task};
 use crate::solve::subproblem::Subproblem;
 use crate::store::{Archive, BlockOrder, BlockStream, Duals};
 
@@ -46,30 +47,32 @@ struct Admm<'a> {
     z: Buffer<f64>,
     /// The squared lengths of the last move of `z`, and of `z`.
     last_move: [f64; 2],
+    /// Until the blocks have taken their multipliers from the dual variables that the run began with.
+    is_continued: bool,
 }
 
-pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
-    let mut admm = Admm::new(task)?;
+pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) -> Result<()> {
+    let mut admm = Admm::new(task, task.load_model(&progress.best)?)?;
     progress.blocks = admm.consensus.blocks as usize;
-    if task.settings.solver == Solver::SampledAdmm && progress.resuming().is_none() {
+    if task.settings.solver == Solver::SampledAdmm && !task.columns.are_filled() {
         admm.sample(progress)?;
     }
     progress.run(|progress| {
-        progress.save_point(task, Stage::Main, |archive| admm.persist(archive))?;
+        progress.save_point(Stage::Main, |archive| admm.persist(archive))?;
         admm.pass(progress)
     })
 }
 
 impl<'a> Admm<'a> {
-    fn new(task: &'a Task<'a>) -> Result<Self> {
-        let (z, factors) = (task.zero_model()?, Factors::cost(task));
+    fn new(task: &'a Task<'a>, z: Buffer<f64>) -> Result<Self> {
+        let factors = Factors::cost(task);
         let kept = Subproblem::cost(task.objective, task.features())
             + Consensus::cost(task.cells())
             + factors.unwrap_or(0);
         let mut stream = task.streams().of_large_blocks(kept)?;
         let (subproblem, order) = (Subproblem::without_penalty(task, stream.block_rows())?, stream.order()?);
         let factors = factors.map(|_| Factors::new(task, stream.blocks())).transpose()?;
-        let consensus = Consensus::new(task, stream.blocks())?;
+        let consensus = Consensus::new(task, stream.blocks(), &z)?;
         stream.keep_resident()?;
         Ok(Self {
             task,
@@ -81,6 +84,7 @@ impl<'a> Admm<'a> {
             consensus,
             z,
             last_move: [0.0; 2],
+            is_continued: task.columns.are_filled(),
         })
     }
 
@@ -91,6 +95,7 @@ impl<'a> Admm<'a> {
         self.factors.iter_mut().try_for_each(|factors| factors.persist(archive))?;
         archive.items(&mut self.z)?;
         archive.value(&mut self.last_move)?;
+        archive.value(&mut self.is_continued)?;
         archive.value(&mut self.random)
     }
 
@@ -119,7 +124,7 @@ impl<'a> Admm<'a> {
     /// Returns this rank's loss under `z`, if that is to be measured.
     fn visit_blocks(&mut self, measures: bool) -> Result<f64> {
         let (task, z) = (self.task, &self.z[..]);
-        self.consensus.mu.fill(0.0);
+        self.consensus.mu.clear();
         self.consensus.squares = [0.0; 2];
         let measure = |rows: &_| if measures { task.objective.loss_of(z, rows) } else { 0.0 };
         let loss = self.stream.sweep(
@@ -128,6 +133,9 @@ impl<'a> Admm<'a> {
             measure,
             |number, block| {
                 task.columns.note_labels(block)?;
+                if self.is_continued {
+                    self.consensus.adopt_duals(number, block)?;
+                }
                 self.consensus.begin_visit(number, z, &mut self.subproblem)?;
                 let rho = self.consensus.rho.value;
                 let is_solved = self
@@ -138,10 +146,12 @@ impl<'a> Admm<'a> {
                 if !is_solved {
                     self.subproblem.solve(block, task.settings.sweeps(), &mut self.random, |_| Ok(()))?;
                 }
+                block.iter().try_for_each(|segment| self.consensus.mu.add(segment.rows, segment.duals))?;
                 self.consensus.end_visit(number, z, &self.subproblem)
             },
         )?;
         self.consensus.swapped.end_pass();
+        self.is_continued = false;
         Ok(loss)
     }
 
@@ -153,9 +163,9 @@ impl<'a> Admm<'a> {
         let loss = self.visit_blocks(true)?;
         let consensus = &mut self.consensus;
         task.columns.mark_filled();
-        task.peers().sum(&mut consensus.mu);
-        progress.offer_model(&self.z, task.primal(&self.z, loss))?;
-        progress.offer_bound(task.bound(&consensus.mu)?);
+        consensus.mu.finish(task.peers())?;
+        progress.offer_model(&self.z, task.certifier().cost(&self.z, loss))?;
+        progress.offer_bound(task.certifier().judge(&consensus.mu)?);
 
         // Like the objective, both residuals belong to the `z` that this pass began with.
         let [apart, multipliers] = task.peers().totals(consensus.squares).map(f64::sqrt);
@@ -169,6 +179,6 @@ impl<'a> Admm<'a> {
         };
         self.last_move = consensus.update(&mut self.z);
         consensus.rho.balance(apart / length, rho * moved / multipliers);
-        progress.end_pass(task.settings.solver.into())
+        progress.end_pass(task.settings.solver)
     }
 }

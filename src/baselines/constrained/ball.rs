@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::matrix::{Layout, squared_norm};
 use crate::memory::Buffer;
 use crate::run::{Settings, Status};
-use crate::store::{Column, Lens, Scaling, Spread, Store};
+use crate::store::{Column, Spread, Store};
 
 pub(crate) struct Ball {
     pub status: Status,
@@ -53,8 +53,7 @@ impl Constraints for Enclosing {
 
 pub(crate) fn enclose(store: &Store, settings: &Settings, on_round: &dyn Fn(u64, f64)) -> Result<Ball> {
     let (features, workspace) = (store.features(), &store.workspace);
-    let view = store
-        .through(Lens { weights: None, scaling: Some(Scaling::measure(store, true, Spread::Common)?) })?;
+    let view = store.scaled(true, Spread::Common)?;
     let multipliers = Column::zeroed(store.rows(), workspace)?;
     let Solution { status, x: mut centre, objective, rounds, .. } =
         solve(&view, &Enclosing { features }, settings, &multipliers, on_round)?;

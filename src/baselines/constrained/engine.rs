@@ -139,6 +139,12 @@ impl<'a> Engine<'a> {
         Ok(Self { stream, order, multipliers, swapped, blocks, settings, peers: &workspace.peers, _vectors })
     }
 
+    /// Puts the consensus, and every block, at `start`.
+    pub fn start_at(&mut self, start: &Column) -> Result<()> {
+        start.read(0, &mut self.blocks.z)?;
+        (0..self.stream.blocks()).try_for_each(|block| self.swapped.write(2 * block as u64, &self.blocks.z))
+    }
+
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
         archive.column(&self.swapped)?;
         archive.items(&mut self.blocks.z)?;

@@ -9,10 +9,11 @@
 use super::engine::Engine;
 use super::noisy_store::join_noise;
 use super::{Constraints, Row};
+use crate::certify::{Cost, SavedSums};
 use crate::error::Result;
 use crate::matrix::{self, Value, squared_norm, with_values};
 use crate::problem::{Noise, Objective};
-use crate::run::{Extras, Progress, Stage, Status, Task};
+use crate::run::{Extras, Progress, Stage, Task};
 
 /// The norm has a kink at 0, which is rounded off over this much of the margin.
 const ROUNDING: f64 = 1e-7;
@@ -27,7 +28,7 @@ struct RobustSvm<'a> {
     features: usize,
 }
 
-pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
+pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) -> Result<()> {
     let joined = task.objective.noise.as_ref().map(|noise| join_noise(task.store, noise)).transpose()?;
     progress.passes += if joined.is_some() { 2 } else { 0 };
     let problem = RobustSvm { objective: task.objective, features: task.features() };
@@ -38,11 +39,12 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
         &task.columns.duals,
         task.row_square(),
     )?;
+    engine.start_at(&progress.best)?;
     progress.blocks = engine.blocks();
     progress.run(|progress| {
-        progress.save_point(task, Stage::Main, |archive| engine.persist(archive))?;
+        progress.save_point(Stage::Main, |archive| engine.persist(archive))?;
         let found = engine.visit_blocks()?;
-        progress.replace_model(engine.consensus(), found.objective)?;
+        progress.replace_model(engine.consensus(), Cost::unchecked(found.objective))?;
         progress.extras = Extras {
             primal_residual: Some(found.apart),
             rho: Some(engine.rho()),
@@ -51,7 +53,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
             ..Extras::default()
         };
         engine.agree(&found);
-        progress.end_pass(task.settings.solver.into())
+        progress.end_pass(task.settings.solver)
     })
 }
 

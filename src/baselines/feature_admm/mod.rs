@@ -15,14 +15,15 @@ mod columns;
 use columns::{ColumnBlocks, Entry};
 
 use super::tuning::retuned;
+use crate::certify::{MuSum, SavedSums};
 use crate::error::{Error, Result};
 use crate::matrix::soft_threshold;
 use crate::memory::Buffer;
 use crate::problem::{ElasticNet, Objective};
-use crate::run::{Progress, Stage, Status, Task};
+use crate::run::{Progress, Stage, Task};
 
-/// Its score, its slope, and its entry in the longest column.
-const ROW_BYTES: usize = 16 + size_of::<Entry>();
+/// Its score, its slope, its dual variable, and its entry in the longest column.
+const ROW_BYTES: usize = 24 + size_of::<Entry>();
 
 /// A sweep that moves the scores by this share of what the first did, squared, ends a visit.
 const SOLVED: f64 = 1e-3;
@@ -36,43 +37,53 @@ struct Sharing<'a> {
     model: Buffer<f64>,
     /// The model when the round began.
     earlier: Buffer<f64>,
-    mu: Buffer<f64>,
+    mu: MuSum,
     /// For each row: its score, and the slope of the visited block's problem by that.
     rows: Buffer<[f64; 2]>,
+    duals: Buffer<f64>,
     rho: f64,
 }
 
-pub(crate) fn solve(task: &Task, progress: &mut Progress) -> Result<Status> {
+pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) -> Result<()> {
     let count = u32::try_from(task.store.rows())
         .map_err(|_| Error::usage("feature-admm takes up to 2^32 rows"))? as usize;
     let least = count * ROW_BYTES + ColumnBlocks::overhead(task) + 3 * Buffer::<f64>::cost(task.cells());
     task.budget().require(least, &format!("feature-admm on {count} rows"))?;
-    let (model, earlier, mu) = (task.zero_model()?, task.zero_model()?, task.zero_model()?);
+    let (model, earlier, mu) =
+        (task.load_model(&progress.best)?, task.zero_model()?, MuSum::new(task.store, 1)?);
     let mut sharing = Sharing {
         task,
         model,
         earlier,
         mu,
         rows: Buffer::zeroed(task.budget(), count, "the scores")?,
+        duals: Buffer::zeroed(task.budget(), count, "the scores")?,
         rho: 0.0,
     };
+    let is_continued = task.columns.are_filled();
     let mut columns = ColumnBlocks::transpose(task)?;
     progress.blocks = columns.len();
     sharing.rho = task.settings.rho.unwrap_or(task.objective.curvature(1.0) * (columns.len() as f64).sqrt());
     if progress.resuming().is_none() {
+        // A round that moves nothing gives the scores of a model that is continued.
+        task.columns.duals.read(0, &mut sharing.duals)?;
+        sharing.earlier.copy_from_slice(&sharing.model);
+        for block in (0..columns.len()).filter(|_| is_continued) {
+            sharing.step_block(columns.load(block)?, 0);
+        }
         progress.passes += 1;
         sharing.end_round(progress)?;
     }
     progress.run(|progress| {
-        progress.save_point(task, Stage::Main, |archive| {
-            [&mut sharing.model, &mut sharing.mu].into_iter().try_for_each(|vector| archive.items(vector))?;
+        progress.save_point(Stage::Main, |archive| {
+            archive.items(&mut sharing.model)?;
             archive.items(&mut sharing.rows)?;
             archive.value(&mut sharing.rho)
         })?;
         let (blocks, [scores, duals]) = (columns.len(), sharing.step_rows(columns.len())?);
         sharing.earlier.copy_from_slice(&sharing.model);
         for block in 0..blocks {
-            sharing.step_block(columns.load(block)?);
+            sharing.step_block(columns.load(block)?, task.settings.sweeps());
             task.store.workspace.monitor.advance((count / blocks) as u64);
         }
         progress.extras.rho = Some(sharing.rho);
@@ -103,12 +114,13 @@ impl Sharing<'_> {
                 sizes = [sizes[0] + score.powi(2), sizes[1] + new[place].powi(2)];
                 (*score, *slope) = (0.0, 2.0 * new[place] - dual);
             }
+            self.duals[window.first_row as usize..][..new.len()].copy_from_slice(&new);
             task.columns.duals.write(window.first_row, &new)
         })?;
         Ok(sizes)
     }
 
-    fn step_block(&mut self, entries: &[Entry]) {
+    fn step_block(&mut self, entries: &[Entry], sweeps: usize) {
         let (task, rho, rows) = (self.task, self.rho, &mut self.rows[..]);
         let columns = || {
             entries
@@ -120,12 +132,14 @@ impl Sharing<'_> {
                 (slope + entry.value * rows[entry.row as usize][1], square + entry.value * entry.value)
             })
         };
-        // The slopes are `2 alpha_new - alpha` as yet, so this halves any rounding in the old `mu`.
-        columns().for_each(|(feature, column)| {
-            self.mu[feature] = (products(column, rows).0 + self.mu[feature]) / 2.0
-        });
+        for (feature, column) in columns() {
+            self.mu.set_feature(
+                feature,
+                column.iter().map(|entry| (self.duals[entry.row as usize], entry.value)),
+            );
+        }
         let mut first_energy = None;
-        for _ in 0..task.settings.sweeps() {
+        for _ in 0..sweeps {
             let mut energy = 0.0;
             // Sweeps in one direction only can send the rounds into a cycle.
             for (feature, column) in columns().chain(columns().rev().skip(1)) {
@@ -157,13 +171,14 @@ impl Sharing<'_> {
         }
     }
 
-    fn end_round(&self, progress: &mut Progress) -> Result<()> {
+    fn end_round(&mut self, progress: &mut Progress) -> Result<()> {
         let (task, mut scores, mut loss) = (self.task, self.rows.iter(), 0.0);
         task.columns.for_each_row(|_, labels, weight| {
             loss += scores.next().map_or(0.0, |row| task.objective.loss_at(labels[0], weight).value(row[0]))
         })?;
-        progress.offer_model(&self.model, task.primal(&self.model, loss))?;
-        progress.offer_bound(task.bound(&self.mu)?);
-        progress.end_pass(task.settings.solver.into())
+        progress.offer_model(&self.model, task.certifier().cost(&self.model, loss))?;
+        self.mu.finish(task.peers())?;
+        progress.offer_bound(task.certifier().judge(&self.mu)?);
+        progress.end_pass(task.settings.solver)
     }
 }

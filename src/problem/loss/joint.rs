@@ -3,6 +3,8 @@
 //! Their dual variables are `q - e`, where `q` is a distribution over the classes and `e` marks the
 //! true one, so each row's sum to zero.
 
+use twofloat::TwoFloat;
+
 /// Newton's method on the logarithms of `q` ends with a step this short.
 const SOLVED: f64 = 1e-7;
 
@@ -36,17 +38,40 @@ impl JointLoss {
         }
     }
 
-    /// The conjugate at `factor * duals`.
-    pub fn conjugate(self, class: usize, duals: &[f64], factor: f64) -> f64 {
-        let own = factor * duals[class];
+    /// The same for scores in twice the precision.
+    pub fn precise_value(self, class: usize, scores: &[TwoFloat]) -> f64 {
+        let leads = scores.iter().map(|&score| score - scores[class]);
         match self {
-            Self::Multinomial => {
-                let wrong = duals.iter().map(|dual| factor * dual).filter(|&chance| chance > 0.0);
-                wrong.map(|chance| chance * chance.ln()).sum::<f64>()
-                    + if own > -1.0 { (1.0 + own) * own.ln_1p() } else { 0.0 }
+            Self::Multinomial => self.value(class, &leads.map(|lead| lead.hi()).collect::<Vec<_>>()),
+            Self::CrammerSinger => {
+                let others = leads.enumerate().filter(|other| other.0 != class);
+                others.fold(0.0, |top, (_, lead)| (lead + 1.0).hi().max(top))
             }
-            Self::CrammerSinger => own,
         }
+    }
+
+    /// One class's term of the conjugate.
+    #[inline(always)]
+    pub fn conjugate(self, is_own: bool, dual: f64) -> f64 {
+        match (self, is_own) {
+            (Self::Multinomial, true) if dual > -1.0 => (1.0 + dual) * dual.ln_1p(),
+            (Self::Multinomial, false) if dual > 0.0 => dual * dual.ln(),
+            (Self::CrammerSinger, true) => dual,
+            _ => 0.0,
+        }
+    }
+
+    /// Moves `duals` to a point nearby at which the conjugate is finite.
+    #[inline(always)]
+    pub fn make_feasible(class: usize, duals: &mut [f64]) {
+        duals[class] = 0.0;
+        duals.iter_mut().for_each(|chance| *chance = chance.max(0.0));
+        // The margin keeps the exact sum, and not only the rounded one, within 1.
+        let total = duals.iter().sum::<f64>() * (1.0 + duals.len() as f64 * f64::EPSILON);
+        if total > 1.0 {
+            duals.iter_mut().for_each(|chance| *chance /= total);
+        }
+        duals[class] = -duals.iter().sum::<f64>();
     }
 
     /// Replaces `duals` by the `a` that maximises `a . scores - conjugate(a) - sum stiffness / 2 (a - duals)^2`.
@@ -180,7 +205,7 @@ mod tests {
 
             let reached: Vec<f64> = (0..new.len()).map(|k| scores[k] - stiffness[k] * (new[k] - old[k])).collect();
             let excess = |scores: &[f64]| {
-                textbook(loss, 1, scores) + loss.conjugate(1, &new, 1.0) - new.iter().zip(scores).map(|(a, z)| a * z).sum::<f64>()
+                textbook(loss, 1, scores) + new.iter().enumerate().map(|(k, &a)| loss.conjugate(k == 1, a)).sum::<f64>() - new.iter().zip(scores).map(|(a, z)| a * z).sum::<f64>()
             };
             prop_assert!(excess(&reached).abs() < 1e-7, "{}", excess(&reached));
             prop_assert!(excess(&earlier) > -1e-12 && new.iter().sum::<f64>().abs() < 1e-15);

@@ -18,6 +18,11 @@ impl RowLoss for Logistic {
     }
 
     #[inline(always)]
+    fn slopes(&self, target: f64) -> (f64, f64) {
+        if target > 0.0 { (-1.0, 0.0) } else { (0.0, 1.0) }
+    }
+
+    #[inline(always)]
     fn conjugate(&self, target: f64, dual: f64) -> f64 {
         let wrong = -target * dual;
         if wrong <= 0.0 || wrong >= 1.0 { 0.0 } else { wrong * wrong.ln() + (1.0 - wrong) * (-wrong).ln_1p() }

@@ -11,9 +11,10 @@ use std::fmt;
 pub(crate) use joint::{JointLoss, log_sum_exp};
 use logistic::Logistic;
 pub(crate) use logistic::sigmoid;
-use piecewise::Piecewise;
+pub(crate) use piecewise::Piecewise;
 pub(crate) use row_loss::RowLoss;
 use serde::{Deserialize, Serialize};
+use twofloat::TwoFloat;
 pub(crate) use weighted::WeightedLoss;
 
 use crate::error::{Error, Result};
@@ -144,6 +145,16 @@ impl ScalarLoss {
     pub fn is_quadratic(&self) -> bool {
         matches!(self, Self::Piecewise(loss) if loss.is_one_piece())
     }
+
+    /// The largest size of a slope.
+    pub fn steepest(&self) -> f64 {
+        let (least, greatest) = self.slopes(1.0);
+        greatest.max(-least)
+    }
+
+    pub fn piecewise(&self) -> Option<&Piecewise> {
+        if let Self::Piecewise(loss) = self { Some(loss) } else { None }
+    }
 }
 
 macro_rules! on_either {
@@ -159,6 +170,15 @@ impl RowLoss for ScalarLoss {
     #[inline(always)]
     fn value(&self, target: f64, score: f64) -> f64 {
         on_either!(self.value(target, score))
+    }
+
+    fn precise_value(&self, target: f64, score: TwoFloat) -> f64 {
+        on_either!(self.precise_value(target, score))
+    }
+
+    #[inline(always)]
+    fn slopes(&self, target: f64) -> (f64, f64) {
+        on_either!(self.slopes(target))
     }
 
     #[inline(always)]
@@ -226,6 +246,8 @@ mod tests {
             let (slope, curvature) = loss.scalar().dual_step(y, 0.0, z, 0.0);
             let [before, here, after] = [z - 1e-5, z, z + 1e-5].map(|z| textbook(loss, y, z));
             prop_assert!((loss.scalar().value(y, z) - here).abs() < 1e-12);
+            prop_assert!((loss.scalar().precise_value(y, z.into()) - here).abs() < 1e-12);
+            prop_assert!((loss.scalar().slopes(y).0..=loss.scalar().slopes(y).1).contains(&slope));
             prop_assert!((slope - (after - before) / 2e-5).abs() < 1e-5);
             prop_assert!((curvature - (after - 2.0 * here + before) / 1e-10).abs() < 1e-3);
             prop_assert!(curvature <= loss.scalar().smoothness());

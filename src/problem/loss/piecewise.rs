@@ -6,15 +6,17 @@
 //!
 //! so all their steps are one soft threshold and one clamp.
 
+use twofloat::TwoFloat;
+
 use super::RowLoss;
 use crate::matrix::soft_threshold;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Piecewise {
     /// One over the curvature of the quadratic pieces; 0 for kinks instead.
-    softness: f64,
+    pub softness: f64,
     /// Residuals up to this size cost nothing.
-    dead_zone: f64,
+    pub dead_zone: f64,
     /// The least and greatest slope, for a positive target and for any other.
     slopes: [(f64, f64); 2],
 }
@@ -41,6 +43,22 @@ impl RowLoss for Piecewise {
         slope * (soft_threshold(score - target, self.dead_zone) - self.softness * slope / 2.0)
     }
 
+    fn precise_value(&self, target: f64, score: TwoFloat) -> f64 {
+        let (residual, (least, greatest)) = (score - target, self.slopes(target));
+        let (size, steepest) = if residual < 0.0 { (-residual, -least) } else { (residual, greatest) };
+        let excess = (size - self.dead_zone).hi();
+        if excess <= 0.0 {
+            return 0.0;
+        }
+        let slope = (excess / self.softness).min(steepest);
+        slope * (excess - self.softness * slope / 2.0)
+    }
+
+    #[inline(always)]
+    fn slopes(&self, target: f64) -> (f64, f64) {
+        self.slopes[usize::from(target <= 0.0)]
+    }
+
     #[inline(always)]
     fn conjugate(&self, target: f64, dual: f64) -> f64 {
         dual * (target + self.softness * dual / 2.0) + self.dead_zone * dual.abs()
@@ -48,7 +66,7 @@ impl RowLoss for Piecewise {
 
     #[inline(always)]
     fn dual_step(&self, target: f64, dual: f64, score: f64, stiffness: f64) -> (f64, f64) {
-        let (least, greatest) = self.slopes[usize::from(target <= 0.0)];
+        let (least, greatest) = self.slopes(target);
         let pull = soft_threshold(score - target + stiffness * dual, self.dead_zone);
         // The floor keeps 0 / 0 away; what it blows up, the bounds catch.
         let rate = 1.0 / (self.softness + stiffness).max(1e-300);

@@ -1,9 +1,19 @@
 //! A loss of one score.
 
+use twofloat::TwoFloat;
+
 /// What solvers need of a convex loss whose least value is 0. A row's dual variable is a slope of
 /// its loss, so it is 0 for a row that is fitted perfectly.
 pub(crate) trait RowLoss {
     fn value(&self, target: f64, score: f64) -> f64;
+
+    /// The same for a score in twice the precision, where a subtraction would lose the rest.
+    fn precise_value(&self, target: f64, score: TwoFloat) -> f64 {
+        self.value(target, score.hi())
+    }
+
+    /// The least and the greatest slope, between which the conjugate is finite.
+    fn slopes(&self, target: f64) -> (f64, f64);
 
     /// `max_z dual * z - value(z)`, for a `dual` that is a slope of the loss.
     fn conjugate(&self, target: f64, dual: f64) -> f64;

@@ -21,11 +21,6 @@ impl WeightedLoss<'_> {
         if self.weight == 1.0 || dual == 0.0 { dual } else { dual / self.weight }
     }
 
-    #[inline(always)]
-    pub fn conjugate(self, dual: f64) -> f64 {
-        self.weight * self.loss.conjugate(self.target, self.unweighted(dual))
-    }
-
     /// As [`RowLoss::dual_step`].
     #[inline(always)]
     pub fn dual_step(self, dual: f64, score: f64, stiffness: f64) -> (f64, f64) {

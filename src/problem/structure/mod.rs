@@ -84,15 +84,14 @@ impl<'a> DualNorm<'a> {
         }
     }
 
-    /// The slack of each cell is `scale` times its output's `slack`.
-    pub fn add_feature(&mut self, cells: &[f64], slack: &[f64], scale: f64) {
+    pub fn add_feature(&mut self, cells: &[f64], slack: &[f64]) {
         match self {
-            Self::Groups(_, squares) => squares.push(
-                cells.iter().zip(slack).map(|(cell, slack)| (cell.abs() + scale * slack).powi(2)).sum(),
-            ),
+            Self::Groups(_, squares) => {
+                squares.push(cells.iter().zip(slack).map(|(cell, slack)| (cell.abs() + slack).powi(2)).sum())
+            }
             Self::Nuclear(gram, squares) => {
                 gram.add(cells);
-                *squares += scale * scale * squared_norm(slack);
+                *squares += squared_norm(slack);
             }
         }
     }
@@ -146,7 +145,7 @@ mod tests {
             structure.shrink(&levels, 3, grip, |feature, own| weights[3 * feature..][..3].copy_from_slice(own));
             let left: Vec<f64> = (0..12).map(|cell| levels[cell] - grip(cell / 3) * weights[cell]).collect();
             let mut dual_norm = DualNorm::new(&structure, 3);
-            left.chunks(3).for_each(|cells| dual_norm.add_feature(cells, &[0.0; 3], 1.0));
+            left.chunks(3).for_each(|cells| dual_norm.add_feature(cells, &[0.0; 3]));
             prop_assert!(dual_norm.total() <= lambda * (1.0 + 1e-9));
             let (product, value): (f64, _) = (left.iter().zip(weights).map(|(left, weight)| left * weight).sum(), structure.value(&weights, 3));
             prop_assert!((product - value).abs() <= 1e-9 * value);

@@ -3,12 +3,12 @@
 //! Under a norm for a penalty, the bound loses in proportion to the largest error in `mu`, and a loss
 //! with a kink leaves noise there long after the model has settled. That noise cancels in a mean.
 
-use super::centre::Centre;
-use crate::certify::Certificate;
+use crate::certify::{Certificate, Certifier, Rounding, SavedSums};
 use crate::error::Result;
 use crate::problem::RowColumns;
-use crate::run::Task;
-use crate::solve::subproblem::{Cells, Subproblem};
+use crate::run::{Progress, Task};
+use crate::solve::descent::BlockDescent;
+use crate::solve::subproblem::Cells;
 use crate::store::{Archive, Column};
 
 /// Passes before the mean begins.
@@ -21,27 +21,40 @@ pub(super) struct MeanBound {
     rows: RowColumns,
     mu: Column,
     passes: u64,
+    rounding: Option<Rounding>,
+    /// Whether the gap seems closed, and its bound is better than that of the last dual variables.
+    is_decisive: bool,
 }
 
 impl MeanBound {
     pub fn new(task: &Task) -> Result<Self> {
-        Ok(Self { rows: task.columns.with_other_duals(task.store)?, mu: task.zero_column()?, passes: 0 })
+        Ok(Self {
+            rows: task.columns.with_other_duals(task.store)?,
+            mu: task.zero_column()?,
+            passes: 0,
+            rounding: None,
+            is_decisive: false,
+        })
     }
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
         [&self.rows.duals, &self.mu].into_iter().try_for_each(|column| archive.column(column))?;
+        archive.value(&mut self.rounding)?;
         archive.value(&mut self.passes)
     }
 
-    /// Takes in the dual variables that a pass has left. Returns the mean's bound, once there is one.
-    pub fn add(&mut self, task: &Task, centre: &Centre, subproblem: &Subproblem) -> Result<Option<f64>> {
+    /// Takes in the dual variables that a pass has left.
+    pub fn add(&mut self, descent: &BlockDescent, last_estimate: f64, progress: &mut Progress) -> Result<()> {
+        let (task, BlockDescent { centre, subproblem, .. }) = (progress.task, descent);
         self.passes += 1;
         if self.passes <= FIRST_PASS {
-            return Ok(None);
+            return Ok(());
         }
         let share = (1.0 / (self.passes - FIRST_PASS) as f64).max(FORGETTING / self.passes as f64);
         self.rows.duals.blend_in(&task.columns.duals, share)?;
-        let mut certificate = Certificate::begin(task.objective, &self.rows)?;
+        let rounding = self.rounding.unwrap_or(descent.rounding()).widest(descent.rounding());
+        let mut certificate =
+            Certificate::begin(Certifier { columns: &self.rows, ..task.certifier() }, rounding)?;
         let (mut pulls, mut cells) = (Vec::new(), Cells::default());
         self.mu.update_windows(|start, means| {
             let features = start as usize..start as usize + means.len() / task.outputs();
@@ -53,6 +66,16 @@ impl MeanBound {
             certificate.add_features(means, &task.norms[features.start..features.end.min(task.features())]);
             Ok(())
         })?;
-        certificate.finish().map(Some)
+        let judgement = certificate.finish()?;
+        progress.offer_bound(judgement);
+        (self.rounding, self.is_decisive) =
+            (Some(rounding), judgement.estimate > last_estimate && progress.gap() <= progress.limits.tol);
+        Ok(())
+    }
+
+    /// Makes the mean the task's dual variables, if it is the one to audit. Returns its `mu` then.
+    pub fn take_over(self, task: &Task) -> Result<Option<SavedSums>> {
+        let copied = self.is_decisive.then(|| task.columns.duals.copy_from(&self.rows.duals)).transpose()?;
+        Ok(copied.map(|()| SavedSums::guess(self.mu)))
     }
 }

@@ -1,216 +1,203 @@
-//! Proximal Newton, for problems whose Hessian fits in memory.
+//! Proximal Newton, for smooth losses whose Hessian fits in memory.
 //!
-//! One pass gives the objective, gradient and Hessian at a model, and with them a certificate. The
-//! next tries the full step. If that was too long, the best length is found from the rows' saved
-//! scores, without reading the features. Memory: two squares of the number of features.
+//! One pass gives the objective, gradient and Hessian at a model, and with them a certificate. The next
+//! tries the full step. If that was far too long or too short, the best length is found from the rows'
+//! saved scores, without reading the features.
 
-mod cholesky;
-mod evaluate;
-mod quadratic;
-mod smoothing;
+mod derivatives;
+mod line_search;
 
-use evaluate::{Evaluator, Totals, size};
-use quadratic::Quadratic;
-use smoothing::Smoothing;
+use derivatives::RowState;
+use line_search::Line;
+use serde::{Deserialize, Serialize};
 
+use super::hessian::{Grams, System};
+use super::phase::{Gains, Phase};
 use crate::error::Result;
-use crate::memory::{Buffer, MIB};
-use crate::problem::{ElasticNet, Objective};
-use crate::run::{Phase, Progress, Task};
-use crate::store::Column;
+use crate::memory::Buffer;
+use crate::problem::RowLoss;
+use crate::run::{PhaseName, Progress, Task};
+use crate::store::{Archive, Duals};
 
-/// Added to the Hessian's diagonal, as a share of the most that it could be. The least is what
-/// collinear features need; it grows while full steps fail.
+/// Levenberg and Marquardt's damping, as a share of the most that the Hessian's diagonal has been. The
+/// least is what collinear features need; it grows while full steps fail.
 const DAMPING: std::ops::Range<f64> = 1e-13..1e-2;
 
-/// A full step is taken if it gains this share of what its slope promised.
+/// Keeps a step finite along a feature on which no row has any curvature.
+const LEAST_DAMPING: f64 = 1e-200;
+
+/// A diagonal that updates have brought down to this share of its peak has too few digits left.
+const CANCELLED: f64 = 1e-10;
+
+/// Armijo's condition: a full step is taken if it gains this share of what its slope promised.
 const SUFFICIENT_GAIN: f64 = 0.01;
+
+/// A full step that ends with this share of its slope left may be far too short, as on an exponential tail.
+const STILL_FALLING: f64 = 0.3;
 
 /// Differences of this share of the objective are rounding.
 const ROUNDING: f64 = 1e-13;
 
-/// The anchors move once a step promises less than this share of their strain.
-const INNER_TOLERANCE: f64 = 0.05;
+/// Passes without a gain that end a turn: once steps promise nothing but rounding, and otherwise.
+const PATIENCE: [u32; 2] = [2, 16];
 
-/// The share of the tolerance that is spent on a margin, and the most that the margin may be.
-const MARGIN_SHARE: f64 = 0.1;
-const LARGEST_MARGIN: f64 = 1e-3;
-
-/// Passes in which the gap may fail to narrow by a tenth: for a smooth loss, and for one with a kink.
-const PATIENCE: [u64; 2] = [16, 80];
-
-pub(super) fn least_memory(task: &Task) -> usize {
-    if size(task) > 1 << 20 {
-        return usize::MAX;
-    }
-    let least = 2 * Evaluator::lane_cost(task) + task.streams().least_cost() + 256 * size(task) + MIB / 2;
-    // The columns take a small share of whatever is free.
-    least + least / 6
-}
-
-/// Runs until `progress` says to stop, or until the gap stops narrowing.
-pub(super) fn polish(task: &Task, progress: &mut Progress, model: Buffer<f64>) -> Result<()> {
-    let mut newton = Newton::new(task, progress, model)?;
-    let patience = PATIENCE[usize::from(newton.smoothing.is_active())];
-    let mut mark = (progress.passes, progress.gap(), progress.primal);
-    newton.evaluate_model(progress)?;
-    while progress.status().is_none() && progress.passes < mark.0 + patience && newton.iterate(progress)? {
-        // On badly scaled data the bound says nothing until the objective has settled.
-        if progress.gap() < 0.9 * mark.1 || progress.primal < (1.0 - progress.limits.tol.max(1e-6)) * mark.2 {
-            mark = (progress.passes, progress.gap(), progress.primal);
-        }
-    }
-    Ok(())
-}
-
-struct Newton<'a> {
+pub(super) struct Newton<'a> {
     task: &'a Task<'a>,
-    evaluator: Evaluator<'a>,
-    smoothing: Smoothing,
+    system: System<'a>,
+    rows: RowState,
     model: Buffer<f64>,
+    /// What the next pass measures.
     trial: Buffer<f64>,
-    /// Each row's score under `model`, and under `trial`.
-    scores: [Column; 2],
-    /// At `model`.
-    totals: Totals,
+    /// The most that each cell of the diagonal has been since the Hessian was last built whole.
+    peaks: Buffer<f64>,
+    blocks: Vec<Block>,
+    needs_rebuild: bool,
+    gains: Gains,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Block {
+    /// Its part of the objective at `model`.
+    value: f64,
+    /// The gain that the slope promises at `trial`.
+    promised: f64,
+    /// Whether `trial` is known to be better.
+    is_searched: bool,
     damping: f64,
-    /// What the steps minimise: the task's objective with a slightly weaker l1 term.
-    aim: Objective,
 }
 
 impl<'a> Newton<'a> {
-    fn new(task: &'a Task<'a>, progress: &Progress, model: Buffer<f64>) -> Result<Self> {
-        let column = || Column::zeroed(task.store.rows(), &task.store.workspace);
-        let (smoothing, scores, trial) =
-            (Smoothing::new(task, progress.primal)?, [column()?, column()?], task.zero_model()?);
-        // The small vectors of the active-set method, kept clear of the resident blocks.
-        let _vectors = task.budget().reserve(128 * size(task), "the Hessian")?;
+    /// None for a problem that it does not take.
+    pub fn least_memory(task: &Task) -> Option<usize> {
+        let is_smooth = task.objective.loss.smoothness().is_finite();
+        is_smooth.then(|| System::least_memory(task, RowState::lane_shape(task))).flatten()
+    }
+
+    pub fn new(progress: &Progress<'a>, trial: Buffer<f64>) -> Result<Self> {
+        let task = progress.task;
+        let (rows, model, peaks) = (RowState::new(task)?, task.zero_model()?, task.zero_model()?);
+        let system = System::new(task, RowState::lane_shape(task))?;
+        let block = Block { value: 0.0, promised: f64::INFINITY, is_searched: true, damping: DAMPING.start };
+        let blocks = vec![block; system.variables.blocks()];
         Ok(Self {
-            evaluator: Evaluator::new(task)?,
             task,
-            smoothing,
+            system,
+            rows,
             model,
             trial,
-            scores,
-            totals: Totals::default(),
-            damping: DAMPING.start,
-            aim: task.objective.clone(),
+            peaks,
+            blocks,
+            needs_rebuild: true,
+            gains: Gains::new(progress),
         })
     }
 
-    /// One step. Returns false if there is none to take.
-    fn iterate(&mut self, progress: &mut Progress) -> Result<bool> {
-        // A moving aim would keep the method of multipliers from settling.
-        if !self.smoothing.is_active() {
-            self.take_aim(progress);
-        }
-        let promised = self.propose();
-        let value = self.totals.smoothed + self.aim.penalty_of(&self.model);
-        let rounding = ROUNDING * self.totals.exact.max(value.abs());
-        let inner_solved =
-            self.smoothing.is_active() && promised <= INNER_TOLERANCE * self.totals.strain + rounding;
-        if !promised.is_finite() || (self.trial[..] == self.model[..] && !inner_solved) {
-            return Ok(false);
-        }
-
-        let totals = self.evaluate(1, progress)?;
-        if value - (totals.smoothed + self.aim.penalty_of(&self.trial))
-            >= SUFFICIENT_GAIN * promised - rounding
-        {
-            std::mem::swap(&mut self.model, &mut self.trial);
-            self.scores.swap(0, 1);
-            self.totals = totals;
-            self.damping = (self.damping / 10.0).max(DAMPING.start);
-        } else if progress.status().is_none() {
-            let length = self.best_length()?;
-            self.model
-                .iter_mut()
-                .zip(self.trial.iter())
-                .for_each(|(weight, trial)| *weight += length * (trial - *weight));
-            self.damping = (self.damping / length.max(1e-4)).min(DAMPING.end);
-            self.evaluate_model(progress)?;
-        }
-        if inner_solved && progress.status().is_none() {
-            self.smoothing.move_anchors(self.task)?;
-            self.evaluate_model(progress)?;
-        }
-        Ok(true)
-    }
-
-    /// At the exact optimum some `|mu_j|` equal the l1 threshold, so rounding on a large column puts
-    /// them over it, and all of the bound must shrink. Aiming just inside costs the gap only that
-    /// share of the l1 term.
-    fn take_aim(&mut self, progress: &Progress) {
-        let exact = self.task.objective.penalty;
-        let l1_term = ElasticNet { l2: 0.0, ..exact }.value(&self.model[..self.task.features()]);
-        let margin = (MARGIN_SHARE * progress.limits.tol * progress.primal / l1_term).min(LARGEST_MARGIN);
-        self.aim.penalty.l1 = exact.l1 * (1.0 - margin);
-    }
-
-    /// Sets `trial` to the minimum of the quadratic model, and returns the gain that its slope promises.
-    fn propose(&mut self) -> f64 {
-        let (task, size) = (self.task, size(self.task));
-        let scale = self.damping * self.smoothing.largest_curvature();
-        let squares = task.norms.iter().map(|norm| norm.get().powi(2)).chain([task.all_rows]);
-        let damping: Vec<f64> = squares.map(|square| (scale * square).max(f64::MIN_POSITIVE)).collect();
-        let (gradient, hessian, room) = self.evaluator.derivatives();
-        let (start, penalty) = (&self.model[..size], self.aim.penalty);
-        Quadratic { hessian, gradient, damping: &damping, start, penalty, penalised: task.features() }
-            .minimise(&mut self.trial[..size], room);
-        let linear: f64 = gradient
-            .iter()
-            .zip(start)
-            .zip(self.trial.iter())
-            .map(|((slope, from), to)| slope * (from - to))
-            .sum();
-        linear + self.aim.penalty_of(&self.model) - self.aim.penalty_of(&self.trial)
-    }
-
-    fn evaluate_model(&mut self, progress: &mut Progress) -> Result<()> {
-        self.totals = self.evaluate(0, progress)?;
-        Ok(())
-    }
-
-    /// A pass at the model (0) or at the trial (1).
-    fn evaluate(&mut self, which: usize, progress: &mut Progress) -> Result<Totals> {
-        let point = [&self.model, &self.trial][which];
-        let totals = self.evaluator.evaluate(point, &self.smoothing, &self.scores[which])?;
-        progress.offer_model(point, totals.exact + self.task.objective.penalty_of(point))?;
-        progress.offer_bound(self.task.bound(self.evaluator.gradient())?);
-        progress.end_pass(Phase::Newton).map(|()| totals)
-    }
-
-    /// The share of the way to `trial` that lowers the objective most, by bisection on its logarithm.
-    fn best_length(&self) -> Result<f64> {
-        let (mut short, mut long) = (1e-12f64, 1.0);
-        while long > 1.05 * short {
-            let middle = (short * long).sqrt();
-            *(if self.slope_along(middle)? < 0.0 { &mut short } else { &mut long }) = middle;
-        }
-        Ok(short)
-    }
-
-    fn slope_along(&self, length: f64) -> Result<f64> {
-        let penalty = self.aim.penalty;
-        let mut slope = 0.0;
-        for (from, to) in self.model.iter().zip(&self.trial[..self.task.features()]) {
-            let weight = from + length * (to - from);
-            slope += (penalty.l1 * weight.signum() + penalty.l2 * weight) * (to - from);
-        }
-        let (mut of_rows, mut windows) = (0.0, [const { Vec::new() }; 3]);
-        self.task.columns.for_each_window(|rows| {
-            let start = rows.first_row;
-            windows.iter_mut().for_each(|window| window.resize(rows.labels.len(), 0.0));
-            let [anchors, from, to] = &mut windows;
-            self.smoothing.read_anchors(start, anchors)?;
-            self.scores[0].read(start, from)?;
-            self.scores[1].read(start, to)?;
-            for (row, &label) in rows.labels.iter().enumerate() {
-                let (loss, change) = (self.aim.loss_at(label, rows.weight_of(row)), to[row] - from[row]);
-                of_rows += self.smoothing.at(loss, anchors[row], from[row] + length * change).slope * change;
-            }
-            Ok(())
+    /// The pass. Returns each block's losses.
+    fn measure_trial(&mut self, progress: &mut Progress) -> Result<Vec<f64>> {
+        let (task, certifier) = (self.task, self.task.certifier());
+        let grams = if self.needs_rebuild { Grams::Rebuild } else { Grams::Update };
+        let totals = self.system.scan(Duals::Update(&task.columns.duals), grams, |lane, segment| {
+            self.rows.differentiate(task, &self.trial, grams, lane, segment)
         })?;
-        Ok(slope + self.task.peers().total(of_rows))
+        task.columns.mark_filled();
+        let losses: Vec<f64> = totals.iter().map(|totals| totals.sums[0]).collect();
+        progress.offer_model(&self.trial, certifier.cost_of_all(&self.trial, losses.iter().sum()))?;
+        progress.offer_bound(certifier.judge(self.system.sum(0))?);
+        progress.end_pass(PhaseName::Newton).map(|()| losses)
+    }
+
+    fn watch_diagonal(&mut self) {
+        let was_rebuilt = std::mem::take(&mut self.needs_rebuild);
+        for ((peak, now), slope) in
+            self.peaks.iter_mut().zip(self.system.diagonal()).zip(self.system.sum(0).iter())
+        {
+            *peak = if !now.is_finite() {
+                *peak
+            } else if was_rebuilt && now > 0.0 {
+                now
+            } else {
+                peak.max(now)
+            };
+            self.needs_rebuild |= !now.is_finite() || (*slope != 0.0 && now < CANCELLED * *peak);
+        }
+    }
+
+    /// The share of a block's way to `trial` that should be gone, if that is not all of it.
+    fn better_length(&self, number: usize, value: f64) -> Result<Option<f64>> {
+        let block = self.blocks[number];
+        let line =
+            Line { task: self.task, rows: &self.rows, block: number, ends: [&self.model, &self.trial] };
+        let rounding = ROUNDING * block.value;
+        if block.is_searched {
+            Ok(None)
+        } else if block.value - value >= SUFFICIENT_GAIN * block.promised - rounding {
+            let is_falling =
+                line.slope_at_trial(self.system.sum(0)) < -STILL_FALLING * block.promised - rounding;
+            if is_falling { line.longer() } else { Ok(None) }
+        } else {
+            line.shorter(block.promised).map(Some)
+        }
+    }
+
+    /// Moves a block to `trial`, where it has this `value`, and puts that at the minimum of the quadratic model.
+    fn propose(&mut self, number: usize, value: f64) {
+        let (variables, penalty, block) =
+            (self.system.variables, self.task.objective.penalty, &mut self.blocks[number]);
+        if !block.is_searched {
+            block.damping = (block.damping / 10.0).max(DAMPING.start);
+        }
+        variables.cells(number).for_each(|cell| self.model[cell] = self.trial[cell]);
+        let damping: Vec<f64> =
+            self.peaks.iter().map(|peak| (block.damping * peak).max(LEAST_DAMPING)).collect();
+        let (gradient, mut moves) = (self.system.sum(0).to_vec(), vec![0.0; self.model.len()]);
+        self.system.minimise(number, [&self.model, &gradient, &damping], &mut moves);
+        if !moves.iter().all(|step| step.is_finite()) {
+            moves.fill(0.0);
+        }
+        variables.cells(number).for_each(|cell| self.trial[cell] += moves[cell]);
+        let linear: f64 = variables.cells(number).map(|cell| gradient[cell] * moves[cell]).sum();
+        let [before, after] =
+            [&self.model, &self.trial].map(|model| variables.penalty_of(penalty, number, model));
+        *block = Block { value, promised: before - after - linear, is_searched: false, ..*block };
+    }
+}
+
+impl Phase for Newton<'_> {
+    fn step(&mut self, progress: &mut Progress) -> Result<()> {
+        let (losses, variables) = (self.measure_trial(progress)?, self.system.variables);
+        self.gains.note(progress);
+        self.watch_diagonal();
+        let mut moved = Vec::new();
+        for (number, loss) in losses.into_iter().enumerate().filter(|_| progress.is_running()) {
+            let value = loss + variables.penalty_of(self.task.objective.penalty, number, &self.trial);
+            let Some(length) = self.better_length(number, value)? else {
+                self.propose(number, value);
+                moved.push(number);
+                continue;
+            };
+            for cell in variables.cells(number) {
+                self.trial[cell] = self.model[cell] + length * (self.trial[cell] - self.model[cell]);
+            }
+            let block = &mut self.blocks[number];
+            block.damping = (block.damping / length.max(1e-4)).clamp(DAMPING.start, DAMPING.end);
+            block.is_searched = true;
+        }
+        self.rows.keep_trial_scores(variables, &moved)
+    }
+
+    fn is_paying(&self) -> bool {
+        let promises = self.blocks.iter().any(|block| block.promised > ROUNDING * block.value);
+        self.gains.idle_steps < PATIENCE[usize::from(promises || self.needs_rebuild)]
+    }
+
+    fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        self.system.persist(archive)?;
+        self.rows.persist(archive)?;
+        [&mut self.model, &mut self.trial, &mut self.peaks]
+            .into_iter()
+            .try_for_each(|vector| archive.items(vector))?;
+        archive.value(&mut self.blocks)?;
+        archive.value(&mut self.needs_rebuild)?;
+        archive.value(&mut self.gains)
     }
 }

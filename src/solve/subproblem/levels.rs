@@ -14,6 +14,8 @@ pub(crate) struct Movement {
     pub rows: f64,
     /// Of `change^2`.
     pub squares: f64,
+    /// Of that over the row's weight.
+    pub weighted_squares: f64,
     /// Of `stiffness * change^2`: how far the weights would have gone had no two steps lined up.
     pub energy: f64,
     pub stiffness: f64,
@@ -21,8 +23,9 @@ pub(crate) struct Movement {
 
 impl Movement {
     #[inline(always)]
-    fn add(&mut self, change: f64, stiffness: f64) {
+    fn add(&mut self, change: f64, stiffness: f64, weight: f64) {
         self.rows += 1.0;
+        self.weighted_squares += change * if weight == 1.0 { change } else { change / weight };
         self.squares += change * change;
         self.energy += stiffness * change * change;
         self.stiffness += stiffness;
@@ -198,7 +201,7 @@ impl<'a> Levels<'a> {
                     *dual = new;
                     weights.shift(row, -spread * change);
                     *intercept -= spread * change;
-                    movement.add(change, stiffness);
+                    movement.add(change, stiffness, rows.weight_of(index));
                 }
             }
             Kernel::Many(many) => {
@@ -228,7 +231,7 @@ impl<'a> Levels<'a> {
                     weights.shift(row, falls);
                     for output in (0..outputs).filter(|&output| falls[output] != 0.0) {
                         self.intercepts[output] += falls[output];
-                        movement.add(falls[output] / spread, stiffness[output]);
+                        movement.add(falls[output] / spread, stiffness[output], rows.weight_of(index));
                     }
                 }
             }

@@ -157,10 +157,18 @@ impl<'a> Subproblem<'a> {
 
     /// The movement of all ranks since this was last called.
     pub fn take_movement(&mut self, task: &Task) -> Movement {
-        let Movement { rows, squares, energy, stiffness } = std::mem::take(&mut self.movement);
-        let [rows, squares, energy, stiffness] = task.peers().totals([rows, squares, energy, stiffness]);
+        let Movement { rows, squares, weighted_squares, energy, stiffness } =
+            std::mem::take(&mut self.movement);
+        let [rows, squares, weighted_squares, energy, stiffness] =
+            task.peers().totals([rows, squares, weighted_squares, energy, stiffness]);
         // The intercept's step is set as a share of this, so the ranks' factor would compound from pass to pass.
-        Movement { rows, squares, energy, stiffness: stiffness / task.peers().ranks() as f64 }
+        Movement {
+            rows,
+            squares,
+            weighted_squares,
+            energy,
+            stiffness: stiffness / task.peers().ranks() as f64,
+        }
     }
 
     /// Sweeps up to `sweeps` times, or until one moves the weights far less than the first did.

@@ -11,15 +11,15 @@ pub(crate) use gather::gather;
 use serde::{Deserialize, Serialize};
 
 use super::cost::pass_cost;
-use super::da_bcd::{DaBcd, Steps};
+use super::descent::{BlockDescent, Steps};
 use super::least_memory;
-use super::plan::{Planner, Trail};
-use super::sums::sum_mu;
+use super::phase::{Phase, Trail};
+use crate::certify::SavedSums;
 use crate::error::Result;
-use crate::matrix::is_used;
+use crate::matrix::{self, is_used};
 use crate::memory::Buffer;
-use crate::run::{Phase, Progress, Stage, Task};
-use crate::store::{Column, Store, sort_key};
+use crate::run::{Limits, PhaseName, Progress, Stage, Task};
+use crate::store::{Archive, Column, Store, sort_key};
 
 /// With fewer features, Newton's method on all of them is cheap.
 const LEAST_FEATURES: usize = 256;
@@ -62,81 +62,144 @@ pub(super) enum Source {
     Neighbour,
 }
 
+/// The features that the best model uses.
+pub(super) fn count_used(progress: &Progress) -> Result<usize> {
+    let mut used = 0;
+    progress.best.for_each_window(|_, weights| {
+        used += matrix::count_used(weights, progress.task.outputs());
+        Ok(())
+    })?;
+    Ok(used)
+}
+
+/// The method for the features of a set.
+type Solve = fn(&mut Progress, &mut Trail, Stage) -> Result<Stage>;
+
+pub(super) struct WorkingSet<'a> {
+    task: &'a Task<'a>,
+    solve: Solve,
+    /// None while a set is being solved, which needs the memory.
+    model: Option<Buffer<f64>>,
+    mu: SavedSums,
+    rounds: Rounds,
+}
+
 /// How the rounds are going.
 #[derive(Serialize, Deserialize)]
 struct Rounds {
     source: Source,
+    steps: Steps,
     idle: u32,
     /// The gap after the last round that gained.
     mark: f64,
 }
 
-/// Runs until `progress` says to stop, or until the rounds stop paying. Returns the last steps.
-pub(super) fn polish(
-    task: &Task,
-    progress: &mut Progress,
-    planner: &mut Planner,
-    mut model: Buffer<f64>,
-    (mu, source): (&Column, Source),
-    mut steps: Steps,
-) -> Result<Steps> {
-    let outputs = task.outputs();
-    let mut rounds = Rounds { source, idle: 0, mark: progress.gap() };
-    // A waiting checkpoint is taken up whatever the limits are now, or nothing would ever take it.
-    while progress.resuming().is_some()
-        || (progress.status().is_none() && progress.passes_left() >= 2 && rounds.idle < PATIENCE)
-    {
-        progress.save_point(task, Stage::WorkingSet, |archive| {
-            planner.persist(archive)?;
-            archive.items(&mut model)?;
-            archive.column(mu)?;
-            archive.value(&mut steps)?;
-            archive.value(&mut rounds)
-        })?;
-        let chosen = choose(task, &model, mu, rounds.source)?;
+impl<'a> WorkingSet<'a> {
+    pub fn new(
+        progress: &Progress<'a>,
+        model: Buffer<f64>,
+        (mu, source): (Option<SavedSums>, Source),
+        steps: Steps,
+        solve: Solve,
+    ) -> Result<Self> {
+        // On disk, so that what is left of the budget does not depend on where it came from.
+        let mu = mu.map_or_else(|| progress.best.copy_to_disk(), |mu| mu.column().copy_to_disk())?;
+        let rounds = Rounds { source, steps, idle: 0, mark: progress.gap() };
+        Ok(Self { task: progress.task, solve, model: Some(model), mu: SavedSums::guess(mu), rounds })
+    }
+
+    /// Returns false if no other round should follow.
+    fn round(&mut self, model: Buffer<f64>, progress: &mut Progress) -> Result<bool> {
+        let (task, outputs) = (self.task, self.task.outputs());
+        let chosen = choose(task, &model, self.mu.column(), self.rounds.source)?;
         let mut start = Buffer::zeroed(task.budget(), (chosen.len() + 1) * outputs, PURPOSE)?;
         start.iter_mut().zip(places(task, &chosen)).for_each(|(weight, place)| *weight = model[place]);
         drop(model);
-        let least = least_memory(task.store, task.objective, DaBcd::cost(task.objective, chosen.len()))
-            + gather::least_memory(task, chosen.len());
-        if task.peers().any(task.budget().available() < least) {
-            break;
+        let least =
+            least_memory(task.store, task.objective, BlockDescent::cost(task.objective, chosen.len()))
+                + gather::least_memory(task, chosen.len());
+        if task.peers().any(task.budget().available() < least) || progress.passes_left() < 2 {
+            return Ok(false);
         }
         let store = gather(task, &chosen)?;
-        progress.end_pass(Phase::WorkingSet)?;
+        progress.end_pass(PhaseName::WorkingSet)?;
         if progress.status().is_some() {
-            break;
+            return Ok(false);
         }
 
         let share = pass_cost(&store, outputs) / pass_cost(task.store, outputs);
-        let (solution, primal) = solve_part(task, &store, share, start, &mut steps, progress)?;
+        let (solution, loss) = self.solve_part(&store, share, start, progress)?;
         drop(store);
-        model = task.zero_model()?;
-        let mut all_places = places(task, &chosen);
+        let (mut model, mut all_places) = (task.zero_model()?, places(task, &chosen));
         solution.for_each_window(|_, weights| {
             weights.iter().zip(all_places.by_ref()).for_each(|(&weight, place)| model[place] = weight);
             Ok(())
         })?;
         drop((solution, all_places));
         drop(chosen);
-        progress.offer_model(&model, primal)?;
-        let sums = sum_mu(task)?;
-        mu.write(0, &sums)?;
-        progress.offer_bound(task.bound(&sums)?);
-        drop(sums);
-        progress.end_pass(Phase::WorkingSet)?;
-
-        let (idle, mark) = if progress.gap() < 0.9 * rounds.mark {
-            (0, progress.gap())
-        } else {
-            (rounds.idle + 1, rounds.mark)
-        };
-        rounds = Rounds { source: Source::Check, idle, mark };
-        if share > LARGEST_SHARE {
-            break;
-        }
+        progress.offer_model(&model, task.certifier().cost_of_all(&model, loss))?;
+        self.model = Some(model);
+        let sums = task.certifier().sum_afresh()?;
+        progress.offer_bound(task.certifier().judge(&sums)?);
+        self.mu.replace_by(&sums)?;
+        progress.end_pass(PhaseName::WorkingSet).map(|()| share <= LARGEST_SHARE)
     }
-    Ok(steps)
+
+    /// Solves on the set's `store`. Returns the best model, and the sum of its losses.
+    fn solve_part(
+        &mut self,
+        store: &Store,
+        share: f64,
+        start: Buffer<f64>,
+        progress: &mut Progress,
+    ) -> Result<(Column, f64)> {
+        // Stopping just short of the final tolerance would cost a whole round more.
+        let (near, last) = (ROUND_GAIN * progress.gap(), 0.8 * progress.limits.tol);
+        let tol = if near < 5.0 * last { last } else { near };
+        let max_passes = Some((ROUND_BUDGET / share).max(100.0) as u64);
+        let (part, mut ignore) = (self.task.on_working_set(store)?, |_: &_, _: &_| Ok(()));
+        let mut inner = Progress::new(
+            &part,
+            Limits { tol, max_passes, can_stall: false, ..progress.limits },
+            &mut ignore,
+        )?;
+        let mut trail = Trail { latest: Some(start), steps: self.rounds.steps, mu: None };
+        self.mu.outdate();
+        (self.solve)(&mut inner, &mut trail, Stage::Main)?;
+        self.rounds.steps = trail.steps;
+        progress.working_set_passes += inner.passes;
+        let loss = inner.cost().loss;
+        Ok((inner.best, loss))
+    }
+}
+
+impl Phase for WorkingSet<'_> {
+    fn step(&mut self, progress: &mut Progress) -> Result<()> {
+        let may_go_on = self.model.take().map_or(Ok(false), |model| self.round(model, progress))?;
+        let rounds = &mut self.rounds;
+        (rounds.idle, rounds.mark) = match progress.gap() {
+            _ if !may_go_on => (PATIENCE, rounds.mark),
+            gap if gap < 0.9 * rounds.mark => (0, gap),
+            _ => (rounds.idle + 1, rounds.mark),
+        };
+        rounds.source = Source::Check;
+        Ok(())
+    }
+
+    fn is_paying(&self) -> bool {
+        self.rounds.idle < PATIENCE
+    }
+
+    fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        self.model.iter_mut().try_for_each(|model| archive.items(model))?;
+        self.mu.persist(archive)?;
+        archive.value(&mut self.rounds)
+    }
+
+    fn finish(self: Box<Self>, trail: &mut Trail) -> Result<()> {
+        (trail.steps, trail.mu) = (self.rounds.steps, Some(self.mu).filter(SavedSums::is_fresh));
+        Ok(())
+    }
 }
 
 /// Where the working set's weights, and then its intercept, stand in a whole model.
@@ -174,25 +237,4 @@ fn choose(task: &Task, model: &[f64], mu: &Column, source: Source) -> Result<Buf
     ranked[..size].iter().try_for_each(|&rank| chosen.push(rank as u32))?;
     chosen.sort_unstable();
     Ok(chosen)
-}
-
-/// Solves on the working set's `store`. Returns the best model, and its objective.
-fn solve_part(
-    task: &Task,
-    store: &Store,
-    share: f64,
-    start: Buffer<f64>,
-    steps: &mut Steps,
-    progress: &mut Progress,
-) -> Result<(Column, f64)> {
-    // Stopping just short of the final tolerance would cost a whole round more.
-    let (near, last) = (ROUND_GAIN * progress.gap(), 0.8 * progress.limits.tol);
-    let tol = if near < 5.0 * last { last } else { near };
-    let part = task.on_working_set(store)?;
-    let mut ignore = |_: &_, _: &_| Ok(());
-    let mut inner =
-        progress.for_working_set(&part, tol, (ROUND_BUDGET / share).max(100.0) as u64, &mut ignore)?;
-    *steps = super::plan::solve(&part, &mut inner, start, Trail::new(*steps, None))?.1.steps;
-    progress.working_set_passes += inner.passes;
-    Ok((inner.best, inner.primal))
 }

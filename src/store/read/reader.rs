@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::error::{IoContext, Result};
-use crate::input::{LabelKind, LabelSets, ParsedRow, RowBuilder, Schema};
-use crate::matrix::{Layout, Rows, Shape, with_values};
+use crate::input::{LabelKind, LabelSets, ParsedRow, RowBuilder, Schema, quoted};
+use crate::matrix::{Layout, Precision, Rows, Shape, with_values};
 use crate::memory::{Budget, Buffer, KIB, Reservation};
 use crate::runtime::{DiskFile, PageCache, Workspace};
 use crate::store::chunk::{decode, encoded_bound};
@@ -107,7 +107,10 @@ impl Store {
     }
 
     pub fn shape(&self) -> Shape {
-        Shape { weighted: self.header.shape.weighted || self.lens.weights.is_some(), ..self.header.shape }
+        let stored = self.header.shape;
+        // Rounding scaled values to f32 again would change the problem.
+        let precision = if self.lens.scaling.is_some() { Precision::F64 } else { stored.precision };
+        Shape { weighted: stored.weighted || self.lens.weights.is_some(), precision, ..stored }
     }
 
     pub fn rows(&self) -> u64 {
@@ -167,10 +170,20 @@ impl Store {
         }
     }
 
+    /// A feature as a message names it.
+    pub fn name_of_feature(&self, id: usize) -> Result<String> {
+        let index = self.feature_indices()?[id];
+        let names = self.schema.iter().filter(|_| self.header.fourier.is_none());
+        Ok(match names.flat_map(|schema| schema.features()).find(|feature| feature.0 == index) {
+            Some((_, column, _)) => format!("the column {}", quoted(column.as_bytes())),
+            None => format!("feature {index}"),
+        })
+    }
+
     pub fn column_norms(&self) -> Result<Buffer<NormBound>> {
         let mut norms =
             self.container.read(self.header.norms, &self.workspace.budget, "the scales of the features")?;
-        self.lens.scaling.iter().for_each(|scaling| norms.copy_from_slice(&scaling.norms));
+        self.lens.norms.iter().for_each(|seen| norms.copy_from_slice(seen));
         Ok(norms)
     }
 
@@ -309,7 +322,7 @@ impl ChunkReader {
             bytes = &self.inflated[..len];
         }
         let (size, held) = ((entry.rows as usize, entry.entries as usize), rows.len());
-        if !decode(bytes, size, store.header.shape.weighted, rows, lines)? {
+        if !decode(bytes, size, store.header.shape, rows, lines)? {
             return Err(undecodable());
         }
         store.lens.apply(rows, held, store.row_starts[chunk])

@@ -4,16 +4,14 @@
 //! only features that every row stores are centred, and sparse data stays sparse.
 
 use crate::error::Result;
-use crate::matrix::{Layout, Rows, Value, vectorized, with_values};
+use crate::matrix::{Layout, Rows, ValueBuffer, vectorized};
 use crate::memory::Buffer;
-use crate::store::{Column, NormBound};
+use crate::store::Column;
 
 pub(crate) struct Scaling {
     pub(super) factors: Buffer<f64>,
     /// Empty if no feature is centred.
     pub(super) centres: Buffer<f64>,
-    /// Of the changed columns, over the rows that have a weight.
-    pub(super) norms: Buffer<NormBound>,
 }
 
 impl Scaling {
@@ -29,25 +27,27 @@ impl Scaling {
     /// Standardises `rows` from `place` on.
     pub(super) fn apply(&self, rows: &mut Rows, place: usize) {
         let (span, layout) = (rows.span(place..rows.len()), rows.shape.layout);
-        let (factors, centres) = (&self.factors[..], &self.centres[..]);
-        let changed = |value: f64, id: usize| (value - centres.get(id).copied().unwrap_or(0.0)) * factors[id];
-        with_values!(&mut rows.values, |values| vectorized(
+        let ValueBuffer::F64(values) = &mut rows.values else { unreachable!("scaled rows are held as f64") };
+        let (factors, centres, values) = (&self.factors[..], &self.centres[..], &mut values[span.clone()]);
+        let change = |value: &mut f64, id: usize| {
+            *value = (*value - centres.get(id).copied().unwrap_or(0.0)) * factors[id];
+        };
+        vectorized(
             #[inline(always)]
             || match layout {
                 Layout::Sparse => {
-                    for (value, &id) in values[span.clone()].iter_mut().zip(&rows.ids[span]) {
-                        change(value, |value| changed(value, id as usize));
-                    }
+                    values
+                        .iter_mut()
+                        .zip(&rows.ids[span])
+                        .for_each(|(value, &id)| change(value, id as usize));
                 }
                 Layout::Dense => {
-                    for row in values[span].chunks_exact_mut(factors.len()) {
-                        for (id, value) in row.iter_mut().enumerate() {
-                            change(value, |value| changed(value, id));
-                        }
+                    for row in values.chunks_exact_mut(factors.len()) {
+                        row.iter_mut().enumerate().for_each(|(id, value)| change(value, id));
                     }
                 }
-            }
-        ));
+            },
+        );
     }
 
     /// Turns a point among the scaled rows into one among the stored. Returns the length that 1 stood for.
@@ -82,10 +82,4 @@ impl Scaling {
             }
         })
     }
-}
-
-/// A row without weight can lie any number of deviations out, and must stay finite.
-#[inline(always)]
-fn change<V: Value>(value: &mut V, to: impl Fn(f64) -> f64) {
-    *value = V::from_f64(to((*value).into()).clamp(-1e38, 1e38));
 }

@@ -61,6 +61,15 @@ impl<'a> Streams<'a> {
         Ok((stream, lanes))
     }
 
+    /// The same for a caller that holds the first thread's `lane_cost` already.
+    pub fn for_more_lanes(self, lane_cost: usize) -> Result<(BlockStream<'a>, usize)> {
+        let room = (self.available() + lane_cost).saturating_sub(MIB);
+        let lanes = self.store.workspace.lanes(room, lane_cost + 2 * self.least_cost());
+        let stream = self.open((lanes - 1) * lane_cost + MIB / 2, self.wish(1, 1))?;
+        let lanes = lanes.min(stream.lanes());
+        Ok((stream, lanes))
+    }
+
     /// The least memory that a stream works in.
     pub fn least_cost(self) -> usize {
         BlockStream::least_cost(self.store, self.outputs)

@@ -213,7 +213,7 @@ fn add_squares(rows: &Rows, squares: &mut [f64]) {
         #[inline(always)]
         || {
             for row in 0..rows.len() {
-                rows.row(values, row).add_squares_to(squares);
+                rows.row(values, row).add_squares_to(1.0, squares);
             }
         }
     ));

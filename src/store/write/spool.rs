@@ -294,6 +294,12 @@ impl Spool {
         let (labels, features) =
             (unite_labels(peers, labels, self.is_shard)?, unite_features(&self.workspace, self.features)?);
         counts.weighted = peers.any(counts.weighted);
+        if counts.weighted && labels.is_empty() {
+            let place = self.origins.locate(1);
+            return Err(Error::input(format!(
+                "{place} on: every row has the weight 0, which leaves nothing to learn from"
+            )));
+        }
         let kind = match self.schema.as_ref().map_or(1, |(schema, _)| schema.label_names().len()) {
             _ if self.unlabelled => LabelKind::One,
             columns @ 2.. => LabelKind::Columns(columns as u16),

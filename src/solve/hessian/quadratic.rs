@@ -1,4 +1,4 @@
-//! Minimises Newton's model exactly, by an active-set method:
+//! Minimises a quadratic model exactly, by an active-set method:
 //!
 //! ```text
 //! gradient . d + d' (hessian + diag(damping)) d / 2 + penalty(start + d)
@@ -31,13 +31,12 @@ pub(super) struct Quadratic<'a> {
 }
 
 impl Quadratic<'_> {
-    /// Writes the minimiser to `point`. `room` is as large as the Hessian.
-    pub fn minimise(&self, point: &mut [f64], room: &mut [f64]) {
-        point.copy_from_slice(self.start);
-        let mut factor = Cholesky::new(room, point.len());
+    /// Turns a guess at `d` into the minimiser. `room` is as large as the Hessian.
+    pub fn minimise(&self, moves: &mut [f64], room: &mut [f64]) {
+        let mut factor = Cholesky::new(room, moves.len());
         let mut active = Vec::new();
         let mut entering: Vec<usize> =
-            (0..point.len()).filter(|&j| point[j] != 0.0 || self.l1(j) == 0.0).collect();
+            (0..moves.len()).filter(|&j| self.weight(j, moves) != 0.0 || self.l1(j) == 0.0).collect();
         vectorized(
             #[inline(always)]
             || {
@@ -48,8 +47,8 @@ impl Quadratic<'_> {
                         factor.append(&mut others, self.diagonal(variable), self.damping[variable]);
                         active.push(variable);
                     }
-                    self.minimise_with_signs(point, &mut active, &mut factor);
-                    entering = self.add_violators(point, &active);
+                    self.minimise_with_signs(moves, &mut active, &mut factor);
+                    entering = self.add_violators(moves, &active);
                     if entering.is_empty() {
                         break;
                     }
@@ -75,41 +74,42 @@ impl Quadratic<'_> {
         self.row(variable)[variable].max(0.0) + self.damping[variable] + self.l2(variable)
     }
 
-    fn moves(&self, point: &[f64]) -> Vec<f64> {
-        point.iter().zip(self.start).map(|(now, before)| now - before).collect()
+    fn weight(&self, variable: usize, moves: &[f64]) -> f64 {
+        self.start[variable] + moves[variable]
     }
 
     /// The slope of all but the l1 term.
     #[inline(always)]
-    fn slope(&self, variable: usize, point: &[f64], moves: &[f64]) -> f64 {
-        let own = self.damping[variable] * moves[variable] + self.l2(variable) * point[variable];
+    fn slope(&self, variable: usize, moves: &[f64]) -> f64 {
+        let own = self.damping[variable] * moves[variable] + self.l2(variable) * self.weight(variable, moves);
         self.gradient[variable] + Row::Dense(self.row(variable)).dot(moves) + own
     }
 
     #[inline(always)]
-    fn minimise_with_signs(&self, point: &mut [f64], active: &mut Vec<usize>, factor: &mut Cholesky) {
-        let moves = self.moves(point);
+    fn minimise_with_signs(&self, moves: &mut [f64], active: &mut Vec<usize>, factor: &mut Cholesky) {
+        let sign = |j: usize| if self.l1(j) > 0.0 { self.weight(j, moves).signum() } else { 0.0 };
+        let mut signs: Vec<f64> = active.iter().map(|&j| sign(j)).collect();
         let mut descent = Vec::with_capacity(active.len());
-        for &j in active.iter() {
-            descent.push(-self.slope(j, point, &moves) - self.l1(j) * point[j].signum());
+        for (&j, sign) in active.iter().zip(&signs) {
+            descent.push(-self.slope(j, moves) - self.l1(j) * sign);
         }
-        let mut signs: Vec<f64> =
-            active.iter().map(|&j| if self.l1(j) > 0.0 { point[j].signum() } else { 0.0 }).collect();
         loop {
             let mut step = descent.clone();
             factor.solve(&mut step);
+            let weight = |place: usize| self.weight(active[place], moves);
             let crossings =
-                (0..active.len()).filter(|&place| signs[place] * (point[active[place]] + step[place]) < 0.0);
+                (0..active.len()).filter(|&place| signs[place] * (weight(place) + step[place]) < 0.0);
             let first = crossings
-                .map(|place| (place, -point[active[place]] / step[place]))
+                .map(|place| (place, -weight(place) / step[place]))
                 .min_by(|a, b| a.1.total_cmp(&b.1));
             let length = first.map_or(1.0, |(_, length)| length.clamp(0.0, 1.0));
             for ((&j, step), descent) in active.iter().zip(&step).zip(&mut descent) {
-                point[j] += length * step;
+                moves[j] += length * step;
                 *descent *= 1.0 - length;
             }
             let Some((place, _)) = first else { return };
-            point[active.remove(place)] = 0.0;
+            let dropped = active.remove(place);
+            moves[dropped] = -self.start[dropped];
             factor.remove(place);
             descent.remove(place);
             signs.remove(place);
@@ -118,16 +118,14 @@ impl Quadratic<'_> {
 
     /// Takes a coordinate step on each zero weight that should not be zero, and returns those.
     #[inline(always)]
-    fn add_violators(&self, point: &mut [f64], active: &[usize]) -> Vec<usize> {
-        let (mut moves, mut entering) = (self.moves(point), Vec::new());
-        let mut idle = vec![true; point.len()];
+    fn add_violators(&self, moves: &mut [f64], active: &[usize]) -> Vec<usize> {
+        let (mut idle, mut entering) = (vec![true; moves.len()], Vec::new());
         active.iter().for_each(|&j| idle[j] = false);
-        for j in (0..point.len()).filter(|&j| idle[j]) {
-            let slope = self.slope(j, point, &moves);
+        for j in (0..moves.len()).filter(|&j| idle[j]) {
+            let slope = self.slope(j, moves);
             if slope.abs() > self.l1(j) * (1.0 + SLACK) {
-                point[j] = -soft_threshold(slope, self.l1(j)) / self.diagonal(j);
-                moves[j] += point[j];
-                entering.push(j);
+                moves[j] -= soft_threshold(slope, self.l1(j)) / self.diagonal(j);
+                entering.extend((self.weight(j, moves) != 0.0).then_some(j));
             }
         }
         entering
@@ -158,8 +156,9 @@ mod tests {
             let gradient: Vec<f64> = (0..SIZE).map(|j| sum(&|row| row[j] * 3.0 * row[0])).collect();
             let penalty = ElasticNet { l1, l2 };
             let model = Quadratic { hessian: &hessian, gradient: &gradient, damping: &[1e-7; SIZE], start: &start, penalty, penalised: SIZE - 1 };
-            let mut point = [0.0; SIZE];
-            model.minimise(&mut point, &mut [0.0; SIZE * SIZE]);
+            let mut moves = [0.0; SIZE];
+            model.minimise(&mut moves, &mut [0.0; SIZE * SIZE]);
+            let point: [f64; SIZE] = std::array::from_fn(|j| start[j] + moves[j]);
             for j in 0..SIZE {
                 let (l1, l2) = if j < SIZE - 1 { (l1, l2) } else { (0.0, 0.0) };
                 let curved: f64 = (0..SIZE).map(|k| (hessian[j * SIZE + k] + if j == k { 1e-7 } else { 0.0 }) * (point[k] - start[k])).sum();

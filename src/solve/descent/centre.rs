@@ -7,26 +7,30 @@ use std::ops::Range;
 
 use super::drift::Drift;
 use super::steps::Steps;
+use crate::certify::{Certificate, Judgement, Rounding};
 use crate::error::Result;
 use crate::matrix::{count_used, dot, squared_norm, vectorized};
 use crate::run::Task;
 use crate::solve::subproblem::{Cells, Subproblem};
-use crate::store::Column;
+use crate::store::{Archive, Column};
 
 /// So few that a run's vectors stay in the first cache.
 const RUN_CELLS: usize = 512;
 
-pub(super) struct Centre<'a> {
+pub(crate) struct Centre<'a> {
     task: &'a Task<'a>,
     /// `centre_j / eta_j`. It is needed only between passes, so it can live on disk.
     pub pulls: Column,
-    pub drift: Drift,
+    drift: Drift,
+    /// For [`RunningError::rounding`](crate::certify::RunningError::rounding).
+    pub(super) peak: f64,
 }
 
 /// What one look at all the features after a pass gives.
 #[derive(Default)]
-pub(super) struct Survey {
-    pub bound: f64,
+pub(crate) struct Survey {
+    /// What the bound would be without rounding.
+    pub estimate: f64,
     /// `sum (w_j - centre_j)^2 / eta_j`
     pub distance: f64,
     /// `mu . w + penalty(w)`
@@ -36,11 +40,33 @@ pub(super) struct Survey {
 
 impl<'a> Centre<'a> {
     pub fn new(task: &'a Task<'a>) -> Result<Self> {
-        Ok(Self { task, pulls: task.zero_column()?, drift: Drift::new(task.budget(), task.features() + 1)? })
+        Ok(Self {
+            task,
+            pulls: task.zero_column()?,
+            drift: Drift::new(task.budget(), task.features() + 1)?,
+            peak: 0.0,
+        })
     }
 
-    /// Puts the centre at `model`, and leaves the levels without `mu`.
-    pub fn place(&self, model: &[f64], steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
+    pub(super) fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        self.drift.persist(archive)?;
+        archive.column(&self.pulls)?;
+        archive.value(&mut self.peak)
+    }
+
+    /// After steps that overshot.
+    pub fn restrain_drift(&mut self) {
+        self.drift.restrain();
+    }
+
+    /// Puts the centre at `model`. Without `mu`, the levels are left as if that were 0.
+    pub(super) fn place(
+        &mut self,
+        model: &[f64],
+        mu: Option<&Column>,
+        steps: &Steps,
+        subproblem: &mut Subproblem,
+    ) -> Result<()> {
         let (task, mut grips) = (self.task, Vec::new());
         self.pulls.update_windows(in_runs(task, |features, pulls| {
             fill_grips(task, steps, &self.drift, &features, &mut grips);
@@ -48,22 +74,39 @@ impl<'a> Centre<'a> {
             for ((pull, grip), centre) in pulls.iter_mut().zip(&grips).zip(centre) {
                 *pull = grip * centre;
             }
-            subproblem.set(features, pulls, &grips);
-        }))
+        }))?;
+        self.set_levels(mu, steps, subproblem)
     }
 
-    /// Takes `mu` out of the levels.
-    pub fn clear_levels(&self, steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
-        let mut grips = Vec::new();
-        self.pulls.for_each_window(in_runs(self.task, |features, pulls| {
-            fill_grips(self.task, steps, &self.drift, &features, &mut grips);
-            subproblem.set(features, pulls, &grips);
-        }))
+    pub(super) fn clear_mu(&mut self, steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
+        self.set_levels(None, steps, subproblem)
     }
 
-    pub fn survey(&self, steps: &Steps, subproblem: &Subproblem) -> Result<Survey> {
+    fn set_levels(&mut self, mu: Option<&Column>, steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
+        let (task, mut grips, mut levels) = (self.task, Vec::new(), Vec::new());
+        self.peak = 0.0;
+        self.pulls.for_each_window(|start, pulls| {
+            let features = start as usize..start as usize + pulls.len() / task.outputs();
+            levels.clear();
+            levels.resize(pulls.len(), 0.0);
+            mu.map_or(Ok(()), |mu| mu.read(start, &mut levels))?;
+            levels.iter_mut().zip(&*pulls).for_each(|(level, pull)| *level = pull - *level);
+            fill_grips(task, steps, &self.drift, &features, &mut grips);
+            self.peak = self.peak.max(peak_of(task, &features, &levels, pulls));
+            subproblem.set(features, &levels, &grips);
+            Ok(())
+        })
+    }
+
+    pub(super) fn survey(
+        &self,
+        steps: &Steps,
+        subproblem: &Subproblem,
+        rounding: Rounding,
+    ) -> Result<(Survey, Judgement)> {
         let (task, outputs) = (self.task, self.task.outputs());
-        let (mut survey, mut certificate) = (Survey::default(), task.certificate()?);
+        let (mut survey, mut certificate) =
+            (Survey::default(), Certificate::begin(task.certifier(), rounding)?);
         let (mut cells, mut grips, mut slopes) = (Cells::default(), Vec::new(), Vec::new());
         self.pulls.for_each_window(in_runs(task, |features, pulls| {
             vectorized(
@@ -92,7 +135,7 @@ impl<'a> Centre<'a> {
                 },
             )
         }))?;
-        Ok(Survey { bound: certificate.finish()?, ..survey })
+        certificate.finish().map(|judgement| (Survey { estimate: judgement.estimate, ..survey }, judgement))
     }
 
     /// Moves the centre to the weights, and on by `momentum` times their move from `latest`, which
@@ -128,6 +171,7 @@ impl<'a> Centre<'a> {
                         pulls[cell] = grips[cell] * (weight + momentum * (weight - latest[cell]));
                         (levels[cell], latest[cell]) = (pulls[cell] - mu, weight);
                     }
+                    self.peak = self.peak.max(peak_of(task, &features, levels, pulls));
                     subproblem.set(features, levels, grips);
                 },
             )
@@ -135,7 +179,7 @@ impl<'a> Centre<'a> {
     }
 
     /// Moves the centre to the weights in the middle of a pass.
-    pub fn follow(&self, steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
+    pub fn follow(&mut self, steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
         let (mut cells, mut grips) = (Cells::default(), Vec::new());
         subproblem.settle();
         self.pulls.update_windows(in_runs(self.task, |features, pulls| {
@@ -145,6 +189,7 @@ impl<'a> Centre<'a> {
             for ((pull, level), new) in pulls.iter_mut().zip(&mut cells.levels).zip(new_pulls) {
                 (*pull, *level) = (new, *level + new - *pull);
             }
+            self.peak = self.peak.max(peak_of(self.task, &features, &cells.levels, pulls));
             subproblem.set(features, &cells.levels, &grips);
         }))
     }
@@ -186,6 +231,23 @@ fn fill_grips(task: &Task, steps: &Steps, drift: &Drift, features: &Range<usize>
             grips[feature * outputs..][..outputs].fill(grip);
         }
     }
+}
+
+/// The largest size of a level and its pull together, beyond twice the threshold, over the column's norm.
+#[inline(always)]
+fn peak_of(task: &Task, features: &Range<usize>, levels: &[f64], pulls: &[f64]) -> f64 {
+    let (outputs, free) = (task.outputs(), 2.0 * task.objective.threshold());
+    let norms = &task.norms[features.start..features.end.min(task.features())];
+    // Sizes that are not negative order as their bits do, which unlike `max` is one SIMD instruction.
+    let excess =
+        |level: f64, pull: f64, norm: f64| ((level.abs() + pull.abs() - free).max(0.0) / norm).to_bits();
+    let cells = levels.iter().zip(pulls);
+    f64::from_bits(if outputs == 1 {
+        cells.zip(norms).fold(0, |peak, ((&level, &pull), norm)| peak.max(excess(level, pull, norm.get())))
+    } else {
+        let norms = norms.iter().flat_map(|norm| std::iter::repeat_n(norm.get(), outputs));
+        cells.zip(norms).fold(0, |peak, ((&level, &pull), norm)| peak.max(excess(level, pull, norm)))
+    })
 }
 
 /// Sums each feature's cells, in place.

@@ -7,7 +7,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::run::{Solver, Task};
+use crate::run::Task;
 use crate::solve::subproblem::Movement;
 
 /// The ratio of those two distances, squared, at which passes gained most in our measurements.
@@ -41,7 +41,7 @@ const STUCK_CAUTION: f64 = 100.0;
 const SAMPLE: usize = 4096;
 
 /// What a pass showed.
-pub(super) struct Observed {
+pub(crate) struct Observed {
     pub movement: Movement,
     /// `sum (w_j - centre_j)^2 / eta_j`
     pub distance: f64,
@@ -78,26 +78,38 @@ impl Gain {
 
 impl Steps {
     pub fn initial(task: &Task) -> Self {
-        let rows = task.all_rows;
-        let (per_square, fixed, intercept_grip) = match given_eta(task) {
-            Some(eta) => (0.0, 1.0 / eta, 1.0 / eta),
-            None => {
-                let stiffness = 1.0 / task.objective.curvature(2.0);
-                // A strongly convex penalty is all that plain block descent needs.
-                let no_centre = task.settings.solver == Solver::DBcd && task.objective.penalty.l2 > 0.0;
-                let per_square = if no_centre { 0.0 } else { 1.0 / (rows * first_eta(task, stiffness)) };
-                (per_square, f64::MIN_POSITIVE, 1.0 / (INTERCEPT_SHARE * stiffness))
-            }
-        };
+        task.settings.eta.map_or_else(|| Self::from_data(task), |eta| Self::fixed(task, eta))
+    }
+
+    pub fn from_data(task: &Task) -> Self {
+        let stiffness = 1.0 / task.objective.curvature(2.0);
+        let per_square = 1.0 / (task.all_rows * first_eta(task, stiffness));
+        let intercept_grip = 1.0 / (INTERCEPT_SHARE * stiffness);
         Self {
             per_square,
-            fixed,
+            fixed: f64::MIN_POSITIVE,
             intercept_grip,
-            rows,
             first_per_square: per_square,
+            ..Self::fixed(task, 1.0)
+        }
+    }
+
+    /// One step for all features, which never adapts.
+    pub fn fixed(task: &Task, eta: f64) -> Self {
+        Self {
+            per_square: 0.0,
+            fixed: 1.0 / eta,
+            intercept_grip: 1.0 / eta,
+            rows: task.all_rows,
+            first_per_square: 0.0,
             adaptations: 0.0,
             last_gain: Gain::NONE,
         }
+    }
+
+    /// With a proximal term on the intercept alone.
+    pub fn only_for_intercept(self) -> Self {
+        Self { per_square: 0.0, ..self }
     }
 
     /// For the next lambda of a path. Without l1, the best step follows from lambda itself.
@@ -120,7 +132,7 @@ impl Steps {
         grips.iter_mut().skip(norms.len()).for_each(|grip| *grip = self.intercept_grip);
     }
 
-    pub(super) fn adapt(&mut self, observed: &Observed) {
+    pub fn adapt(&mut self, observed: &Observed) {
         let Movement { rows, energy, stiffness, .. } = observed.movement;
         let ratio = observed.distance / energy;
         let stuck = self.is_stuck(observed.gap);
@@ -161,14 +173,6 @@ impl Steps {
     }
 }
 
-fn given_eta(task: &Task) -> Option<f64> {
-    match task.settings.solver {
-        Solver::DaBcdPublished => task.settings.eta.or(Some(1.0)),
-        Solver::DBcd => None,
-        _ => task.settings.eta,
-    }
-}
-
 /// The `eta` at which an average row has the `wanted` stiffness.
 fn first_eta(task: &Task, wanted: f64) -> f64 {
     let (penalty, rows) = (task.objective.penalty, task.all_rows);
@@ -192,7 +196,7 @@ fn first_eta(task: &Task, wanted: f64) -> f64 {
 
 /// Nesterov's extrapolation of the centre, begun afresh whenever the objective rises.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Momentum {
+pub(crate) struct Momentum {
     streak: f64,
     last_primal: f64,
 }

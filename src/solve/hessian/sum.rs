@@ -4,11 +4,17 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::{Accum, MatMut, MatRef, Par};
 
 use crate::error::Result;
-use crate::matrix::{Row, Value};
+use crate::matrix::{Layout, Row, Value};
 use crate::memory::{Budget, Buffer, Reservation};
+use crate::store::Store;
 
 /// Rows gathered for one matrix product.
 const PANEL_ROWS: usize = 128;
+
+/// Nanoseconds for one multiply-add of a matrix product, for an entry's copy to a panel, and for a scattered update.
+const PRODUCT: f64 = 0.04;
+const COPY: f64 = 0.7;
+const SCATTERED: f64 = 1.0;
 
 const PURPOSE: &str = "the Hessian";
 
@@ -22,10 +28,9 @@ pub(crate) struct HessianSum {
 }
 
 impl HessianSum {
-    pub fn cost(size: usize) -> usize {
-        Buffer::<f64>::cost(size * size)
-            + 2 * Buffer::<f64>::cost(PANEL_ROWS * size)
-            + Self::packing_cost(size)
+    pub fn cost(size: usize, panels: bool) -> usize {
+        let of_panels = 2 * Buffer::<f64>::cost(PANEL_ROWS * size) + Self::packing_cost(size);
+        Buffer::<f64>::cost(size * size) + if panels { of_panels } else { 0 }
     }
 
     /// The matrix product keeps a rearranged copy of each of its two factors.
@@ -92,6 +97,19 @@ impl HessianSum {
             (0..row).for_each(|column| cells[column * self.size + row] = cells[row * self.size + column]);
         }
     }
+}
+
+/// The cost of one row's outer product: as part of a dense matrix product, and entry by entry.
+pub(crate) fn outer_product_costs(store: &Store) -> (f64, f64) {
+    let (features, entries) =
+        (store.features() as f64, store.entries_of(0..store.chunk_count()) as f64 / store.rows() as f64);
+    // Rows differ in length, and the long ones count for more, hence no half for the triangle.
+    (features * features / 2.0 * PRODUCT + features * COPY, entries * entries * SCATTERED)
+}
+
+pub(crate) fn panels_are_faster(store: &Store) -> bool {
+    let (in_panels, scattered) = outer_product_costs(store);
+    store.shape().layout == Layout::Dense || in_panels < scattered
 }
 
 fn multiply_out(panel: &mut Buffer<f64>, sign: f64, cells: &mut [f64], size: usize) {

@@ -3,20 +3,27 @@
 //! Runs are repeatable, so continuing from any saved pass ends with the same model. When to save can
 //! therefore go by the clock, which keeps the cost to a fixed share of the run.
 
+mod header;
+mod state;
+
 use std::fs::{self, File};
 use std::io::BufWriter;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
+pub(crate) use header::ProblemChecksums;
+use header::{Cache, Header, Identity};
+pub(super) use state::Counts;
 
 use super::Task;
 use crate::error::{Error, IoContext, Result};
 use crate::runtime::{Clocks, DiskFile, OutputFile, Peers, Resources};
-use crate::store::{Archive, Container, ContainerWriter, FileKind, Section};
+use crate::store::{Archive, Column, Container, ContainerWriter, FileKind};
 
 const FILE_NAME: &str = "checkpoint";
+
+const WRITER: &str = env!("BMTRAIN_SOURCE_HASH");
 
 /// Work between two saves lasts this many times as long as the last save took.
 const WORK_PER_SAVE: u32 = 30;
@@ -25,27 +32,12 @@ const WORK_PER_SAVE: u32 = 30;
 const BYTES_A_SECOND: f64 = 300e6;
 
 /// The part of a solver that a checkpoint was saved in.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Stage {
     Main,
+    Newton,
+    InteriorPoint,
     WorkingSet,
-}
-
-/// The order of fields is the file format: see docs/formats.md.
-#[derive(Clone, Serialize, Deserialize)]
-struct Header {
-    mem_limit: u64,
-    threads: u64,
-    data: [u64; 3],
-    /// The checksum of the problem and of the starting model.
-    problem: u32,
-    tol: f64,
-    solver: String,
-    tuning: [Option<f64>; 8],
-    counts: [u64; 4],
-    /// Counts the saves from 1.
-    generation: u64,
-    state: Option<(Stage, Section)>,
 }
 
 pub(crate) struct Checkpoint {
@@ -53,6 +45,7 @@ pub(crate) struct Checkpoint {
     header: Header,
     /// The file to continue from, until the solver has taken its state.
     saved: Option<Container>,
+    is_in_data_units: bool,
     due: Instant,
     /// The passes between saves, if the user has fixed them, and the pass of the last save.
     every: Option<u64>,
@@ -74,11 +67,12 @@ fn pending(path: &Path) -> PathBuf {
 fn open(path: &Path, clocks: &Arc<Clocks>) -> Result<Option<(Container, Header)>> {
     match File::open(path) {
         Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
-        file => Container::open(
-            DiskFile::new(file.cannot("read", path.display())?, path.display().to_string(), clocks),
-            FileKind::Checkpoint,
-        )
-        .map(Some),
+        file => {
+            let file =
+                DiskFile::new(file.cannot("read", path.display())?, path.display().to_string(), clocks);
+            let container = Container::open_envelope(file, FileKind::Checkpoint)?;
+            Header::read(&container).map(|header| Some((container, header)))
+        }
     }
 }
 
@@ -87,41 +81,22 @@ pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources, peers
     fs::create_dir_all(folder).cannot("create", folder.display())?;
     OutputFile::create(&file_in(folder, peers))?;
     if let Some((_, header)) = open(&file_in(folder, peers), &Arc::default())? {
-        resources.mem_limit.get_or_insert(header.mem_limit as usize);
-        resources.threads.get_or_insert(header.threads as usize);
+        resources.mem_limit.get_or_insert(header.run.mem_limit as usize);
+        resources.threads.get_or_insert(header.run.threads as usize);
     }
     Ok(())
 }
 
 impl Checkpoint {
-    pub fn new(folder: &Path, task: &Task, problem: u32) -> Result<Self> {
+    pub fn new(folder: &Path, task: &Task, problem: ProblemChecksums) -> Result<Self> {
         let lock = File::open(folder).cannot("read", folder.display())?;
         let peers = task.peers();
         if peers.rank() == 0 && matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
             return Err(Error::input(format!("another run is using the checkpoint in {}", folder.display())));
         }
         let (store, workspace, settings) = (task.store, &task.store.workspace, task.settings);
-        let header = Header {
-            mem_limit: workspace.budget.limit() as u64,
-            threads: workspace.threads as u64,
-            data: [store.rows(), store.header.chunks.checksum.into(), store.header.indices.checksum.into()],
-            problem,
-            tol: settings.tol,
-            solver: settings.solver.name().into(),
-            tuning: [
-                settings.eta,
-                settings.rho,
-                settings.multiplier_step,
-                settings.step,
-                settings.sweeps.map(|sweeps| sweeps as f64),
-                settings.batch.map(|rows| rows as f64),
-                settings.sample,
-                settings.sample_growth,
-            ],
-            counts: [settings.blocks as u64, settings.seed, settings.polish as u64, peers.ranks() as u64],
-            generation: 0,
-            state: None,
-        };
+        let header =
+            Header { run: Identity::of(task, problem.plain), generation: 0, state: None, cache: None };
         let state_bytes =
             8.0 * (store.rows() as f64 * (task.outputs() + 1) as f64 + 6.0 * task.cells() as f64);
         let due =
@@ -130,6 +105,7 @@ impl Checkpoint {
             path: file_in(folder, peers),
             header,
             saved: None,
+            is_in_data_units: true,
             due,
             every: settings.checkpoint_every,
             saved_at: 0,
@@ -138,8 +114,8 @@ impl Checkpoint {
             _lock: lock,
         };
         match checkpoint.newest()? {
-            Some((container, found)) => checkpoint.accept(container, found)?,
-            None => checkpoint.write(Stage::Main, |_| Ok(()))?,
+            Some((container, found)) => checkpoint.accept(container, found, problem)?,
+            None => checkpoint.write(|_| Ok(()), Stage::Main, |_| Ok(()))?,
         }
         Ok(checkpoint)
     }
@@ -164,69 +140,90 @@ impl Checkpoint {
         fs::rename(pending(&self.path), &self.path).cannot("write", self.path.display()).map(|()| waiting)
     }
 
-    fn accept(&mut self, container: Container, found: Header) -> Result<()> {
-        let own = &self.header;
-        let differences = [
-            (found.counts[3] != own.counts[3], "of another number of ranks"),
-            (found.data != own.data, "of other data, or another --seed or --precision"),
-            ((found.problem, found.tol) != (own.problem, own.tol), "of another problem, --init or --tol"),
-            (
-                (&found.solver, found.tuning, found.counts) != (&own.solver, own.tuning, own.counts),
-                "of other solver flags",
-            ),
-            (
-                (found.mem_limit, found.threads) != (own.mem_limit, own.threads),
-                "of another --mem-limit or --threads",
-            ),
-        ];
-        if let Some((_, what)) = differences.iter().find(|difference| difference.0) {
+    fn accept(&mut self, container: Container, mut found: Header, problem: ProblemChecksums) -> Result<()> {
+        if container.version == 1 && found.run.problem == problem.scaled {
+            (found.run.problem, self.is_in_data_units) = (problem.plain, false);
+        }
+        if let Some(what) = self.header.run.difference(&found.run) {
             return Err(Error::input(format!(
                 "{} is a checkpoint {what}; repeat that command, or use another folder",
                 self.path.display()
             )));
         }
-        self.header.generation = found.generation;
-        if let Some((_, section)) = found.state {
-            container.verify(section)?;
-            (self.header.state, self.saved) = (found.state, Some(container));
-        }
+        let mut sections = found.state.into_iter().chain(found.cache.as_ref().map(|cache| cache.section));
+        sections.try_for_each(|section| container.verify(section))?;
+        found.cache = found.cache.filter(|cache| cache.writer == WRITER);
+        (self.header, self.saved) = (found, Some(container));
         Ok(())
     }
 
-    /// The stage whose state is waiting to be taken.
-    pub fn waiting(&self) -> Option<Stage> {
-        self.saved.as_ref().and(self.header.state).map(|(stage, _)| stage)
+    /// Fills `best` and the task's dual variables, if the file that was found has them.
+    pub(super) fn load(&mut self, task: &Task, best: &Column) -> Result<Option<Counts>> {
+        let (Some(container), Some(section)) = (self.saved.take(), self.header.state) else {
+            return Ok(None);
+        };
+        let (load, mut counts) = (
+            if container.version == 1 { state::load_version_one } else { state::persist },
+            Counts::default(),
+        );
+        Archive::load(&container, section, |archive| load(archive, task, &mut counts, best))?;
+        let scaling = task.store.lens.scaling.as_ref().filter(|_| self.is_in_data_units);
+        scaling.map_or(Ok(()), |scaling| scaling.to_standard(best))?;
+        if counts.has_duals {
+            task.columns.mark_filled();
+        }
+        (self.saved, self.saved_at) = (self.header.cache.as_ref().and(Some(container)), counts.passes);
+        Ok(Some(counts))
     }
 
-    /// Loads the state that `list` names if one is waiting; else saves it, if a save is due.
-    /// Returns whether it was loaded.
-    pub fn visit(
+    /// The stage whose cache is waiting to be taken.
+    pub(super) fn waiting(&self) -> Option<Stage> {
+        let saved = self.saved.as_ref().and(self.header.cache.as_ref())?.stage;
+        let stages = [Stage::Main, Stage::Newton, Stage::InteriorPoint, Stage::WorkingSet];
+        stages.into_iter().find(|&stage| stage as u32 == saved)
+    }
+
+    /// Loads the cache that `list` names if one is waiting; else saves the run, if a save is due.
+    pub(super) fn visit(
         &mut self,
+        task: &Task,
+        (mut counts, best): (Counts, &Column),
         stage: Stage,
-        passes: u64,
         list: impl FnOnce(&mut Archive) -> Result<()>,
-    ) -> Result<bool> {
-        if let (Some(container), Some((_, section))) = (self.saved.take(), self.header.state) {
-            return Archive::load(&container, section, list).map(|()| true);
+    ) -> Result<()> {
+        if let (Some(container), Some(cache)) = (self.saved.take(), &self.header.cache) {
+            return Archive::load(&container, cache.section, list);
         }
         let start = Instant::now();
         if self.every.map_or_else(
             || self.peers.any(start >= self.due),
-            |every| passes >= self.saved_at.saturating_add(every),
+            |every| counts.passes >= self.saved_at.saturating_add(every),
         ) {
-            self.saved_at = passes;
-            self.write(stage, list)?;
+            self.saved_at = counts.passes;
+            let model = best.copy_to_disk()?;
+            task.store.lens.scaling.iter().try_for_each(|scaling| scaling.to_original(&model))?;
+            self.write(|archive| state::persist(archive, task, &mut counts, &model), stage, list)?;
             self.due = Instant::now() + start.elapsed() * WORK_PER_SAVE;
         }
-        Ok(false)
+        Ok(())
     }
 
-    fn write(&mut self, stage: Stage, list: impl FnOnce(&mut Archive) -> Result<()>) -> Result<()> {
+    fn write(
+        &mut self,
+        state: impl FnOnce(&mut Archive) -> Result<()>,
+        stage: Stage,
+        cache: impl FnOnce(&mut Archive) -> Result<()>,
+    ) -> Result<()> {
         let output = OutputFile::create(&pending(&self.path))?;
         self.header.generation += 1;
         let file = output.timed(&self.clocks)?;
         let mut writer = ContainerWriter::new(FileKind::Checkpoint, BufWriter::new(&file), output.name())?;
-        self.header.state = Archive::save(&mut writer, list)?.map(|section| (stage, section));
+        self.header.state = Archive::save(&mut writer, state)?;
+        self.header.cache = Archive::save(&mut writer, cache)?.map(|section| Cache {
+            writer: WRITER.into(),
+            stage: stage as u32,
+            section,
+        });
         writer.finish(&self.header)?;
         self.clocks.time_io(|| output.commit())?;
         self.peers.wait();

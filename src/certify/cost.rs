@@ -1,0 +1,122 @@
+//! What a model costs, and how far rounding can have moved that.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Bound, Certifier};
+use crate::error::Result;
+use crate::problem::{OutputKind, RowLoss};
+
+/// The objective of a model.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Cost {
+    pub value: f64,
+    /// The part that is not the penalty.
+    pub loss: f64,
+    /// The model, once written in the data's units, costs within this much of `value`.
+    pub(super) doubt: f64,
+    /// Whether every row is fitted but for the rounding of its label.
+    pub(super) is_zero: bool,
+}
+
+impl Cost {
+    pub const UNMEASURED: Self = Self::unchecked(f64::INFINITY);
+
+    /// For an objective that the certifier does not know.
+    pub const fn unchecked(value: f64) -> Self {
+        Self { value, loss: value, doubt: 0.0, is_zero: false }
+    }
+
+    /// The share of it that `bound` leaves open.
+    pub fn gap(&self, bound: f64) -> f64 {
+        if self.is_zero || bound >= self.value { 0.0 } else { 1.0 - bound / self.value }
+    }
+
+    /// Whether the model is certainly within `tol` of the optimum.
+    pub fn is_certified(&self, bound: Bound, tol: f64) -> bool {
+        self.is_zero || (self.value.is_finite() && self.value + self.doubt - bound.get() <= tol * self.value)
+    }
+
+    /// Whether rounding may have moved it by more than this `share`.
+    pub fn is_in_doubt(&self, share: f64) -> bool {
+        self.value.is_finite() && self.doubt > share * self.value
+    }
+
+    /// Whether `bound` is above the objective by more than rounding, which only a bug can cause.
+    pub fn refutes(&self, bound: Bound) -> bool {
+        bound.get() > self.value + self.doubt
+    }
+}
+
+impl Certifier<'_> {
+    /// From the sum of the losses of this rank's rows.
+    pub fn cost(&self, model: &[f64], own_loss: f64) -> Cost {
+        self.cost_of_all(model, self.peers().total(own_loss))
+    }
+
+    /// From the sum of the losses of all rows.
+    pub fn cost_of_all(&self, model: &[f64], loss: f64) -> Cost {
+        self.cost_within(self.error_of_scores(model), model, loss)
+    }
+
+    /// The same, where the scores were summed from those of two `parts` of the model.
+    pub fn cost_of_sum(&self, parts: [&[f64]; 2], model: &[f64], loss: f64) -> Cost {
+        self.cost_within(2.0 * (self.error_of_scores(parts[0]) + self.error_of_scores(parts[1])), model, loss)
+    }
+
+    fn cost_within(&self, error: f64, model: &[f64], loss: f64) -> Cost {
+        let objective = self.objective;
+        // One rank's penalty counts, so that all get one number even if their processors round differently.
+        let value = loss + self.peers().take_from(0, objective.penalty_of(model));
+        let (steepest, smoothness) = (objective.loss.steepest(), objective.loss.smoothness());
+        // The factors of 2 cover a joint loss, whose slope and curvature are spread over two scores.
+        let by_slope = 2.0 * steepest * (self.all_rows * objective.mean_weight).sqrt() * error;
+        let by_curvature = 2.0 * (smoothness * loss).sqrt() * error + smoothness * error * error;
+        // Rows are summed by segment, and segments are at most as many as chunks or rows.
+        let chunks = (self.store.chunk_count() + 8 * self.store.largest_chunk().0) as f64;
+        let additions = self.peers().largest(chunks).min(self.all_rows) + model.len() as f64 + 16.0;
+        let moved = if error == 0.0 { 0.0 } else { by_slope.min(by_curvature) };
+        Cost { value, loss, doubt: moved + additions * f64::EPSILON * value, is_zero: false }
+    }
+
+    /// The most that rounding can have moved the rows' scores, as the root of the weighted sum of squares.
+    fn error_of_scores(&self, model: &[f64]) -> f64 {
+        let (outputs, ones) = (self.objective.outputs, self.all_rows.sqrt());
+        let (weights, intercepts) = model.split_at(model.len() - outputs);
+        let dead_zone = self.objective.loss.piecewise().map_or(0.0, |loss| loss.dead_zone);
+        let mut size = ones * (intercepts.iter().map(|intercept| intercept.abs()).sum::<f64>() + dead_zone);
+        let (scaling, mut terms) = (self.store.lens.scaling.as_ref(), 0);
+        for (feature, (own, norm)) in weights.chunks_exact(outputs).zip(self.norms).enumerate() {
+            let weight: f64 = own.iter().map(|weight| weight.abs()).sum();
+            // The written model takes a centre back into its intercept.
+            let centre =
+                scaling.map_or(0.0, |scaling| (scaling.centre(feature) * scaling.factor(feature)).abs());
+            (size, terms) =
+                (size + weight * (norm.get() + ones * centre), terms + usize::from(weight != 0.0));
+        }
+        let terms = terms.min(self.peers().largest(self.store.largest_chunk().1 as f64) as usize);
+        (terms + 4) as f64 * f64::EPSILON * size * self.objective.mean_weight.sqrt()
+    }
+
+    /// Intercepts that fit every row at no cost, as with a constant label, once the labels are known.
+    pub fn perfect_intercepts(&self) -> Result<Option<(Vec<f64>, Cost)>> {
+        let objective = self.objective;
+        if objective.targets.kind() != OutputKind::Amounts {
+            return Ok(None);
+        }
+        let mut ranges = vec![(f64::MAX, f64::MIN); objective.outputs];
+        self.columns.for_each_row(|_, labels, weight| {
+            for ((least, greatest), &label) in ranges.iter_mut().zip(labels).filter(|_| weight > 0.0) {
+                (*least, *greatest) = (least.min(label), greatest.max(label));
+            }
+        })?;
+        let fit = |(least, greatest): (f64, f64)| {
+            let ends = [-self.peers().largest(-least), self.peers().largest(greatest)];
+            let intercept = if objective.intercept { f64::midpoint(ends[0], ends[1]) } else { 0.0 };
+            ends.iter()
+                .all(|&end| objective.loss.precise_value(end, intercept.into()) == 0.0)
+                .then_some(intercept)
+        };
+        let nothing = Cost { is_zero: true, ..Cost::unchecked(0.0) };
+        Ok(ranges.into_iter().map(fit).collect::<Option<_>>().map(|intercepts| (intercepts, nothing)))
+    }
+}

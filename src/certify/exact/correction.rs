@@ -1,0 +1,334 @@
+//! A bound where columns are so large that no dual variables in f64 bring their `mu_j` within lambda.
+//!
+//! Each dual variable has some room `rho_i` inside its domain. With `G = sum rho_i^2 x_i x_i'` over the
+//! large columns and the intercept, the change `-rho_i^2 x_i . G^-1 r` removes their residual `r` exactly,
+//! and uses at most the share `t = sqrt(r' G^-1 r)` of any room. So feasible dual variables exist that
+//! close, and by convexity they cost at most that share of what moving all the way would.
+//!
+//! A later pass makes the change itself, in twice the precision, which leaves a far smaller residual.
+//! That also settles the columns that `G` leaves out because others repeat them.
+
+use twofloat::TwoFloat;
+
+use super::Obstacle;
+use super::gram::Gram;
+use super::measure::DOUBLE_EPSILON;
+use crate::certify::duals::{DualCell, feasible_slopes};
+use crate::certify::{Certificate, Certifier, Judgement};
+use crate::error::Result;
+use crate::matrix::{Rows, with_values};
+use crate::memory::{Buffer, MIB};
+use crate::problem::{RowColumns, RowLoss, VectorLoss};
+use crate::store::{BlockStream, Column};
+
+/// A column is large if lambda is below this share of the most that its `mu_j` could be.
+const LARGE: f64 = 1e-6;
+
+/// The work on a row grows with the square of these.
+const MOST_VARIABLES: usize = 1024;
+
+const PURPOSE: &str = "the certificate";
+
+pub(crate) struct Correction<'a> {
+    certifier: Certifier<'a>,
+    /// The corrected dual variables, rounded.
+    corrected: RowColumns,
+    /// The intercept, if there is one, and then the large features, largest first. Each has a variable for every output.
+    large: Vec<usize>,
+    /// Their ids, ascending, with their places in `large`.
+    places: Vec<(usize, usize)>,
+    /// For each variable, the `mu` at which its weight is best under the l2 term alone.
+    centres: Vec<f64>,
+    /// For each variable, `G^-1 r` summed over the passes so far.
+    shifts: Vec<f64>,
+    /// For each cell: `mu` as two numbers, and the sum of the sizes of its terms with their room.
+    sums: Buffer<[f64; 3]>,
+    mean_slope: f64,
+    passes: usize,
+    /// Whether another pass may do better.
+    is_promising: bool,
+}
+
+/// One row's dual variables over its weight.
+struct RowState<'a> {
+    loss: VectorLoss<'a>,
+    slopes: Vec<f64>,
+    rooms: Vec<f64>,
+    corrected: Vec<TwoFloat>,
+    /// Its large features: the first variable of each, and its value.
+    entries: Vec<(usize, f64)>,
+    direction: Vec<(usize, f64)>,
+}
+
+impl<'a> Certifier<'a> {
+    /// Whether some column is large beside dual variables of this `length`.
+    pub fn has_large_columns(&self, length: f64) -> bool {
+        self.norms.iter().any(|norm| self.is_large(norm.get(), length))
+    }
+
+    fn is_large(&self, norm: f64, length: f64) -> bool {
+        self.objective.lambda() < LARGE * length * norm
+    }
+
+    /// For the dual variables that go with `model`. None if there is not the memory.
+    pub fn correction(&self, model: &Column) -> Result<Option<Correction<'a>>> {
+        let (objective, budget, features) =
+            (self.objective, &self.store.workspace.budget, self.store.features());
+        let needed = Buffer::<[f64; 3]>::cost(self.cells())
+            + 2 * BlockStream::least_cost(self.store, objective.outputs)
+            + MIB / 2;
+        let spare = -self.peers().largest(needed as f64 - budget.available() as f64 * 0.9);
+        let most = ((spare.max(0.0) / 8.0).sqrt() as usize).min(MOST_VARIABLES) / objective.outputs;
+        if most == 0 {
+            return Ok(None);
+        }
+        let (length, mut large) = (self.dual_length()?, Vec::new());
+        let keep_largest = |large: &mut Vec<usize>| {
+            large.sort_by(|&one, &other| self.norms[other].get().total_cmp(&self.norms[one].get()));
+            large.truncate(most - 1);
+        };
+        for feature in (0..features).filter(|&feature| self.is_large(self.norms[feature].get(), length)) {
+            large.push(feature);
+            if large.len() > 2 * most {
+                keep_largest(&mut large);
+            }
+        }
+        keep_largest(&mut large);
+        large.splice(0..0, objective.intercept.then_some(features));
+        let mut centres = vec![0.0; large.len() * objective.outputs];
+        for (&feature, centres) in
+            large.iter().zip(centres.chunks_mut(objective.outputs)).filter(|own| *own.0 < features)
+        {
+            model.read(feature as u64, centres)?;
+            centres.iter_mut().for_each(|weight| *weight *= -objective.penalty.l2);
+        }
+        let mut places: Vec<_> = large.iter().copied().zip(0..).collect();
+        places.sort_unstable();
+        Ok(Some(Correction {
+            certifier: *self,
+            corrected: self.columns.with_other_duals(self.store)?,
+            shifts: vec![0.0; centres.len()],
+            sums: Buffer::zeroed(budget, self.cells(), PURPOSE)?,
+            mean_slope: length / (objective.mean_weight * self.all_rows.sqrt()),
+            passes: 0,
+            is_promising: true,
+            large,
+            places,
+            centres,
+        }))
+    }
+}
+
+impl Correction<'_> {
+    pub fn is_promising(&self) -> bool {
+        self.is_promising
+    }
+
+    /// One read of the data. Returns its bound, and the large column that spoils it most, if any does.
+    pub fn pass(&mut self) -> Result<(Judgement, Option<Obstacle>)> {
+        let Certifier { objective, store, all_rows, .. } = self.certifier;
+        let (outputs, threshold) = (objective.outputs, objective.threshold());
+        let (gram, full_cost) = self.sum_rows()?;
+        let rounding = (all_rows + outputs as f64 + 16.0) * DOUBLE_EPSILON;
+        let cell_of = |variable: usize| self.large[variable / outputs] * outputs + variable % outputs;
+        let is_intercept = |variable: usize| self.large[variable / outputs] == store.features();
+
+        // A cell aims at the nearest value that costs nothing. The margin is for the rounding of lambda.
+        let free = |variable: usize| {
+            if is_intercept(variable) { 0.0 } else { threshold * (1.0 - 8.0 * f64::EPSILON) }
+        };
+        let (mut aims, mut residuals, mut sizes, mut from_centres) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (variable, &centre) in self.centres.iter().enumerate() {
+            let [high, low, size] = self.sums[cell_of(variable)];
+            let aim = centre + (high - centre).max(-free(variable)).min(free(variable));
+            let residual = (high - aim) + low;
+            aims.push(aim);
+            residuals.push(residual);
+            sizes.push(residual.abs() + f64::EPSILON * (high - aim).abs() + rounding * size);
+            from_centres.push((high - centre) + low);
+        }
+        // Under a joint loss the last intercept's sum follows from the others'.
+        let unsettled = (0..aims.len()).filter(|&variable| {
+            is_intercept(variable) && !gram.keeps(variable) && self.sums[cell_of(variable)][2] != 0.0
+        });
+        let is_balanced = unsettled.count() <= usize::from(objective.is_joint());
+        let share = if is_balanced { gram.most_length(&sizes) } else { f64::INFINITY };
+
+        let mut certificate =
+            Certificate::of_balanced(Certifier { columns: &self.corrected, ..self.certifier })?;
+        let (mut mu, mut slack, mut worst) = (vec![0.0; outputs], vec![0.0; outputs], (0.0, None));
+        for (feature, sums) in self.sums.chunks_exact(outputs).take(store.features()).enumerate() {
+            let first = self.first_variable(feature);
+            for (output, &[high, _, size]) in sums.iter().enumerate() {
+                let variable = first.map(|first| first + output);
+                (mu[output], slack[output]) =
+                    match variable.filter(|&variable| gram.keeps(variable) && share <= 1.0) {
+                        Some(variable) => (aims[variable], 0.0),
+                        None => (high, (rounding + share.min(1.0)) * size),
+                    };
+                slack[output] += 4.0 * f64::EPSILON * mu[output].abs();
+                let excess = variable.map_or(0.0, |variable| {
+                    (mu[output] - self.centres[variable]).abs() + slack[output] - threshold
+                });
+                if excess > worst.0 + self.certifier.tol * objective.lambda() {
+                    worst = (excess, Some(Obstacle::Column(feature)));
+                }
+            }
+            certificate.add_feature(&mu, &slack);
+        }
+        let judgement =
+            certificate.finish_less(if share <= 1.0 { share * full_cost } else { f64::INFINITY })?;
+
+        // Values within lambda need not add up as their columns do, but their centres always will.
+        let next = gram.solve(if self.passes == 0 { &residuals } else { &from_centres });
+        let repeats = (0..aims.len()).any(|variable| !gram.keeps(variable) && !is_intercept(variable));
+        self.shifts.iter_mut().zip(&next).for_each(|(shift, next)| *shift += next);
+        self.passes += 1;
+        let has_features = self.large.len() > usize::from(objective.intercept);
+        self.is_promising = has_features
+            && self.passes < if repeats { 4 } else { 2 }
+            && self.shifts.iter().all(|shift| shift.is_finite());
+        Ok((judgement, worst.1))
+    }
+
+    fn first_variable(&self, feature: usize) -> Option<usize> {
+        let found = self.places.binary_search_by_key(&feature, |place| place.0).ok()?;
+        Some(self.places[found].1 * self.certifier.objective.outputs)
+    }
+
+    /// Corrects the dual variables by the shifts, and sums them over all ranks. Returns the factored `G`, and
+    /// the most that the conjugates could rise if every variable used all its room.
+    fn sum_rows(&mut self) -> Result<(Gram, f64)> {
+        let Certifier { objective, store, columns, all_rows, .. } = self.certifier;
+        let (outputs, peers) = (objective.outputs, self.certifier.peers());
+        let mut gram = Gram::new(&store.workspace.budget, self.shifts.len())?;
+        let mut state = RowState {
+            loss: VectorLoss::new(objective),
+            slopes: vec![0.0; outputs],
+            rooms: vec![0.0; outputs],
+            corrected: vec![TwoFloat::default(); outputs],
+            entries: Vec::new(),
+            direction: Vec::new(),
+        };
+        let (mut first_row, mut duals, mut full_cost) = (0, vec![0.0; outputs], 0.0);
+        let mut window = Vec::new();
+        self.sums.fill([0.0; 3]);
+        self.certifier.unscaled()?.for_each_chunk(|rows, _| {
+            for run in crate::matrix::runs(rows.len(), outputs, 4096) {
+                columns.duals.read_window(first_row, run.len(), &mut window)?;
+                for (row, own) in run
+                    .clone()
+                    .zip(window.chunks_exact_mut(outputs))
+                    .filter(|own| rows.weight_of(own.0) > 0.0)
+                {
+                    duals.copy_from_slice(own);
+                    full_cost += self.correct(rows, row, &duals, &mut state, &mut gram);
+                    self.add_row(rows, row, &state);
+                    own.iter_mut().zip(&state.corrected).for_each(|(dual, exact)| *dual = exact.hi());
+                }
+                self.corrected.duals.write(first_row, &window)?;
+                first_row += run.len() as u64;
+            }
+            Ok(())
+        })?;
+        for cells in self.sums.chunks_mut(4096).filter(|_| peers.ranks() > 1) {
+            let mut totals = vec![(TwoFloat::default(), 0.0); cells.len()];
+            for from in 0..peers.ranks() {
+                let mut theirs = cells.to_vec();
+                peers.broadcast(from, bytemuck::cast_slice_mut(&mut theirs));
+                for (total, [high, low, size]) in totals.iter_mut().zip(theirs) {
+                    *total = (total.0 + TwoFloat::new_add(high, low), total.1 + size);
+                }
+            }
+            cells.iter_mut().zip(totals).for_each(|(cell, (sum, size))| *cell = [sum.hi(), sum.lo(), size]);
+        }
+        peers.sum(&mut gram.cells);
+        gram.factor(all_rows * if objective.is_joint() { outputs as f64 } else { 1.0 });
+        Ok((gram, peers.total(full_cost)))
+    }
+
+    /// Visits a row's values as the solver sees them, and then the intercept's 1.
+    fn for_each_value(
+        certifier: &Certifier,
+        rows: &Rows,
+        row: usize,
+        mut visit: impl FnMut(usize, TwoFloat),
+    ) {
+        let scaling = certifier.store.lens.scaling.as_ref();
+        with_values!(&rows.values, |values| rows.row(values, row).for_each(|feature, value| {
+            let scaled = scaling
+                .map(|scaling| TwoFloat::new_sub(value, scaling.centre(feature)) * scaling.factor(feature));
+            visit(feature, scaled.unwrap_or(value.into()))
+        }));
+        visit(certifier.store.features(), 1.0.into());
+    }
+
+    /// Leaves the row's corrected dual variables and their rooms in `state`, and adds it to `gram`. Returns its share of the full cost.
+    fn correct(&self, rows: &Rows, row: usize, duals: &[f64], state: &mut RowState, gram: &mut Gram) -> f64 {
+        let (objective, weight) = (self.certifier.objective, rows.weight_of(row));
+        let RowState { loss, slopes, rooms, corrected, entries, direction } = state;
+        feasible_slopes(objective, loss.take_row(rows.labels_of(row), weight), duals, weight, slopes);
+        entries.clear();
+        Self::for_each_value(&self.certifier, rows, row, |feature, value| {
+            entries.extend(
+                self.first_variable(feature).filter(|_| value != 0.0).map(|first| (first, value.hi())),
+            );
+        });
+        // A joint loss's variables must keep their sum, so each trades with the likeliest class.
+        let (class, outputs) = (loss.class(), slopes.len());
+        let chance = |output: usize| {
+            slopes[output] + if output == class { 1.0 - outputs as f64 * f64::EPSILON } else { 0.0 }
+        };
+        let partner = objective.is_joint().then(|| {
+            (0..outputs).fold(0, |best, other| if chance(other) > chance(best) { other } else { best })
+        });
+        corrected.iter_mut().zip(&*slopes).for_each(|(exact, &slope)| *exact = slope.into());
+        rooms.fill(0.0);
+        for output in (0..outputs).filter(|&output| Some(output) != partner) {
+            let (least, greatest) = objective.loss.slopes(loss.targets()[output]);
+            let inside = (slopes[output] - least).min(greatest - slopes[output]);
+            let inside = partner.map_or(inside, |_| chance(output).max(0.0) / outputs as f64);
+            // Half is for the shift, and half for what is left after it.
+            let room = 0.49 * inside.min(slopes[output].abs() + self.mean_slope);
+            direction.clear();
+            for &(first, value) in entries.iter().filter(|_| room > 0.0) {
+                direction.push((first + output, weight * room * value));
+                direction.extend(partner.map(|partner| (first + partner, -weight * room * value)));
+            }
+            gram.add(direction);
+            let used: f64 = direction.iter().map(|&(variable, value)| value * self.shifts[variable]).sum();
+            let change = if used.is_nan() { 0.0 } else { room * used.clamp(-1.0, 1.0) };
+            (corrected[output], rooms[output]) = (corrected[output] - change, room);
+            if let Some(partner) = partner {
+                (corrected[partner], rooms[partner]) = (corrected[partner] + change, rooms[partner] + room);
+            }
+        }
+        if partner.is_some() {
+            corrected[class] = TwoFloat::default();
+            corrected[class] = -corrected.iter().fold(TwoFloat::default(), |sum, &other| sum + other);
+        }
+        let mut full_cost = 0.0;
+        for (output, exact) in corrected.iter_mut().enumerate() {
+            for slope in [-1.0, 0.0, 1.0].map(|side| exact.hi() + side * rooms[output]) {
+                let cell =
+                    DualCell { output, class, target: loss.targets()[output], weight, slope, defect: 0.0 };
+                full_cost += cell.conjugate(objective, 1.0, 0.0).1;
+            }
+            (*exact, rooms[output]) = (*exact * weight, rooms[output] * weight);
+        }
+        full_cost
+    }
+
+    fn add_row(&mut self, rows: &Rows, row: usize, state: &RowState) {
+        let (sums, outputs) = (&mut self.sums[..], state.rooms.len());
+        Self::for_each_value(&self.certifier, rows, row, |feature, value| {
+            let terms = state.corrected.iter().zip(&state.rooms).filter(|_| value != 0.0);
+            for ([high, low, size], (&dual, room)) in sums[feature * outputs..].iter_mut().zip(terms) {
+                let sum = TwoFloat::new_add(*high, *low) + dual * value;
+                (*high, *low, *size) =
+                    (sum.hi(), sum.lo(), *size + (dual.hi().abs() + room) * value.hi().abs() * (1.0 + 1e-6));
+            }
+        });
+    }
+}

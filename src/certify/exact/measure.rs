@@ -1,0 +1,104 @@
+//! The objective of a model as it is written.
+
+use twofloat::TwoFloat;
+
+use super::Obstacle;
+use crate::certify::{Certifier, Cost};
+use crate::error::Result;
+use crate::matrix::with_values;
+use crate::memory::Buffer;
+use crate::problem::{Objective, OutputKind, RowLoss, VectorLoss};
+use crate::store::{Column, Lens, Store};
+
+/// The rounding of one operation in twice the precision.
+pub(super) const DOUBLE_EPSILON: f64 = 2.0 * f64::EPSILON * f64::EPSILON;
+
+/// A loss takes its score's last digit to the exponent, at most, and 1024 bounds that.
+const LOSS_ROUNDING: f64 = 1024.0 * f64::EPSILON;
+
+/// A score this close to its label, as a share of it, is the label but for rounding.
+const LABEL_ROUNDING: f64 = 4.0 * f64::EPSILON;
+
+impl Certifier<'_> {
+    /// The rows with their weights, and their values as they are stored.
+    pub(super) fn unscaled(&self) -> Result<Store> {
+        self.store.through(Lens { weights: self.store.lens.weights.clone(), ..Lens::default() })
+    }
+
+    /// One pass. Returns the cost of `model`, and the row whose rounding counts most.
+    pub fn measure_exactly(&self, model: &Column) -> Result<(Cost, Obstacle)> {
+        let (objective, outputs, peers) = (self.objective, self.objective.outputs, self.peers());
+        let mut written = Buffer::zeroed(&self.store.workspace.budget, self.cells(), "the weights")?;
+        model.read(0, &mut written)?;
+        let penalty = peers.take_from(0, objective.penalty_of(&written));
+        if let Some(scaling) = &self.store.lens.scaling {
+            let copy = model.copy_to_disk()?;
+            scaling.to_original(&copy).and_then(|()| copy.read(0, &mut written))?;
+        }
+        let (mut loss, mut scores) = (VectorLoss::new(objective), vec![TwoFloat::default(); outputs]);
+        let (mut total, [mut doubt, mut allowed, mut unfitted], mut worst) =
+            (TwoFloat::default(), [0.0; 3], (0.0, 0));
+        self.unscaled()?.for_each_chunk(|rows, lines| {
+            for row in (0..rows.len()).filter(|&row| rows.weight_of(row) > 0.0) {
+                let (weight, mut size, mut terms) = (rows.weight_of(row), 0.0, 4.0);
+                scores.fill(TwoFloat::default());
+                let mut add = |feature: usize, value: f64| {
+                    for (score, &weight) in scores.iter_mut().zip(&written[feature * outputs..]) {
+                        (*score, size) =
+                            (*score + TwoFloat::new_mul(value, weight), size + (value * weight).abs());
+                    }
+                    terms += 1.0;
+                };
+                with_values!(&rows.values, |values| rows.row(values, row).for_each(&mut add));
+                add(self.store.features(), 1.0);
+                loss.take_row(rows.labels_of(row), weight);
+                let [value, most] = [0.0, terms * DOUBLE_EPSILON * size]
+                    .map(|error| worst_loss(objective, &loss, &mut scores, error));
+                let rounding = loss_of_rounded_labels(objective, &loss);
+                total += weight * value;
+                (doubt, allowed) = (doubt + weight * (most - value), allowed + weight * rounding);
+                unfitted += f64::from(most > rounding);
+                let felt = weight
+                    * (worst_loss(objective, &loss, &mut scores, f64::EPSILON * size) - value
+                        + f64::EPSILON * value);
+                worst = if felt >= worst.0 { (felt, lines[row]) } else { worst };
+            }
+            Ok(())
+        })?;
+        let [loss, doubt, allowed, unfitted] = peers.totals([total.hi(), doubt, allowed, unfitted]);
+        let doubt = doubt + LOSS_ROUNDING * loss + (self.cells() + 8) as f64 * f64::EPSILON * penalty;
+        let cost =
+            Cost { value: loss + penalty, loss, doubt, is_zero: unfitted == 0.0 && penalty <= allowed };
+        Ok((cost, Obstacle::largest_row(worst, peers)))
+    }
+}
+
+/// The most that a row's loss can be, before its weight, if each score is within `error`.
+fn worst_loss(objective: &Objective, row: &VectorLoss, scores: &mut [TwoFloat], error: f64) -> f64 {
+    if let Some(joint) = objective.named_loss.joint() {
+        let own = scores[row.class()];
+        scores[row.class()] -= 2.0 * error;
+        let value = joint.precise_value(row.class(), scores);
+        scores[row.class()] = own;
+        return value;
+    }
+    let worst = |(&score, &target): (&TwoFloat, &f64)| {
+        objective
+            .loss
+            .precise_value(target, score - error)
+            .max(objective.loss.precise_value(target, score + error))
+    };
+    scores.iter().zip(row.targets()).map(worst).sum()
+}
+
+fn loss_of_rounded_labels(objective: &Objective, row: &VectorLoss) -> f64 {
+    let amounts = row.targets().iter().filter(|_| objective.targets.kind() == OutputKind::Amounts);
+    amounts
+        .map(|target| {
+            objective
+                .loss
+                .value(0.0, LABEL_ROUNDING * target)
+                .max(objective.loss.value(0.0, -LABEL_ROUNDING * target))
+        })
+        .sum()
+}

@@ -1,0 +1,8 @@
+//! Passes in twice the precision, on the data as it is stored, for when rounding is what keeps the gap open.
+
+mod correction;
+mod gram;
+mod measure;
+mod obstacle;
+
+pub(crate) use obstacle::Obstacle;

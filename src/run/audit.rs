@@ -1,0 +1,76 @@
+//! The certifier's own passes. They come between a solver's turns, when its memory is free.
+
+use super::{PhaseName, Progress, Status};
+use crate::certify::SavedSums;
+use crate::error::Result;
+
+/// The reported objective is right to this share, or is measured again.
+const REPORTED_ROUNDING: f64 = 1e-7;
+
+/// Tries to certify the best model, or `latest` if that is better. Returns `mu`, if it was summed.
+pub(crate) fn audit(progress: &mut Progress, latest: Option<&[f64]>) -> Result<Option<SavedSums>> {
+    let (task, mut saved) = (progress.task, None);
+    let (certifier, tol) = (task.certifier(), progress.limits.tol);
+    let is_fresh = progress.standing.latest.is_some_and(|latest| latest.is_fresh);
+    if !is_fresh && progress.standing.claims_the_optimum(tol) {
+        let room = task.zero_column()?;
+        let sums = match latest {
+            None => certifier.sum_afresh()?,
+            Some(model) => {
+                let (sums, cost) = certifier.sum_and_measure(model)?;
+                progress.offer_model(model, cost).map(|()| sums)?
+            }
+        };
+        progress.offer_bound(certifier.judge(&sums)?);
+        saved = Some(sums.save_in(room)?);
+        progress.end_pass(PhaseName::Audit)?;
+    }
+    if progress.may_be_rounding() || progress.standing.claims_the_optimum(tol) {
+        audit_exactly(progress, |progress| progress.status().is_none())?;
+    }
+    progress.end_audit();
+    Ok(saved)
+}
+
+/// Passes in twice the precision, while the run `may_go_on`.
+fn audit_exactly(progress: &mut Progress, may_go_on: impl Fn(&Progress) -> bool) -> Result<()> {
+    let (certifier, tol) = (progress.task.certifier(), progress.limits.tol);
+    if !may_go_on(progress) {
+        return Ok(());
+    }
+    progress.standing.obstacle = None;
+    if progress.cost().is_in_doubt(tol / 10.0) {
+        let (cost, row) = certifier.measure_exactly(&progress.best)?;
+        // Only a model with more digits could do better, where even the last one moves the objective.
+        let was_off = (cost.value - progress.cost().value).abs() > tol / 10.0 * cost.value;
+        progress.standing.obstacle = (was_off || cost.is_in_doubt(tol / 10.0)).then_some(row);
+        progress.standing.cost = cost;
+        progress.end_pass(PhaseName::Audit)?;
+    }
+    let correction = if may_go_on(progress) { certifier.correction(&progress.best)? } else { None };
+    let Some(mut correction) = correction else { return Ok(()) };
+    let mut column = None;
+    while correction.is_promising() && may_go_on(progress) {
+        let judgement;
+        (judgement, column) = correction.pass()?;
+        progress.standing.add(judgement);
+        progress.end_pass(PhaseName::Audit)?;
+    }
+    progress.standing.obstacle = column.or(progress.standing.obstacle);
+    Ok(())
+}
+
+/// The last look at a run that has ended: for why it stalled, and for the objective of the model as it is written.
+pub(crate) fn conclude(progress: &mut Progress) -> Result<()> {
+    let is_suspect = progress.may_be_rounding() || progress.standing.claims_the_optimum(progress.limits.tol);
+    if progress.standing.latest.is_some() && progress.obstacle().is_none() && is_suspect {
+        audit_exactly(progress, |progress| progress.status() == Some(Status::Stalled))?;
+    }
+    if progress.cost().is_in_doubt(REPORTED_ROUNDING) {
+        progress.standing.cost = progress.task.certifier().measure_exactly(&progress.best)?.0;
+        if progress.passes_left() > 0 {
+            progress.end_pass(PhaseName::Audit)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! What is told of each pass.
+
+use serde::Serialize;
+
+use super::Solver;
+use crate::error::Result;
+use crate::store::Column;
+
+/// The part of the solver that made a pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "&'static str")]
+pub(crate) enum PhaseName {
+    Main(Solver),
+    Newton,
+    InteriorPoint,
+    WorkingSet,
+    Audit,
+}
+
+impl From<PhaseName> for &'static str {
+    fn from(phase: PhaseName) -> Self {
+        match phase {
+            PhaseName::Main(solver) => solver.name(),
+            PhaseName::Newton => "newton",
+            PhaseName::WorkingSet => "working-set",
+            PhaseName::InteriorPoint => "interior-point",
+            PhaseName::Audit => "audit",
+        }
+    }
+}
+
+impl From<Solver> for PhaseName {
+    fn from(solver: Solver) -> Self {
+        Self::Main(solver)
+    }
+}
+
+/// What only some solvers can say about a pass.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub(crate) struct Extras {
+    /// How far ADMM's blocks are from agreeing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub primal_residual: Option<f64>,
+    /// How far their consensus last moved, times rho.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dual_residual: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rho: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub relaxed_objective: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_violation: Option<f64>,
+    /// What a solver without a certificate holds against the tolerance in place of the gap.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub residual: Option<f64>,
+}
+
+/// The best model and bound after a pass: one line of the trace.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct PassRecord {
+    pub pass: u64,
+    pub primal: f64,
+    pub dual: Option<f64>,
+    pub gap: Option<f64>,
+    pub seconds: f64,
+    pub phase: PhaseName,
+    #[serde(flatten)]
+    pub extras: Extras,
+}
+
+/// Is given each pass's record, and the best model so far.
+pub(crate) type OnPass<'a> = &'a mut dyn FnMut(&PassRecord, &Column) -> Result<()>;

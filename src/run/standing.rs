@@ -1,0 +1,88 @@
+//! The best that the certifier has said so far, and when to ask it for an audit.
+
+use serde::{Deserialize, Serialize};
+
+use crate::certify::{Bound, Certifier, Cost, Judgement, Obstacle};
+
+/// A run is idle once it has gained nothing for this many passes, and for this share of them all.
+const IDLE: (u64, f64) = (4, 0.25);
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Standing {
+    /// Of the best model.
+    pub cost: Cost,
+    pub bound: Option<Bound>,
+    /// The best bound from sums made afresh. No other can end a run.
+    pub audited: Bound,
+    /// What the bound would be without rounding.
+    pub estimate: f64,
+    pub latest: Option<Judgement>,
+    pub obstacle: Option<Obstacle>,
+    /// No audit before this pass.
+    earliest_audit: u64,
+    /// The pass, the objective and the gap when one of those last fell clearly.
+    last_gain: (u64, f64, f64),
+}
+
+impl Standing {
+    pub fn new() -> Self {
+        Self {
+            cost: Cost::UNMEASURED,
+            bound: None,
+            audited: Bound::default(),
+            estimate: 0.0,
+            latest: None,
+            obstacle: None,
+            earliest_audit: 0,
+            last_gain: (0, f64::INFINITY, 1.0),
+        }
+    }
+
+    pub fn add(&mut self, judgement: Judgement) {
+        self.bound = Some(self.bound.unwrap_or_default().max(judgement.bound));
+        if judgement.is_fresh {
+            self.audited = self.audited.max(judgement.bound);
+        }
+        self.estimate = self.estimate.max(judgement.estimate);
+    }
+
+    pub fn gap(&self) -> f64 {
+        self.cost.gap(self.estimate)
+    }
+
+    /// After each pass.
+    pub fn review(&mut self, passes: u64, tol: f64) {
+        if self.bound.is_some_and(|bound| self.cost.refutes(bound)) {
+            debug_assert!(false, "the bound {:?} is above the objective {:?}", self.bound, self.cost);
+            (self.bound, self.audited, self.estimate) = (Some(Bound::default()), Bound::default(), 0.0);
+        }
+        let (_, value, gap) = self.last_gain;
+        if self.cost.value < (1.0 - tol / 10.0) * value || self.gap() < gap / 2.0 {
+            self.last_gain = (passes, self.cost.value, self.gap());
+        }
+    }
+
+    /// Whether rounding could be what keeps the gap above the tolerance.
+    pub fn may_be_rounding(&self, certifier: &Certifier) -> bool {
+        self.cost.is_in_doubt(certifier.tol / 10.0)
+            || self.latest.is_some_and(|latest| certifier.has_large_columns(latest.length))
+    }
+
+    pub fn claims_the_optimum(&self, tol: f64) -> bool {
+        self.latest.is_some() && self.gap() <= tol
+    }
+
+    /// A method that can tell when it has nothing more to gain need not be watched for that.
+    pub fn wants_audit(&self, passes: u64, certifier: &Certifier, is_watched: bool) -> bool {
+        let Some(latest) = self.latest.filter(|_| passes >= self.earliest_audit) else { return false };
+        let is_idle = passes - self.last_gain.0 >= IDLE.0.max((IDLE.1 * passes as f64) as u64);
+        // Fresh sums that only just fall short will do after another pass.
+        self.claims_the_optimum(certifier.tol / if latest.is_fresh { 2.0 } else { 1.0 })
+            || (is_watched && is_idle && self.may_be_rounding(certifier))
+    }
+
+    /// Doubling the wait keeps failed audits to a vanishing share of a run.
+    pub fn put_off_audits(&mut self, passes: u64) {
+        self.earliest_audit = passes + (passes / 2).max(self.earliest_audit).max(2);
+    }
+}

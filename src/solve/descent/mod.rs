@@ -1,0 +1,183 @@
+//! Block descent on the dual of one proximal-point step (Yen, Lin and Lin 2015, section 4).
+//!
+//! The proximal term makes that dual smooth, which it is not under an l1 penalty alone. How the
+//! centre moves, and the steps change, is left to the caller. Memory: two blocks, and [`BlockDescent::cost`].
+
+mod centre;
+mod drift;
+mod steps;
+
+pub(crate) use centre::{Centre, Survey};
+use rand_pcg::Pcg64Mcg;
+pub(crate) use steps::Steps;
+pub(super) use steps::{Momentum, Observed};
+
+use super::subproblem::{Movement, Subproblem};
+use crate::certify::{Cost, Rounding, RunningError, SavedSums};
+use crate::error::Result;
+use crate::memory::Buffer;
+use crate::problem::Objective;
+use crate::run::{Progress, Task};
+use crate::store::{Archive, BlockOrder, BlockStream, Duals};
+
+/// `mu` is summed again this often, so that the allowance for its rounding stays small.
+const PASSES_BETWEEN_REBUILDS: u64 = 200;
+
+pub(crate) struct BlockDescent<'a> {
+    task: &'a Task<'a>,
+    stream: BlockStream<'a>,
+    pub subproblem: Subproblem<'a>,
+    /// The model that the last pass ended on. The next pass measures it.
+    pub latest: Buffer<f64>,
+    pub centre: Centre<'a>,
+    pub steps: Steps,
+    pub order: BlockOrder,
+    pub random: Pcg64Mcg,
+    error: RunningError,
+    passes_to_rebuild: u64,
+}
+
+/// What a pass found.
+pub(crate) struct Sweep {
+    /// Of the model that it began with.
+    pub cost: Cost,
+    pub survey: Survey,
+    pub movement: Movement,
+}
+
+impl<'a> BlockDescent<'a> {
+    pub fn cost(objective: &Objective, features: usize) -> usize {
+        Subproblem::cost(objective, features)
+            + Buffer::<f64>::cost((features + 1) * objective.outputs)
+            + Buffer::<i8>::cost(features + 1)
+    }
+
+    /// Starts with its centre at `model`, and with whatever dual variables the task holds.
+    /// `open` is told how much memory its stream must leave.
+    pub fn new(
+        progress: &Progress<'a>,
+        (model, mu): (Buffer<f64>, Option<SavedSums>),
+        steps: Steps,
+        open: impl FnOnce(usize) -> Result<BlockStream<'a>>,
+    ) -> Result<Self> {
+        let task = progress.task;
+        // On disk, so that the blocks are the same with it and without.
+        let mu = mu.filter(SavedSums::is_fresh).map(|mu| mu.column().copy_to_disk()).transpose()?;
+        let (centre, stream) = (Centre::new(task)?, open(Subproblem::cost(task.objective, task.features()))?);
+        let mut descent = Self {
+            subproblem: Subproblem::new(task, stream.block_rows())?,
+            order: stream.order()?,
+            passes_to_rebuild: if task.columns.are_filled() && mu.is_none() {
+                0
+            } else {
+                PASSES_BETWEEN_REBUILDS
+            },
+            random: task.random(progress.passes + progress.working_set_passes),
+            error: RunningError::default(),
+            latest: model,
+            task,
+            stream,
+            centre,
+            steps,
+        };
+        descent.stream.keep_resident()?;
+        descent.centre.place(&descent.latest, mu.as_ref(), &steps, &mut descent.subproblem)?;
+        mu.map_or(Ok(()), |_| descent.restart_error()).map(|()| descent)
+    }
+
+    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+        self.subproblem.persist(archive)?;
+        self.centre.persist(archive)?;
+        self.order.persist(archive)?;
+        archive.items(&mut self.latest)?;
+        archive.value(&mut self.steps)?;
+        archive.value(&mut self.error)?;
+        archive.value(&mut self.passes_to_rebuild)?;
+        archive.value(&mut self.random)
+    }
+
+    /// Moves the centre to `latest`, after that or the dual variables were changed from outside.
+    pub fn restart(&mut self) -> Result<()> {
+        self.passes_to_rebuild = 0;
+        self.centre.place(&self.latest, None, &self.steps, &mut self.subproblem)
+    }
+
+    pub fn needs_rebuild(&self) -> bool {
+        self.passes_to_rebuild == 0
+    }
+
+    /// A pass that sums `mu` from the dual variables, and changes none of them.
+    pub fn rebuild(&mut self, progress: &mut Progress) -> Result<()> {
+        let (task, latest) = (self.task, &self.latest[..]);
+        self.centre.clear_mu(&self.steps, &mut self.subproblem)?;
+        let loss = self.stream.sweep(
+            &self.order,
+            Duals::Read(&task.columns.duals),
+            |rows| task.objective.loss_of(latest, rows),
+            |_, block| {
+                block.iter().for_each(|segment| self.subproblem.subtract_duals(segment));
+                Ok(())
+            },
+        )?;
+        self.passes_to_rebuild = PASSES_BETWEEN_REBUILDS;
+        self.restart_error()?;
+        self.offer(progress, loss).map(drop)
+    }
+
+    /// A pass that solves each block in turn. `after_sweep` may move the centre meanwhile.
+    pub fn descend(
+        &mut self,
+        progress: &mut Progress,
+        after_sweep: impl Fn(&mut Centre, &Steps, &mut Subproblem) -> Result<()>,
+    ) -> Result<Sweep> {
+        let (task, latest, sweeps) = (self.task, &self.latest[..], self.task.settings.sweeps());
+        let loss = self.stream.sweep(
+            &self.order,
+            Duals::Update(&task.columns.duals),
+            |rows| task.objective.loss_of(latest, rows),
+            |_, block| {
+                task.columns.note_labels(block)?;
+                self.subproblem.solve(block, sweeps, &mut self.random, |subproblem| {
+                    after_sweep(&mut self.centre, &self.steps, subproblem)
+                })
+            },
+        )?;
+        task.columns.mark_filled();
+        self.passes_to_rebuild -= 1;
+        let movement = self.subproblem.take_movement(task);
+        self.error.add_pass(&task.certifier(), sweeps, movement.weighted_squares);
+        let (cost, survey) = self.offer(progress, loss)?;
+        Ok(Sweep { cost, survey, movement })
+    }
+
+    fn restart_error(&mut self) -> Result<()> {
+        self.error = RunningError::of_plain_sum(&self.task.certifier())?;
+        Ok(())
+    }
+
+    /// The most that rounding can have moved `mu`.
+    pub fn rounding(&self) -> Rounding {
+        self.error.rounding(&self.task.certifier(), self.centre.peak)
+    }
+
+    fn offer(&mut self, progress: &mut Progress, own_loss: f64) -> Result<(Cost, Survey)> {
+        progress.blocks = progress.blocks.max(self.task.all_blocks(self.stream.blocks()));
+        let cost = self.task.certifier().cost(&self.latest, own_loss);
+        progress.offer_model(&self.latest, cost)?;
+        self.subproblem.average_over(self.task);
+        self.subproblem.settle();
+        let (survey, judgement) = self.centre.survey(&self.steps, &self.subproblem, self.rounding())?;
+        progress.offer_bound(judgement);
+        Ok((cost, survey))
+    }
+
+    /// Moves the centre to the weights, and on by `momentum`. Given the steps that the pass took, it watches for drift.
+    pub fn advance(&mut self, momentum: f64, steps_taken: Option<Steps>) -> Result<()> {
+        self.centre.advance(&mut self.latest, momentum, (steps_taken, &self.steps), &mut self.subproblem)
+    }
+
+    /// Gives up its memory, but for the latest model and `mu`.
+    pub fn into_iterate(self) -> Result<(Buffer<f64>, SavedSums)> {
+        Ok((self.latest, SavedSums::guess(self.centre.into_mu(&self.subproblem)?)))
+    }
+}

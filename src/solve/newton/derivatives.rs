@@ -1,0 +1,165 @@
+//! Newton's work on the rows: their losses, their slopes, and what changed in their curvatures.
+
+use crate::error::Result;
+use crate::matrix::{vectorized, with_values};
+use crate::problem::{VectorLoss, WeightedLoss, log_sum_exp};
+use crate::run::Task;
+use crate::solve::hessian::{Grams, Lane, LaneShape, Variables};
+use crate::store::{Archive, Column, Segment};
+
+/// A row's share of the Hessian is redone only when its curvature has changed by this share.
+/// So the squared loss builds one Hessian in all, and near the optimum any loss redoes few rows.
+const CURVATURE_TOLERANCE: f64 = 0.15;
+
+/// Where a loss is nearly straight, it counts with this share of the curvature of the parabola that
+/// touches it and falls to 0, as in reweighted least squares. That keeps the step finite.
+const LEAST_CURVATURE: f64 = 1e-6;
+
+pub(super) struct RowState {
+    /// Under the model, and under the trial.
+    pub scores: [Column; 2],
+    /// With which each row stands in each Gram matrix.
+    curvatures: Column,
+}
+
+impl RowState {
+    pub fn lane_shape(task: &Task) -> LaneShape {
+        LaneShape { sums: 1, row_numbers: task.outputs() + 2 * Variables::of(task).grams() }
+    }
+
+    pub fn new(task: &Task) -> Result<Self> {
+        let column = |width| Column::wide(task.store.rows(), width, &task.store.workspace);
+        Ok(Self {
+            scores: [column(task.outputs())?, column(task.outputs())?],
+            curvatures: column(Variables::of(task).grams())?,
+        })
+    }
+
+    pub fn persist(&self, archive: &mut Archive) -> Result<()> {
+        archive.column(&self.scores[0]).and_then(|()| archive.column(&self.curvatures))
+    }
+
+    /// For the blocks whose model has moved to the trial.
+    pub fn keep_trial_scores(&mut self, variables: Variables, blocks: &[usize]) -> Result<()> {
+        if blocks.len() == variables.blocks() {
+            self.scores.swap(0, 1);
+        } else if !blocks.is_empty() {
+            let mut trial = Vec::new();
+            self.scores[0].update_windows(|start, own| {
+                self.scores[1].read_window(start, own.len() / variables.outputs, &mut trial)?;
+                for (own, trial) in own.chunks_mut(variables.outputs).zip(trial.chunks(variables.outputs)) {
+                    blocks.iter().for_each(|&output| own[output] = trial[output]);
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Adds a segment to `lane`. Its rows' slopes become their dual variables.
+    pub fn differentiate(
+        &self,
+        task: &Task,
+        trial: &[f64],
+        grams: Grams,
+        lane: &mut Lane,
+        segment: Segment,
+    ) -> Result<()> {
+        let (rows, variables, objective) = (segment.rows, Variables::of(task), task.objective);
+        let (outputs, count) = (variables.outputs, variables.grams());
+        let (scores, rest) = lane.scratch.split_at_mut(rows.len() * outputs);
+        let (held, curvatures) = rest[..2 * rows.len() * count].split_at_mut(rows.len() * count);
+        task.columns.note_labels(std::slice::from_ref(&segment))?;
+        let (mut loss, mut losses) = (VectorLoss::new(objective), vec![0.0; variables.blocks()]);
+        rows.for_each_score(
+            trial,
+            outputs,
+            #[inline(always)]
+            |row, own| {
+                if let &[score] = own {
+                    let value;
+                    (value, segment.duals[row], curvatures[row]) =
+                        of_one_score(objective.loss_of_row(rows, row), score);
+                    (scores[row], losses[0]) = (score, losses[0] + value);
+                    return;
+                }
+                scores[row * outputs..][..outputs].copy_from_slice(own);
+                let (slopes, curvatures) =
+                    (&mut segment.duals[row * outputs..][..outputs], &mut curvatures[row * count..]);
+                let loss = loss.take_row(rows.labels_of(row), rows.weight_of(row));
+                if variables.is_joint {
+                    losses[0] += of_softmax(loss, variables, own, slopes, curvatures);
+                    return;
+                }
+                for output in 0..outputs {
+                    let value;
+                    (value, slopes[output], curvatures[output]) =
+                        of_one_score(loss.of_output(output), own[output]);
+                    losses[output] += value;
+                }
+            },
+        );
+        lane.totals.iter_mut().zip(losses).for_each(|(totals, loss)| totals.sums[0] += loss);
+        lane.sums[0].add(rows, segment.duals)?;
+
+        held.fill(0.0);
+        if grams == Grams::Update {
+            self.curvatures.read(segment.first_row, held)?;
+        }
+        with_values!(&rows.values, |values| vectorized(
+            #[inline(always)]
+            || {
+                for (place, gram) in lane.grams.iter_mut().enumerate() {
+                    for row in 0..rows.len() {
+                        let (held, now) = (&mut held[row * count + place], curvatures[row * count + place]);
+                        if (now - *held).abs() > CURVATURE_TOLERANCE * now {
+                            gram.add(rows.row(values, row), now - std::mem::replace(held, now))?;
+                        }
+                    }
+                }
+                Ok::<_, crate::error::Error>(())
+            }
+        ))?;
+        self.curvatures.write(segment.first_row, held)?;
+        self.scores[1].write(segment.first_row, scores)
+    }
+}
+
+/// The value, the slope and the curvature.
+#[inline(always)]
+fn of_one_score(loss: WeightedLoss, score: f64) -> (f64, f64, f64) {
+    let (value, (slope, curvature)) = (loss.value(score), loss.dual_step(0.0, score, 0.0));
+    (value, slope, curvature.max(least_curvature(value, slope)))
+}
+
+#[inline(always)]
+fn least_curvature(value: f64, slope: f64) -> f64 {
+    if value > 0.0 { LEAST_CURVATURE * slope * (slope / value) } else { 0.0 }
+}
+
+/// Fills the slopes, and the curvature between each pair of classes. Returns the value.
+fn of_softmax(
+    loss: &VectorLoss,
+    variables: Variables,
+    scores: &[f64],
+    slopes: &mut [f64],
+    curvatures: &mut [f64],
+) -> f64 {
+    let (value, class, weight, centre) =
+        (loss.value(scores), loss.class(), loss.of_output(0).weight, log_sum_exp(scores));
+    slopes.iter_mut().zip(scores).for_each(|(chance, score)| *chance = (score - centre).exp());
+    for ((one, other), curvature) in variables.pairs().zip(curvatures) {
+        let wrong = if one == class {
+            slopes[other]
+        } else if other == class {
+            slopes[one]
+        } else {
+            0.0
+        };
+        *curvature = (weight * slopes[one] * slopes[other]).max(least_curvature(value, weight * wrong));
+    }
+    slopes[class] = 0.0;
+    slopes.iter_mut().for_each(|chance| *chance *= weight);
+    slopes[class] = -slopes.iter().sum::<f64>();
+    value
+}
