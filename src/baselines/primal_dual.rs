@@ -144,7 +144,7 @@ impl<'a> Scheme<'a> {
         progress.offer_model(&self.model, task.certifier().cost(&self.model, loss))?;
         progress.offer_bound(task.certifier().judge(&self.mu)?);
         if self.is_consensus() {
-            self.partner.iter_mut().zip(self.mu.iter()).for_each(|(level, mu)| *level -= 2.0 * mu);
+            self.partner.iter_mut().zip(self.mu.iter()).for_each(|(prox_input, mu)| *prox_input -= 2.0 * mu);
             task.objective.shrink(&self.partner, 1.0 / self.rho, &mut self.model);
         }
         progress.extras.rho =
@@ -159,15 +159,15 @@ impl<'a> Scheme<'a> {
     }
 
     fn take_aim(&mut self) {
-        let (objective, grip) = (self.task.objective, 1.0 / self.rho);
+        let (objective, inverse_step) = (self.task.objective, 1.0 / self.rho);
         let sign = if self.is_consensus() { 1.0 } else { -1.0 };
-        for ((level, weight), mu) in self.partner.iter_mut().zip(self.model.iter()).zip(self.mu.iter()) {
-            *level = grip * weight + sign * mu;
+        for ((prox_input, weight), mu) in self.partner.iter_mut().zip(self.model.iter()).zip(self.mu.iter()) {
+            *prox_input = inverse_step * weight + sign * mu;
         }
         if self.is_consensus() {
             return;
         }
-        objective.shrink(&self.partner, grip, &mut self.block_mu);
+        objective.shrink(&self.partner, inverse_step, &mut self.block_mu);
         // CoCoA has no step for an intercept, so that takes the proximal form's.
         let by_cocoa =
             if self.task.settings.solver == Solver::Cocoa { self.model.len() - objective.outputs } else { 0 };

@@ -188,6 +188,11 @@ impl<'a> Certificate<'a> {
         }
     }
 
+    /// What is taken off an output's targets, which is free only if its dual variables sum to zero.
+    pub(super) fn centre(&self, output: usize) -> f64 {
+        self.balance.outputs[output].centre
+    }
+
     /// Once every feature has been added.
     pub fn finish(self) -> Result<Judgement> {
         self.finish_less(0.0)

@@ -20,6 +20,9 @@ use crate::runtime::{Monitor, lock};
 const LISTED_PASSES: u64 = 30;
 const LINE_INTERVAL: Duration = Duration::from_secs(2);
 
+/// Code that has not run for this long stops counting against the limit. Fetching the rest again costs under 1%.
+const RELEASE_INTERVAL: Duration = Duration::from_millis(40);
+
 pub(super) struct Console {
     quiet: bool,
     /// For a rank that leaves all but its errors to the first.
@@ -28,6 +31,7 @@ pub(super) struct Console {
     interrupted: Arc<AtomicBool>,
     last_line: Mutex<Instant>,
     code: CodePages,
+    last_release: Mutex<Instant>,
 }
 
 impl Console {
@@ -51,6 +55,7 @@ impl Console {
             interrupted,
             last_line: Mutex::new(Instant::now()),
             code: CodePages::at_start(),
+            last_release: Mutex::new(Instant::now()),
         })
     }
 
@@ -148,6 +153,12 @@ impl Monitor for Console {
     }
 
     fn advance(&self, work: u64) {
+        if let Ok(mut last) = self.last_release.try_lock()
+            && last.elapsed() >= RELEASE_INTERVAL
+        {
+            self.code.release();
+            *last = Instant::now();
+        }
         // Training makes an unknown number of passes, so its bar starts over whenever it is full.
         if let Some(bar) = &self.bar {
             bar.update(|state| {

@@ -1,4 +1,4 @@
-//! Weights kept implicit as `gain * soft_threshold(level)`, so that a row's update touches only its
+//! Weights kept implicit as `step_size * soft_threshold(prox_input)`, so that a row's update touches only its
 //! own features and never applies a proximal map to the whole vector.
 
 use super::prefetch::Lookahead;
@@ -16,8 +16,8 @@ pub(crate) fn soft_threshold(value: f64, threshold: f64) -> f64 {
 }
 
 pub(crate) struct ThresholdWeights {
-    /// For sparse rows, each level beside its gain: one cache miss a feature.
-    /// For dense rows, all levels and then all gains: whole SIMD loads.
+    /// For sparse rows, each prox input beside its step size: one cache miss a feature.
+    /// For dense rows, all prox inputs and then all step sizes: whole SIMD loads.
     cells: Buffer<f64>,
     layout: Layout,
     threshold: f64,
@@ -40,56 +40,63 @@ impl ThresholdWeights {
         }
     }
 
-    /// Every level and gain, for saving and loading.
+    /// Every prox input and step size, for saving and loading.
     pub fn cells_mut(&mut self) -> &mut [f64] {
         &mut self.cells
     }
 
-    /// The level and the gain.
+    /// The prox input and the step size.
     #[inline(always)]
     pub fn get(&self, feature: usize) -> (f64, f64) {
-        let (level, gain) = self.places(feature);
-        (self.cells[level], self.cells[gain])
+        let (prox_input, step_size) = self.places(feature);
+        (self.cells[prox_input], self.cells[step_size])
     }
 
     #[inline(always)]
-    pub fn set(&mut self, feature: usize, level: f64, gain: f64) {
+    pub fn set(&mut self, feature: usize, prox_input: f64, step_size: f64) {
         let places = self.places(feature);
-        (self.cells[places.0], self.cells[places.1]) = (level, gain);
+        (self.cells[places.0], self.cells[places.1]) = (prox_input, step_size);
     }
 
-    /// Fills `levels` and `gains` with those of the features from `first` on.
+    /// Fills `prox_inputs` and `step_sizes` with those of the features from `first` on.
     #[inline(always)]
-    pub fn get_run(&self, first: usize, levels: &mut [f64], gains: &mut [f64]) {
-        let (level, gain) = self.places(first);
+    pub fn get_run(&self, first: usize, prox_inputs: &mut [f64], step_sizes: &mut [f64]) {
+        let (prox_input, step_size) = self.places(first);
         if self.layout == Layout::Dense {
-            levels.copy_from_slice(&self.cells[level..][..levels.len()]);
-            return gains.copy_from_slice(&self.cells[gain..][..gains.len()]);
+            prox_inputs.copy_from_slice(&self.cells[prox_input..][..prox_inputs.len()]);
+            return step_sizes.copy_from_slice(&self.cells[step_size..][..step_sizes.len()]);
         }
-        for ((level, gain), pair) in levels.iter_mut().zip(gains).zip(self.cells[level..].as_chunks().0) {
-            [*level, *gain] = *pair;
+        for ((prox_input, step_size), pair) in
+            prox_inputs.iter_mut().zip(step_sizes).zip(self.cells[prox_input..].as_chunks().0)
+        {
+            [*prox_input, *step_size] = *pair;
         }
     }
 
     #[inline(always)]
-    pub fn set_run(&mut self, first: usize, levels: &[f64], gains: impl Iterator<Item = f64>) {
-        let (level, gain) = self.places(first);
+    pub fn set_run(&mut self, first: usize, prox_inputs: &[f64], step_sizes: impl Iterator<Item = f64>) {
+        let (prox_input, step_size) = self.places(first);
         if self.layout == Layout::Dense {
-            self.cells[level..][..levels.len()].copy_from_slice(levels);
-            return self.cells[gain..].iter_mut().zip(gains).for_each(|(own, gain)| *own = gain);
+            self.cells[prox_input..][..prox_inputs.len()].copy_from_slice(prox_inputs);
+            return self.cells[step_size..]
+                .iter_mut()
+                .zip(step_sizes)
+                .for_each(|(own, step_size)| *own = step_size);
         }
-        for ((&level, gain), pair) in levels.iter().zip(gains).zip(self.cells[level..].as_chunks_mut().0) {
-            *pair = [level, gain];
+        for ((&prox_input, step_size), pair) in
+            prox_inputs.iter().zip(step_sizes).zip(self.cells[prox_input..].as_chunks_mut().0)
+        {
+            *pair = [prox_input, step_size];
         }
     }
 
-    /// The row's score, and a bound on how fast the score changes as the levels move by up to
+    /// The row's score, and a bound on how fast the score changes as the prox inputs move by up to
     /// `reach` times the row. Features that stay below the threshold that far add nothing to it.
     #[inline(always)]
     pub fn probe<V: Value>(&self, row: Row<V>, reach: f64) -> (f64, f64) {
         let Row::Sparse { ids, values } = row else {
-            let (levels, gains) = self.cells.split_at(row.values().len());
-            return probe_dense(row.values(), levels, gains, self.threshold, reach);
+            let (prox_inputs, step_sizes) = self.cells.split_at(row.values().len());
+            return probe_dense(row.values(), prox_inputs, step_sizes, self.threshold, reach);
         };
         let (pairs, mut sums) = (self.cells.as_chunks::<2>().0, Sums::new(self.threshold, reach));
         let (id_groups, last_ids) = ids.as_chunks::<LANES>();
@@ -97,20 +104,20 @@ impl ThresholdWeights {
         let mut ahead = Lookahead::<_, LANES>::new(pairs, ids);
         for (group_ids, values) in id_groups.iter().zip(value_groups) {
             ahead.advance();
-            let (mut levels, mut gains) = ([0.0; LANES], [0.0; LANES]);
+            let (mut prox_inputs, mut step_sizes) = ([0.0; LANES], [0.0; LANES]);
             for lane in 0..LANES {
-                [levels[lane], gains[lane]] = pairs[group_ids[lane] as usize];
+                [prox_inputs[lane], step_sizes[lane]] = pairs[group_ids[lane] as usize];
             }
-            sums.add_group(values, &levels, &gains);
+            sums.add_group(values, &prox_inputs, &step_sizes);
         }
         for (&id, &value) in last_ids.iter().zip(last_values) {
-            let [level, gain] = pairs[id as usize];
-            sums.add_one(value.into(), level, gain);
+            let [prox_input, step_size] = pairs[id as usize];
+            sums.add_one(value.into(), prox_input, step_size);
         }
         sums.total(values.len())
     }
 
-    /// `levels += factor * row`
+    /// `prox_inputs += factor * row`
     #[inline(always)]
     pub fn shift<V: Value>(&mut self, row: Row<V>, factor: f64) {
         match row {
@@ -132,29 +139,37 @@ impl ThresholdWeights {
 
 /// One entry's share of a probe's score, and of its slope.
 #[inline(always)]
-pub(super) fn probe_terms(value: f64, level: f64, gain: f64, threshold: f64, reach: f64) -> (f64, f64) {
-    let scaled = gain * value;
-    let within_reach = level.abs() + reach * value.abs() >= threshold;
-    (scaled * soft_threshold(level, threshold), if within_reach { scaled * value } else { 0.0 })
+pub(super) fn probe_terms(
+    value: f64,
+    prox_input: f64,
+    step_size: f64,
+    threshold: f64,
+    reach: f64,
+) -> (f64, f64) {
+    let scaled = step_size * value;
+    let within_reach = prox_input.abs() + reach * value.abs() >= threshold;
+    (scaled * soft_threshold(prox_input, threshold), if within_reach { scaled * value } else { 0.0 })
 }
 
 #[inline(always)]
 pub(super) fn probe_dense<V: Value>(
     values: &[V],
-    levels: &[f64],
-    gains: &[f64],
+    prox_inputs: &[f64],
+    step_sizes: &[f64],
     threshold: f64,
     reach: f64,
 ) -> (f64, f64) {
     let mut sums = Sums::new(threshold, reach);
     let (value_groups, last_values) = values.as_chunks::<LANES>();
-    let (level_groups, last_levels) = levels.as_chunks::<LANES>();
-    let (gain_groups, last_gains) = gains.as_chunks::<LANES>();
-    for ((values, levels), gains) in value_groups.iter().zip(level_groups).zip(gain_groups) {
-        sums.add_group(values, levels, gains);
+    let (prox_input_groups, last_prox_inputs) = prox_inputs.as_chunks::<LANES>();
+    let (step_size_groups, last_step_sizes) = step_sizes.as_chunks::<LANES>();
+    for ((values, prox_inputs), step_sizes) in
+        value_groups.iter().zip(prox_input_groups).zip(step_size_groups)
+    {
+        sums.add_group(values, prox_inputs, step_sizes);
     }
-    for ((&value, &level), &gain) in last_values.iter().zip(last_levels).zip(last_gains) {
-        sums.add_one(value.into(), level, gain);
+    for ((&value, &prox_input), &step_size) in last_values.iter().zip(last_prox_inputs).zip(last_step_sizes) {
+        sums.add_one(value.into(), prox_input, step_size);
     }
     sums.total(values.len())
 }
@@ -175,18 +190,28 @@ impl Sums {
     }
 
     #[inline(always)]
-    fn add_group<V: Value>(&mut self, values: &[V; LANES], levels: &[f64; LANES], gains: &[f64; LANES]) {
+    fn add_group<V: Value>(
+        &mut self,
+        values: &[V; LANES],
+        prox_inputs: &[f64; LANES],
+        step_sizes: &[f64; LANES],
+    ) {
         for lane in 0..LANES {
-            let (score, slope) =
-                probe_terms(values[lane].into(), levels[lane], gains[lane], self.threshold, self.reach);
+            let (score, slope) = probe_terms(
+                values[lane].into(),
+                prox_inputs[lane],
+                step_sizes[lane],
+                self.threshold,
+                self.reach,
+            );
             self.score[lane] += score;
             self.slope[lane] += slope;
         }
     }
 
     #[inline(always)]
-    fn add_one(&mut self, value: f64, level: f64, gain: f64) {
-        let (score, slope) = probe_terms(value, level, gain, self.threshold, self.reach);
+    fn add_one(&mut self, value: f64, prox_input: f64, step_size: f64) {
+        let (score, slope) = probe_terms(value, prox_input, step_size, self.threshold, self.reach);
         self.rest = (self.rest.0 + score, self.rest.1 + slope);
     }
 
@@ -220,9 +245,9 @@ mod tests {
             for (layout, row) in rows {
                 let mut weights = ThresholdWeights::zeroed(&Budget::new(64 << 20, 1), ids.len(), layout, 1.0).unwrap();
                 let mut expected = 0.0;
-                for (id, &(value, level, gain)) in features.iter().enumerate() {
-                    weights.set(id, level, gain);
-                    expected += f64::from(value) * gain * level.signum() * (level.abs() - 1.0).max(0.0);
+                for (id, &(value, prox_input, step_size)) in features.iter().enumerate() {
+                    weights.set(id, prox_input, step_size);
+                    expected += f64::from(value) * step_size * prox_input.signum() * (prox_input.abs() - 1.0).max(0.0);
                 }
                 let (score, slope) = weights.probe(row, step.abs());
                 prop_assert!((score - expected).abs() < 1e-12);

@@ -88,26 +88,25 @@ impl Objective {
             .map_or_else(|| self.penalty.value(weights), |structure| structure.value(weights, self.outputs))
     }
 
-    /// Sets `model` to the minimum of `penalty(w) + grip |w|^2 / 2 - levels . w`.
-    pub fn shrink(&self, levels: &[f64], grip: f64, model: &mut [f64]) {
-        let (outputs, weights) = (self.outputs, levels.len() - self.outputs);
+    /// Sets `model` to the minimum of `penalty(w) + inverse_step |w|^2 / 2 - prox_inputs . w`.
+    pub fn shrink(&self, prox_inputs: &[f64], inverse_step: f64, model: &mut [f64]) {
+        let (outputs, weights) = (self.outputs, prox_inputs.len() - self.outputs);
         match &self.structure {
             Some(structure) => structure.shrink(
-                &levels[..weights],
+                &prox_inputs[..weights],
                 outputs,
-                |_| grip,
+                |_| inverse_step,
                 |feature, own| model[feature * outputs..][..outputs].copy_from_slice(own),
             ),
             None => {
                 let ElasticNet { l1, l2 } = self.penalty;
-                model
-                    .iter_mut()
-                    .zip(&levels[..weights])
-                    .for_each(|(weight, &level)| *weight = soft_threshold(level, l1) / (grip + l2));
+                model.iter_mut().zip(&prox_inputs[..weights]).for_each(|(weight, &prox_input)| {
+                    *weight = soft_threshold(prox_input, l1) / (inverse_step + l2)
+                });
             }
         }
-        for (intercept, level) in model[weights..].iter_mut().zip(&levels[weights..]) {
-            *intercept = if self.intercept { level / grip } else { 0.0 };
+        for (intercept, prox_input) in model[weights..].iter_mut().zip(&prox_inputs[weights..]) {
+            *intercept = if self.intercept { prox_input / inverse_step } else { 0.0 };
         }
     }
 

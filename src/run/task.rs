@@ -43,7 +43,7 @@ impl<'a> Task<'a> {
             store.column_norms()?,
             store.workspace.budget.reserve(Self::scratch_cost(store, objective), "the certificate")?,
         );
-        let common_norm = (objective.structure.as_ref().is_some_and(Structure::needs_one_grip))
+        let common_norm = (objective.structure.as_ref().is_some_and(Structure::needs_one_inverse_step))
             .then(|| (NormBound::sum_of_squares(&norms) / norms.len() as f64).sqrt());
         Ok(Self {
             store,

@@ -288,7 +288,7 @@ fn bad_labels_weights_and_groups_are_refused_by_line() {
         ("1\n2\n", "data --row-weights other", 1, &["data, line 4", "other ends after 2"][..]),
         ("1\n2\n3\n4\n", "data --row-weights other", 1, &["other, line 4", "more weights"]),
         ("1\n-2\n3\n", "data --row-weights other", 1, &["other, line 2", "'-2'"]),
-        ("1\n0\n3\n", "data --row-weights other", 1, &["label '2' has the weight 0"]),
+        ("0\n0\n0\n", "data --row-weights other", 1, &["every row has the weight 0"]),
         ("1 2\n2 3\n", "data --penalty group-lasso --groups other", 1, &["other, line 2", "overlap"]),
         ("1 x\n", "data --penalty group-lasso --groups other", 1, &["other, line 1", "'x'"]),
         (

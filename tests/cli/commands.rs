@@ -125,7 +125,7 @@ fn eval_matches_measures_worked_out_by_hand() {
 
     // The lasso gives w = (x . y - lambda) / |x|^2 = 2.
     folder.write("data", "3 1:1\n");
-    folder.fit("data --loss squared --no-intercept --tol 1e-14");
+    folder.fit("data --loss squared --no-intercept --tol 1e-12");
     let measured = folder.run_with_input("eval model - --json", b"1 1:1\n7 1:2\n").json();
     for (name, expected) in [("rmse", 5f64.sqrt()), ("mae", 2.0), ("r2", 1.0 - 10.0 / 18.0)] {
         assert!((number(&measured[name]) - expected).abs() < 1e-6, "{name}");

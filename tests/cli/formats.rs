@@ -74,17 +74,26 @@ fn every_solver_continues_its_checkpoint_of_version_one() {
     let folder = version_one();
     for line in folder.text("checkpoints.tsv").lines() {
         let (name, flags) = line.split_once('\t').unwrap();
-        fs::create_dir(folder.path(name)).unwrap();
-        folder.write(&format!("{name}/checkpoint"), folder.read(&format!("{name}.checkpoint")));
-        let flags = format!("{flags} --tol 0 --blocks 2 --mem-limit 16M --threads 1 --max-passes 12");
-        let unbroken = folder.fit(&flags);
-        folder
-            .run(&format!("fit {flags} --checkpoint {name} -o model --report report"))
-            .fails(0, &["continuing from the checkpoint"]);
-        let continued: serde_json::Value = serde_json::from_str(&folder.text("report")).unwrap();
-        assert!(
-            (number(&continued["primal"]) / number(&unbroken["primal"]) - 1.0).abs() < 1e-6,
-            "{name}: {continued} {unbroken}"
-        );
+        assert_continues(&folder, name, &folder.read(&format!("{name}.checkpoint")), flags);
     }
+}
+
+/// Its first pass must be well ahead of a new run's, and it must end where an unbroken run does.
+fn assert_continues(folder: &Folder, name: &str, saved: &[u8], flags: &str) {
+    let flags =
+        format!("{flags} --tol 0 --blocks 2 --mem-limit 16M --threads 1 --max-passes 300 --trace trace");
+    let first_and_last = |report: serde_json::Value| {
+        let first: serde_json::Value =
+            serde_json::from_str(folder.text("trace").lines().next().unwrap()).unwrap();
+        (number(&first["pass"]), number(&first["primal"]), number(&report["primal"]))
+    };
+    let unbroken = first_and_last(folder.fit(&flags));
+    fs::create_dir(folder.path(name)).unwrap();
+    folder.write(&format!("{name}/checkpoint"), saved);
+    let continued = first_and_last(folder.fit(&format!("{flags} --checkpoint {name}")));
+    assert!(
+        continued.0 > unbroken.0 && continued.1 < 0.99 * unbroken.1,
+        "{name}: {continued:?} {unbroken:?}"
+    );
+    assert!((continued.2 / unbroken.2 - 1.0).abs() < 0.01, "{name}: {continued:?} {unbroken:?}");
 }

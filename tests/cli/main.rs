@@ -1,5 +1,6 @@
 //! Tests that run the real binary.
 
+mod awkward;
 mod classes;
 #[cfg(target_os = "linux")]
 mod clocks;

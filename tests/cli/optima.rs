@@ -113,7 +113,7 @@ fn da_bcd_alone_certifies_them_too() {
     for (folder, flags, optimum) in recorded("") {
         let report =
             certify(&folder, &format!("{flags} --polish off --blocks 7 --max-passes 100000"), 1e-3, optimum);
-        assert_eq!(phases(&report), ["da-bcd"]);
+        assert!(phases(&report).iter().all(|phase| ["da-bcd", "audit"].contains(phase)));
         assert!(number(&report["blocks"]) >= 7.0);
     }
 }

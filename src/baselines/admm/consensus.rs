@@ -140,18 +140,21 @@ impl<'a> Consensus<'a> {
             .map(move |run| ((block * features + run.start) as u64, run))
     }
 
-    /// Sets the sub-problem's levels to `rho z - y_k`.
+    /// Sets the sub-problem's prox inputs to `rho z - y_k`.
     pub fn begin_visit(&self, block: usize, z_of_pass: &[f64], subproblem: &mut Subproblem) -> Result<()> {
         let (outputs, mut window) = (self.task.outputs(), Vec::new());
-        let (mut levels, grips) = (Vec::new(), vec![self.rho.value; self.task.cells().min(WINDOW + outputs)]);
+        let (mut prox_inputs, inverse_steps) =
+            (Vec::new(), vec![self.rho.value; self.task.cells().min(WINDOW + outputs)]);
         for (start, features) in self.windows(block) {
             self.swapped.read_window(start, features.len(), &mut window)?;
-            levels.clear();
-            levels.extend((features.start * outputs..).zip(window.as_chunks().0).map(|(cell, &saved)| {
-                let (z, multiplier) = self.stepped(cell, saved, z_of_pass);
-                self.rho.value * z - multiplier
-            }));
-            subproblem.set(features, &levels, &grips);
+            prox_inputs.clear();
+            prox_inputs.extend((features.start * outputs..).zip(window.as_chunks().0).map(
+                |(cell, &saved)| {
+                    let (z, multiplier) = self.stepped(cell, saved, z_of_pass);
+                    self.rho.value * z - multiplier
+                },
+            ));
+            subproblem.set(features, &prox_inputs, &inverse_steps);
         }
         Ok(())
     }

@@ -70,7 +70,7 @@ impl<'a> Factors<'a> {
         archive.items(&mut self.rhos).and_then(|()| archive.column(&self.saved))
     }
 
-    /// Sets the block's dual variables to their optimum for the levels that `subproblem` holds.
+    /// Sets the block's dual variables to their optimum for the prox inputs that `subproblem` holds.
     /// Returns false, and changes nothing, if rounding leaves the matrix without a factor.
     pub fn solve(
         &mut self,
@@ -101,7 +101,7 @@ impl<'a> Factors<'a> {
                 .and_then(|()| self.saved.read(first + 2 * size as u64, solution))
         }?;
         subproblem.get(0..size, &mut cells);
-        solution.iter_mut().zip(&cells.levels).for_each(|(cell, level)| *cell += level);
+        solution.iter_mut().zip(&cells.prox_inputs).for_each(|(cell, prox_input)| *cell += prox_input);
         let (factor, mut column) = (
             MatRef::from_column_major_slice(&self.square.cells, size, size),
             MatMut::from_column_major_slice_mut(solution, size, 1),

@@ -177,8 +177,13 @@ impl Correction<'_> {
             }
             certificate.add_feature(&mu, &slack);
         }
-        let judgement =
-            certificate.finish_less(if share <= 1.0 { share * full_cost } else { f64::INFINITY })?;
+        let intercepts = (0..sizes.len()).filter(|&variable| is_intercept(variable));
+        let of_centres: f64 = intercepts.map(|output| certificate.centre(output).abs() * sizes[output]).sum();
+        let judgement = certificate.finish_less(if share <= 1.0 {
+            share * full_cost + of_centres
+        } else {
+            f64::INFINITY
+        })?;
 
         // Values within lambda need not add up as their columns do, but their centres always will.
         let next = gram.solve(if self.passes == 0 { &residuals } else { &from_centres });

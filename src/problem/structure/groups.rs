@@ -57,36 +57,42 @@ impl Groups {
         self.iter().map(move |members| members.iter().map(|&id| square(id as usize)).sum::<f64>().sqrt())
     }
 
-    /// A group whose weights have the norm `t` has `w_j = level_j t / (grip_j t + lambda)`.
+    /// A group whose weights have the norm `t` has `w_j = prox_input_j t / (inverse_step_j t + lambda)`.
     pub(super) fn shrink(
         &self,
         lambda: f64,
-        levels: &[f64],
+        prox_inputs: &[f64],
         outputs: usize,
-        grip: impl Fn(usize) -> f64,
+        inverse_step: impl Fn(usize) -> f64,
         mut take: impl FnMut(usize, &[f64]),
     ) {
-        let (own, mut weights) = (|id: u32| &levels[id as usize * outputs..][..outputs], vec![0.0; outputs]);
+        let (own, mut weights) =
+            (|id: u32| &prox_inputs[id as usize * outputs..][..outputs], vec![0.0; outputs]);
         for members in self.iter() {
-            let norm =
-                shrunk_norm(lambda, members.iter().map(|&id| (squared_norm(own(id)), grip(id as usize))));
+            let norm = shrunk_norm(
+                lambda,
+                members.iter().map(|&id| (squared_norm(own(id)), inverse_step(id as usize))),
+            );
             for &id in members {
-                let factor = norm / (grip(id as usize) * norm + lambda);
-                weights.iter_mut().zip(own(id)).for_each(|(weight, level)| *weight = factor * level);
+                let factor = norm / (inverse_step(id as usize) * norm + lambda);
+                weights
+                    .iter_mut()
+                    .zip(own(id))
+                    .for_each(|(weight, prox_input)| *weight = factor * prox_input);
                 take(id as usize, &weights);
             }
         }
     }
 }
 
-/// The `t` at which `sum square / (grip t + lambda)^2` falls to 1, or 0 if it starts there. One over
+/// The `t` at which `sum square / (inverse_step t + lambda)^2` falls to 1, or 0 if it starts there. One over
 /// the root of that sum is concave and nearly straight, so Newton's method climbs to it in a few steps.
 fn shrunk_norm(lambda: f64, members: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
     let mut norm = 0.0;
     for _ in 0..100 {
-        let (sum, rate) = members.clone().fold((0.0, 0.0), |(sum, rate), (square, grip)| {
-            let inverse = 1.0 / (grip * norm + lambda);
-            (sum + square * inverse * inverse, rate + square * inverse * inverse * (grip * inverse))
+        let (sum, rate) = members.clone().fold((0.0, 0.0), |(sum, rate), (square, inverse_step)| {
+            let inverse = 1.0 / (inverse_step * norm + lambda);
+            (sum + square * inverse * inverse, rate + square * inverse * inverse * (inverse_step * inverse))
         });
         if sum <= 1.0 + 1e-14 {
             break;

@@ -33,14 +33,14 @@ impl Structure {
         }
     }
 
-    /// Whether [`shrink`](Self::shrink) needs all features to have the same grip.
-    pub fn needs_one_grip(&self) -> bool {
+    /// Whether [`shrink`](Self::shrink) needs all features to have the same inverse step.
+    pub fn needs_one_inverse_step(&self) -> bool {
         matches!(self.norm, Norm::Nuclear)
     }
 
     /// The arithmetic in a [`shrink`](Self::shrink), counted in the rows' entries that cost as much.
     pub fn work(&self, features: usize, outputs: usize) -> f64 {
-        (features * if self.needs_one_grip() { 4 + outputs / 2 } else { 4 }) as f64
+        (features * if self.needs_one_inverse_step() { 4 + outputs / 2 } else { 4 }) as f64
     }
 
     pub(super) fn value(&self, weights: &[f64], outputs: usize) -> f64 {
@@ -53,17 +53,17 @@ impl Structure {
             }
     }
 
-    /// Minimises `penalty(w) + sum_j grip_j |w_j|^2 / 2 - levels_j . w_j`, and hands `take` each feature's weights.
+    /// Minimises `penalty(w) + sum_j inverse_step_j |w_j|^2 / 2 - prox_inputs_j . w_j`, and hands `take` each feature's weights.
     pub fn shrink(
         &self,
-        levels: &[f64],
+        prox_inputs: &[f64],
         outputs: usize,
-        grip: impl Fn(usize) -> f64,
+        inverse_step: impl Fn(usize) -> f64,
         take: impl FnMut(usize, &[f64]),
     ) {
         match &self.norm {
-            Norm::Groups(groups) => groups.shrink(self.lambda, levels, outputs, grip, take),
-            Norm::Nuclear => nuclear::shrink(self.lambda, levels, outputs, grip, take),
+            Norm::Groups(groups) => groups.shrink(self.lambda, prox_inputs, outputs, inverse_step, take),
+            Norm::Nuclear => nuclear::shrink(self.lambda, prox_inputs, outputs, inverse_step, take),
         }
     }
 }
@@ -132,18 +132,18 @@ mod tests {
 
     proptest! {
         #![proptest_config(seeded(500))]
-        /// What is left of the levels must be a subgradient of the norm at the weights.
+        /// What is left of the prox inputs must be a subgradient of the norm at the weights.
         #[test]
         fn shrinking_meets_the_conditions_for_an_optimum(
             nuclear in any::<bool>(),
-            levels in prop::collection::vec(-2.0..2.0f64, 12),
+            prox_inputs in prop::collection::vec(-2.0..2.0f64, 12),
             powers in prop::collection::vec(-4.0..4.0f64, 4),
             lambda in 0.1..4.0f64,
         ) {
             let structure = structure(nuclear, lambda);
-            let (grip, mut weights) = (|feature: usize| 10f64.powf(powers[if nuclear { 0 } else { feature }]), [f64::NAN; 12]);
-            structure.shrink(&levels, 3, grip, |feature, own| weights[3 * feature..][..3].copy_from_slice(own));
-            let left: Vec<f64> = (0..12).map(|cell| levels[cell] - grip(cell / 3) * weights[cell]).collect();
+            let (inverse_step, mut weights) = (|feature: usize| 10f64.powf(powers[if nuclear { 0 } else { feature }]), [f64::NAN; 12]);
+            structure.shrink(&prox_inputs, 3, inverse_step, |feature, own| weights[3 * feature..][..3].copy_from_slice(own));
+            let left: Vec<f64> = (0..12).map(|cell| prox_inputs[cell] - inverse_step(cell / 3) * weights[cell]).collect();
             let mut dual_norm = DualNorm::new(&structure, 3);
             left.chunks(3).for_each(|cells| dual_norm.add_feature(cells, &[0.0; 3]));
             prop_assert!(dual_norm.total() <= lambda * (1.0 + 1e-9));

@@ -60,17 +60,17 @@ pub(super) fn norm(weights: &[f64], outputs: usize) -> f64 {
 /// Takes `lambda` off each singular value.
 pub(super) fn shrink(
     lambda: f64,
-    levels: &[f64],
+    prox_inputs: &[f64],
     outputs: usize,
-    grip: impl Fn(usize) -> f64,
+    inverse_step: impl Fn(usize) -> f64,
     mut take: impl FnMut(usize, &[f64]),
 ) {
-    let ((values, vectors), mut weights) = (Gram::of(levels, outputs).decompose(), vec![0.0; outputs]);
-    for (feature, row) in levels.chunks_exact(outputs).enumerate() {
+    let ((values, vectors), mut weights) = (Gram::of(prox_inputs, outputs).decompose(), vec![0.0; outputs]);
+    for (feature, row) in prox_inputs.chunks_exact(outputs).enumerate() {
         weights.fill(0.0);
         for (place, value) in values.iter().enumerate().filter(|&(_, &value)| value > lambda) {
             let vector = vectors.col_as_slice(place);
-            let length = dot(row, vector) * (1.0 - lambda / value) / grip(feature);
+            let length = dot(row, vector) * (1.0 - lambda / value) / inverse_step(feature);
             weights.iter_mut().zip(vector).for_each(|(weight, cell)| *weight += length * cell);
         }
         take(feature, &weights);

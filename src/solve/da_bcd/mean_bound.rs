@@ -55,13 +55,15 @@ impl MeanBound {
         let rounding = self.rounding.unwrap_or(descent.rounding()).widest(descent.rounding());
         let mut certificate =
             Certificate::begin(Certifier { columns: &self.rows, ..task.certifier() }, rounding)?;
-        let (mut pulls, mut cells) = (Vec::new(), Cells::default());
+        let (mut scaled_centres, mut cells) = (Vec::new(), Cells::default());
         self.mu.update_windows(|start, means| {
             let features = start as usize..start as usize + means.len() / task.outputs();
-            centre.pulls.read_window(start, features.len(), &mut pulls)?;
+            centre.scaled_centres.read_window(start, features.len(), &mut scaled_centres)?;
             subproblem.get(features.clone(), &mut cells);
-            for ((mean, pull), level) in means.iter_mut().zip(&pulls).zip(&cells.levels) {
-                *mean = (1.0 - share) * *mean + share * (pull - level);
+            for ((mean, scaled_centre), prox_input) in
+                means.iter_mut().zip(&scaled_centres).zip(&cells.prox_inputs)
+            {
+                *mean = (1.0 - share) * *mean + share * (scaled_centre - prox_input);
             }
             certificate.add_features(means, &task.norms[features.start..features.end.min(task.features())]);
             Ok(())

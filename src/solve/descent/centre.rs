@@ -20,7 +20,7 @@ const RUN_CELLS: usize = 512;
 pub(crate) struct Centre<'a> {
     task: &'a Task<'a>,
     /// `centre_j / eta_j`. It is needed only between passes, so it can live on disk.
-    pub pulls: Column,
+    pub scaled_centres: Column,
     drift: Drift,
     /// For [`RunningError::rounding`](crate::certify::RunningError::rounding).
     pub(super) peak: f64,
@@ -42,7 +42,7 @@ impl<'a> Centre<'a> {
     pub fn new(task: &'a Task<'a>) -> Result<Self> {
         Ok(Self {
             task,
-            pulls: task.zero_column()?,
+            scaled_centres: task.zero_column()?,
             drift: Drift::new(task.budget(), task.features() + 1)?,
             peak: 0.0,
         })
@@ -50,7 +50,7 @@ impl<'a> Centre<'a> {
 
     pub(super) fn persist(&mut self, archive: &mut Archive) -> Result<()> {
         self.drift.persist(archive)?;
-        archive.column(&self.pulls)?;
+        archive.column(&self.scaled_centres)?;
         archive.value(&mut self.peak)
     }
 
@@ -59,7 +59,7 @@ impl<'a> Centre<'a> {
         self.drift.restrain();
     }
 
-    /// Puts the centre at `model`. Without `mu`, the levels are left as if that were 0.
+    /// Puts the centre at `model`. Without `mu`, the prox inputs are left as if that were 0.
     pub(super) fn place(
         &mut self,
         model: &[f64],
@@ -67,33 +67,43 @@ impl<'a> Centre<'a> {
         steps: &Steps,
         subproblem: &mut Subproblem,
     ) -> Result<()> {
-        let (task, mut grips) = (self.task, Vec::new());
-        self.pulls.update_windows(in_runs(task, |features, pulls| {
-            fill_grips(task, steps, &self.drift, &features, &mut grips);
+        let (task, mut inverse_steps) = (self.task, Vec::new());
+        self.scaled_centres.update_windows(in_runs(task, |features, scaled_centres| {
+            fill_inverse_steps(task, steps, &self.drift, &features, &mut inverse_steps);
             let centre = &model[features.start * task.outputs()..];
-            for ((pull, grip), centre) in pulls.iter_mut().zip(&grips).zip(centre) {
-                *pull = grip * centre;
+            for ((scaled_centre, inverse_step), centre) in
+                scaled_centres.iter_mut().zip(&inverse_steps).zip(centre)
+            {
+                *scaled_centre = inverse_step * centre;
             }
         }))?;
-        self.set_levels(mu, steps, subproblem)
+        self.set_prox_inputs(mu, steps, subproblem)
     }
 
     pub(super) fn clear_mu(&mut self, steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
-        self.set_levels(None, steps, subproblem)
+        self.set_prox_inputs(None, steps, subproblem)
     }
 
-    fn set_levels(&mut self, mu: Option<&Column>, steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
-        let (task, mut grips, mut levels) = (self.task, Vec::new(), Vec::new());
+    fn set_prox_inputs(
+        &mut self,
+        mu: Option<&Column>,
+        steps: &Steps,
+        subproblem: &mut Subproblem,
+    ) -> Result<()> {
+        let (task, mut inverse_steps, mut prox_inputs) = (self.task, Vec::new(), Vec::new());
         self.peak = 0.0;
-        self.pulls.for_each_window(|start, pulls| {
-            let features = start as usize..start as usize + pulls.len() / task.outputs();
-            levels.clear();
-            levels.resize(pulls.len(), 0.0);
-            mu.map_or(Ok(()), |mu| mu.read(start, &mut levels))?;
-            levels.iter_mut().zip(&*pulls).for_each(|(level, pull)| *level = pull - *level);
-            fill_grips(task, steps, &self.drift, &features, &mut grips);
-            self.peak = self.peak.max(peak_of(task, &features, &levels, pulls));
-            subproblem.set(features, &levels, &grips);
+        self.scaled_centres.for_each_window(|start, scaled_centres| {
+            let features = start as usize..start as usize + scaled_centres.len() / task.outputs();
+            prox_inputs.clear();
+            prox_inputs.resize(scaled_centres.len(), 0.0);
+            mu.map_or(Ok(()), |mu| mu.read(start, &mut prox_inputs))?;
+            prox_inputs
+                .iter_mut()
+                .zip(&*scaled_centres)
+                .for_each(|(prox_input, scaled_centre)| *prox_input = scaled_centre - *prox_input);
+            fill_inverse_steps(task, steps, &self.drift, &features, &mut inverse_steps);
+            self.peak = self.peak.max(peak_of(task, &features, &prox_inputs, scaled_centres));
+            subproblem.set(features, &prox_inputs, &inverse_steps);
             Ok(())
         })
     }
@@ -107,31 +117,31 @@ impl<'a> Centre<'a> {
         let (task, outputs) = (self.task, self.task.outputs());
         let (mut survey, mut certificate) =
             (Survey::default(), Certificate::begin(task.certifier(), rounding)?);
-        let (mut cells, mut grips, mut slopes) = (Cells::default(), Vec::new(), Vec::new());
-        self.pulls.for_each_window(in_runs(task, |features, pulls| {
+        let (mut cells, mut inverse_steps, mut slopes) = (Cells::default(), Vec::new(), Vec::new());
+        self.scaled_centres.for_each_window(in_runs(task, |features, scaled_centres| {
             vectorized(
                 #[inline(always)]
                 || {
-                    fill_grips(task, steps, &self.drift, &features, &mut grips);
+                    fill_inverse_steps(task, steps, &self.drift, &features, &mut inverse_steps);
                     subproblem.get(features.clone(), &mut cells);
-                    slopes.resize(pulls.len(), 0.0);
-                    let len = pulls.len();
-                    let (levels, weights) = (&cells.levels[..len], &cells.weights[..len]);
-                    let (slopes, grips) = (&mut slopes[..len], &mut grips[..len]);
-                    // Neither the grips nor the pulls are kept, so they turn into the moves and `mu`.
+                    slopes.resize(scaled_centres.len(), 0.0);
+                    let len = scaled_centres.len();
+                    let (prox_inputs, weights) = (&cells.prox_inputs[..len], &cells.weights[..len]);
+                    let (slopes, inverse_steps) = (&mut slopes[..len], &mut inverse_steps[..len]);
+                    // Neither the inverse steps nor the scaled centres are kept, so they turn into the moves and `mu`.
                     for cell in 0..len {
-                        slopes[cell] = grips[cell] * weights[cell] - pulls[cell];
-                        grips[cell] = slopes[cell] / grips[cell];
-                        pulls[cell] -= levels[cell];
+                        slopes[cell] = inverse_steps[cell] * weights[cell] - scaled_centres[cell];
+                        inverse_steps[cell] = slopes[cell] / inverse_steps[cell];
+                        scaled_centres[cell] -= prox_inputs[cell];
                     }
                     let norms = &task.norms[features.start..features.end.min(task.features())];
                     let penalised = &weights[..norms.len() * outputs];
-                    survey.distance += dot(slopes, grips);
+                    survey.distance += dot(slopes, inverse_steps);
                     // The slopes of the proximal term and of the penalty together cancel `mu`.
                     survey.coupling -=
                         dot(slopes, weights) + task.objective.penalty.l2 * squared_norm(penalised) / 2.0;
                     survey.used_features += count_used(penalised, outputs);
-                    certificate.add_features(pulls, norms);
+                    certificate.add_features(scaled_centres, norms);
                 },
             )
         }))?;
@@ -148,31 +158,34 @@ impl<'a> Centre<'a> {
         subproblem: &mut Subproblem,
     ) -> Result<()> {
         let (task, drift, outputs) = (self.task, &mut self.drift, self.task.outputs());
-        let (mut cells, mut grips) = (Cells::default(), Vec::new());
-        self.pulls.update_windows(in_runs(task, |features, pulls| {
+        let (mut cells, mut inverse_steps) = (Cells::default(), Vec::new());
+        self.scaled_centres.update_windows(in_runs(task, |features, scaled_centres| {
             vectorized(
                 #[inline(always)]
                 || {
                     subproblem.get(features.clone(), &mut cells);
-                    let len = pulls.len();
-                    let (levels, weights) = (&mut cells.levels[..len], &cells.weights[..len]);
+                    let len = scaled_centres.len();
+                    let (prox_inputs, weights) = (&mut cells.prox_inputs[..len], &cells.weights[..len]);
                     if let Some(steps) = &steps_taken {
-                        fill_grips(task, steps, drift, &features, &mut grips);
-                        let growth = &mut grips[..len];
+                        fill_inverse_steps(task, steps, drift, &features, &mut inverse_steps);
+                        let growth = &mut inverse_steps[..len];
                         for cell in 0..len {
-                            growth[cell] = weights[cell] * (growth[cell] * weights[cell] - pulls[cell]);
+                            growth[cell] =
+                                weights[cell] * (growth[cell] * weights[cell] - scaled_centres[cell]);
                         }
                         drift.observe(features.start, sum_by_feature(growth, outputs));
                     }
-                    fill_grips(task, steps, drift, &features, &mut grips);
-                    let (latest, grips) = (&mut latest[features.start * outputs..][..len], &grips[..len]);
+                    fill_inverse_steps(task, steps, drift, &features, &mut inverse_steps);
+                    let (latest, inverse_steps) =
+                        (&mut latest[features.start * outputs..][..len], &inverse_steps[..len]);
                     for cell in 0..len {
-                        let (weight, mu) = (weights[cell], pulls[cell] - levels[cell]);
-                        pulls[cell] = grips[cell] * (weight + momentum * (weight - latest[cell]));
-                        (levels[cell], latest[cell]) = (pulls[cell] - mu, weight);
+                        let (weight, mu) = (weights[cell], scaled_centres[cell] - prox_inputs[cell]);
+                        scaled_centres[cell] =
+                            inverse_steps[cell] * (weight + momentum * (weight - latest[cell]));
+                        (prox_inputs[cell], latest[cell]) = (scaled_centres[cell] - mu, weight);
                     }
-                    self.peak = self.peak.max(peak_of(task, &features, levels, pulls));
-                    subproblem.set(features, levels, grips);
+                    self.peak = self.peak.max(peak_of(task, &features, prox_inputs, scaled_centres));
+                    subproblem.set(features, prox_inputs, inverse_steps);
                 },
             )
         }))
@@ -180,27 +193,33 @@ impl<'a> Centre<'a> {
 
     /// Moves the centre to the weights in the middle of a pass.
     pub fn follow(&mut self, steps: &Steps, subproblem: &mut Subproblem) -> Result<()> {
-        let (mut cells, mut grips) = (Cells::default(), Vec::new());
+        let (mut cells, mut inverse_steps) = (Cells::default(), Vec::new());
         subproblem.settle();
-        self.pulls.update_windows(in_runs(self.task, |features, pulls| {
-            fill_grips(self.task, steps, &self.drift, &features, &mut grips);
+        self.scaled_centres.update_windows(in_runs(self.task, |features, scaled_centres| {
+            fill_inverse_steps(self.task, steps, &self.drift, &features, &mut inverse_steps);
             subproblem.get(features.clone(), &mut cells);
-            let new_pulls = grips.iter().zip(&cells.weights).map(|(grip, weight)| grip * weight);
-            for ((pull, level), new) in pulls.iter_mut().zip(&mut cells.levels).zip(new_pulls) {
-                (*pull, *level) = (new, *level + new - *pull);
+            let new_scaled_centres =
+                inverse_steps.iter().zip(&cells.weights).map(|(inverse_step, weight)| inverse_step * weight);
+            for ((scaled_centre, prox_input), new) in
+                scaled_centres.iter_mut().zip(&mut cells.prox_inputs).zip(new_scaled_centres)
+            {
+                (*scaled_centre, *prox_input) = (new, *prox_input + new - *scaled_centre);
             }
-            self.peak = self.peak.max(peak_of(self.task, &features, &cells.levels, pulls));
-            subproblem.set(features, &cells.levels, &grips);
+            self.peak = self.peak.max(peak_of(self.task, &features, &cells.prox_inputs, scaled_centres));
+            subproblem.set(features, &cells.prox_inputs, &inverse_steps);
         }))
     }
 
     pub fn into_mu(self, subproblem: &Subproblem) -> Result<Column> {
         let mut cells = Cells::default();
-        self.pulls.update_windows(in_runs(self.task, |features, pulls| {
+        self.scaled_centres.update_windows(in_runs(self.task, |features, scaled_centres| {
             subproblem.get(features, &mut cells);
-            pulls.iter_mut().zip(&cells.levels).for_each(|(pull, level)| *pull -= level);
+            scaled_centres
+                .iter_mut()
+                .zip(&cells.prox_inputs)
+                .for_each(|(scaled_centre, prox_input)| *scaled_centre -= prox_input);
         }))?;
-        Ok(self.pulls)
+        Ok(self.scaled_centres)
     }
 }
 
@@ -220,33 +239,44 @@ fn in_runs(
 
 /// Gives each cell of a run its feature's `1 / eta_j`.
 #[inline(always)]
-fn fill_grips(task: &Task, steps: &Steps, drift: &Drift, features: &Range<usize>, grips: &mut Vec<f64>) {
+fn fill_inverse_steps(
+    task: &Task,
+    steps: &Steps,
+    drift: &Drift,
+    features: &Range<usize>,
+    inverse_steps: &mut Vec<f64>,
+) {
     let (len, outputs) = (features.len(), task.outputs());
-    grips.resize(len * outputs, 0.0);
-    steps.fill_grips(task, features.start, &mut grips[..len]);
-    drift.loosen(features.start, &mut grips[..len]);
+    inverse_steps.resize(len * outputs, 0.0);
+    steps.fill_inverse_steps(task, features.start, &mut inverse_steps[..len]);
+    drift.loosen(features.start, &mut inverse_steps[..len]);
     if outputs > 1 {
         for feature in (0..len).rev() {
-            let grip = grips[feature];
-            grips[feature * outputs..][..outputs].fill(grip);
+            let inverse_step = inverse_steps[feature];
+            inverse_steps[feature * outputs..][..outputs].fill(inverse_step);
         }
     }
 }
 
-/// The largest size of a level and its pull together, beyond twice the threshold, over the column's norm.
+/// The largest size of a prox input and its scaled centre together, beyond twice the threshold, over the column's norm.
 #[inline(always)]
-fn peak_of(task: &Task, features: &Range<usize>, levels: &[f64], pulls: &[f64]) -> f64 {
+fn peak_of(task: &Task, features: &Range<usize>, prox_inputs: &[f64], scaled_centres: &[f64]) -> f64 {
     let (outputs, free) = (task.outputs(), 2.0 * task.objective.threshold());
     let norms = &task.norms[features.start..features.end.min(task.features())];
     // Sizes that are not negative order as their bits do, which unlike `max` is one SIMD instruction.
-    let excess =
-        |level: f64, pull: f64, norm: f64| ((level.abs() + pull.abs() - free).max(0.0) / norm).to_bits();
-    let cells = levels.iter().zip(pulls);
+    let excess = |prox_input: f64, scaled_centre: f64, norm: f64| {
+        ((prox_input.abs() + scaled_centre.abs() - free).max(0.0) / norm).to_bits()
+    };
+    let cells = prox_inputs.iter().zip(scaled_centres);
     f64::from_bits(if outputs == 1 {
-        cells.zip(norms).fold(0, |peak, ((&level, &pull), norm)| peak.max(excess(level, pull, norm.get())))
+        cells.zip(norms).fold(0, |peak, ((&prox_input, &scaled_centre), norm)| {
+            peak.max(excess(prox_input, scaled_centre, norm.get()))
+        })
     } else {
         let norms = norms.iter().flat_map(|norm| std::iter::repeat_n(norm.get(), outputs));
-        cells.zip(norms).fold(0, |peak, ((&level, &pull), norm)| peak.max(excess(level, pull, norm)))
+        cells.zip(norms).fold(0, |peak, ((&prox_input, &scaled_centre), norm)| {
+            peak.max(excess(prox_input, scaled_centre, norm))
+        })
     })
 }
 

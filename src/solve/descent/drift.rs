@@ -40,11 +40,11 @@ impl Drift {
         archive.value(&mut self.longest)
     }
 
-    /// Loosens the grips of the features from `first` on.
+    /// Loosens the inverse steps of the features from `first` on.
     #[inline(always)]
-    pub fn loosen(&self, first: usize, grips: &mut [f64]) {
-        for (grip, streak) in grips.iter_mut().zip(&self.streaks[first..]) {
-            *grip *= self.loosening[usize::from(streak.unsigned_abs()).min(STREAKS.end as usize)];
+    pub fn loosen(&self, first: usize, inverse_steps: &mut [f64]) {
+        for (inverse_step, streak) in inverse_steps.iter_mut().zip(&self.streaks[first..]) {
+            *inverse_step *= self.loosening[usize::from(streak.unsigned_abs()).min(STREAKS.end as usize)];
         }
     }
 

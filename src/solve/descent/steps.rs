@@ -54,10 +54,10 @@ pub(crate) struct Observed {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Steps {
-    /// A feature's grip, `1 / eta_j`, is `per_square * norm_j^2 + fixed`.
+    /// A feature's inverse step, `1 / eta_j`, is `per_square * norm_j^2 + fixed`.
     per_square: f64,
     fixed: f64,
-    intercept_grip: f64,
+    intercept_inverse_step: f64,
     rows: f64,
     /// `per_square` stays within twelve orders of magnitude of where it began.
     first_per_square: f64,
@@ -84,11 +84,11 @@ impl Steps {
     pub fn from_data(task: &Task) -> Self {
         let stiffness = 1.0 / task.objective.curvature(2.0);
         let per_square = 1.0 / (task.all_rows * first_eta(task, stiffness));
-        let intercept_grip = 1.0 / (INTERCEPT_SHARE * stiffness);
+        let intercept_inverse_step = 1.0 / (INTERCEPT_SHARE * stiffness);
         Self {
             per_square,
             fixed: f64::MIN_POSITIVE,
-            intercept_grip,
+            intercept_inverse_step,
             first_per_square: per_square,
             ..Self::fixed(task, 1.0)
         }
@@ -99,7 +99,7 @@ impl Steps {
         Self {
             per_square: 0.0,
             fixed: 1.0 / eta,
-            intercept_grip: 1.0 / eta,
+            intercept_inverse_step: 1.0 / eta,
             rows: task.all_rows,
             first_per_square: 0.0,
             adaptations: 0.0,
@@ -123,13 +123,16 @@ impl Steps {
 
     /// One over the steps of the features from `first` on, and of the intercept after the last one.
     #[inline(always)]
-    pub(super) fn fill_grips(&self, task: &Task, first: usize, grips: &mut [f64]) {
+    pub(super) fn fill_inverse_steps(&self, task: &Task, first: usize, inverse_steps: &mut [f64]) {
         let (norms, common) = (&task.norms[first..], task.common_norm);
-        for (grip, norm) in grips.iter_mut().zip(norms) {
+        for (inverse_step, norm) in inverse_steps.iter_mut().zip(norms) {
             let norm = common.unwrap_or(norm.get());
-            *grip = self.per_square * norm * norm + self.fixed;
+            *inverse_step = self.per_square * norm * norm + self.fixed;
         }
-        grips.iter_mut().skip(norms.len()).for_each(|grip| *grip = self.intercept_grip);
+        inverse_steps
+            .iter_mut()
+            .skip(norms.len())
+            .for_each(|inverse_step| *inverse_step = self.intercept_inverse_step);
     }
 
     pub fn adapt(&mut self, observed: &Observed) {
@@ -159,8 +162,12 @@ impl Steps {
         // The intercept is a feature of mean square one, unless its share calls for more or less.
         let as_a_feature = 1.0 / (self.rows * self.per_square);
         let row_stiffness = factor
-            * if rows > 0.0 { stiffness / rows } else { 1.0 / (INTERCEPT_SHARE * self.intercept_grip) };
-        self.intercept_grip = 1.0
+            * if rows > 0.0 {
+                stiffness / rows
+            } else {
+                1.0 / (INTERCEPT_SHARE * self.intercept_inverse_step)
+            };
+        self.intercept_inverse_step = 1.0
             / as_a_feature.min(row_stiffness / 2.0).max(INTERCEPT_SHARE * row_stiffness).clamp(1e-200, 1e200);
     }
 

@@ -4,17 +4,17 @@
 //! minimise  sum over the block of loss_i(x_i . w + b) + penalty(w) + sum_j (w_j - c_j)^2 / (2 eta_j)
 //! ```
 //!
-//! A feature's *level* is `c_j / eta_j - mu_j` and its *gain* is `1 / (1 / eta_j + l2)`. Then
-//! `w_j = gain * soft_threshold(level, l1)`, and a change in one row's dual variable moves only the
-//! levels of that row's features. The intercept is a feature of ones without a penalty.
+//! A feature's *prox input* is `c_j / eta_j - mu_j` and its *step size* is `1 / (1 / eta_j + l2)`. Then
+//! `w_j = step_size * soft_threshold(prox_input, l1)`, and a change in one row's dual variable moves only the
+//! prox inputs of that row's features. The intercept is a feature of ones without a penalty.
 
-mod levels;
+mod prox_inputs;
 mod split;
 
 use std::ops::Range;
 
-use levels::Levels;
-pub(crate) use levels::Movement;
+pub(crate) use prox_inputs::Movement;
+use prox_inputs::ProxInputs;
 use rand::seq::SliceRandom;
 use rand_pcg::Pcg64Mcg;
 use split::Split;
@@ -38,15 +38,15 @@ const WINDOW_CELLS: usize = 1 << 14;
 /// Rows with fewer entries are done before the next one can be fetched.
 const SHORT_ROW: usize = 64;
 
-/// The levels and weights of a run of features, with a cell for each output.
+/// The prox inputs and weights of a run of features, with a cell for each output.
 #[derive(Default)]
 pub(crate) struct Cells {
-    pub levels: Vec<f64>,
+    pub prox_inputs: Vec<f64>,
     pub weights: Vec<f64>,
 }
 
 pub(crate) struct Subproblem<'a> {
-    levels: Levels<'a>,
+    prox_inputs: ProxInputs<'a>,
     split: Option<Split<'a>>,
     /// A change of a dual variable that most steps stay within.
     reach: f64,
@@ -56,12 +56,12 @@ pub(crate) struct Subproblem<'a> {
 
 impl<'a> Subproblem<'a> {
     pub fn cost(objective: &Objective, features: usize) -> usize {
-        Levels::cost(objective, features)
+        ProxInputs::cost(objective, features)
             + objective.structure.as_ref().map_or(0, |_| Split::cost(features, objective.outputs))
     }
 
     /// Ranks step their rows side by side, each as if all the others made the same change (CoCoA's
-    /// scaling). By convexity the dual then rises when their levels are [averaged](Self::average_over).
+    /// scaling). By convexity the dual then rises when their prox inputs are [averaged](Self::average_over).
     pub fn new(task: &Task<'a>, block_rows: usize) -> Result<Self> {
         let split =
             task.objective.structure.as_ref().map(|structure| Split::new(task, structure)).transpose()?;
@@ -78,7 +78,7 @@ impl<'a> Subproblem<'a> {
 
     fn with_penalty(task: &Task<'a>, penalty: ElasticNet, spread: f64, block_rows: usize) -> Result<Self> {
         Ok(Self {
-            levels: Levels::new(task, penalty, spread)?,
+            prox_inputs: ProxInputs::new(task, penalty, spread)?,
             split: None,
             reach: 0.0,
             order: Buffer::with_capacity(task.budget(), block_rows, "a block of rows")?,
@@ -89,67 +89,75 @@ impl<'a> Subproblem<'a> {
     /// Fills `cells` for a run of features, among which the intercept comes after the last.
     /// Under a structured penalty, weights are right only after [`settle`](Self::settle).
     #[inline(always)]
-    pub fn get(&self, run: Range<usize>, Cells { levels, weights }: &mut Cells) {
-        levels.resize(run.len() * self.levels.outputs(), 0.0);
-        weights.resize(levels.len(), 0.0);
-        for (first, cells, penalty) in self.levels.parts(&run) {
-            let (levels, gains) = (&mut levels[cells.clone()], &mut weights[cells]);
-            self.levels.get_part(first, levels, gains);
-            for (gain, &level) in gains.iter_mut().zip(&*levels) {
-                *gain *= soft_threshold(level, penalty.l1);
+    pub fn get(&self, run: Range<usize>, Cells { prox_inputs, weights }: &mut Cells) {
+        prox_inputs.resize(run.len() * self.prox_inputs.outputs(), 0.0);
+        weights.resize(prox_inputs.len(), 0.0);
+        for (first, cells, penalty) in self.prox_inputs.parts(&run) {
+            let (prox_inputs, step_sizes) = (&mut prox_inputs[cells.clone()], &mut weights[cells]);
+            self.prox_inputs.get_part(first, prox_inputs, step_sizes);
+            for (step_size, &prox_input) in step_sizes.iter_mut().zip(&*prox_inputs) {
+                *step_size *= soft_threshold(prox_input, penalty.l1);
             }
         }
-        self.split.iter().for_each(|split| split.add_shares(run.start, levels));
+        self.split.iter().for_each(|split| split.add_shares(run.start, prox_inputs));
     }
 
-    /// Sets a run's levels, and the gains that go with `grips`, which has `1 / eta` for each cell.
+    /// Sets a run's prox inputs, and the step sizes that go with `inverse_steps`, which has `1 / eta` for each cell.
     #[inline(always)]
-    pub fn set(&mut self, run: Range<usize>, levels: &[f64], grips: &[f64]) {
-        for (first, cells, penalty) in self.levels.parts(&run) {
-            let gains = grips[cells.clone()].iter().map(|grip| 1.0 / (grip + penalty.l2));
-            self.levels.set_part(first, &levels[cells], gains);
+    pub fn set(&mut self, run: Range<usize>, prox_inputs: &[f64], inverse_steps: &[f64]) {
+        for (first, cells, penalty) in self.prox_inputs.parts(&run) {
+            let step_sizes =
+                inverse_steps[cells.clone()].iter().map(|inverse_step| 1.0 / (inverse_step + penalty.l2));
+            self.prox_inputs.set_part(first, &prox_inputs[cells], step_sizes);
         }
-        self.split.iter_mut().for_each(|split| split.forget(run.start, levels.len()));
+        self.split.iter_mut().for_each(|split| split.forget(run.start, prox_inputs.len()));
     }
 
-    /// Sets the levels to `grip * centre`, so that only changes of the dual variables move the weights from there.
-    pub fn centre_on(&mut self, centre: &[f64], grip: f64) {
-        let outputs = self.levels.outputs();
-        let (mut levels, grips) = (Vec::new(), vec![grip; centre.len().min(WINDOW_CELLS + outputs)]);
+    /// Sets the prox inputs to `inverse_step * centre`, so that only changes of the dual variables move the weights from there.
+    pub fn centre_on(&mut self, centre: &[f64], inverse_step: f64) {
+        let outputs = self.prox_inputs.outputs();
+        let (mut prox_inputs, inverse_steps) =
+            (Vec::new(), vec![inverse_step; centre.len().min(WINDOW_CELLS + outputs)]);
         for run in runs(centre.len() / outputs, outputs, WINDOW_CELLS) {
-            levels.clear();
-            levels.extend(centre[run.start * outputs..run.end * outputs].iter().map(|weight| grip * weight));
-            self.set(run, &levels, &grips);
+            prox_inputs.clear();
+            prox_inputs.extend(
+                centre[run.start * outputs..run.end * outputs].iter().map(|weight| inverse_step * weight),
+            );
+            self.set(run, &prox_inputs, &inverse_steps);
         }
     }
 
-    /// Replaces the levels by their mean over the ranks.
+    /// Replaces the prox inputs by their mean over the ranks.
     pub fn average_over(&mut self, task: &Task) {
-        let (peers, mut levels, mut gains) = (task.peers(), Vec::new(), Vec::new());
+        let (peers, mut prox_inputs, mut step_sizes) = (task.peers(), Vec::new(), Vec::new());
         let share = 1.0 / peers.ranks() as f64;
         for run in runs(task.features() + 1, task.outputs(), WINDOW_CELLS).filter(|_| peers.ranks() > 1) {
-            levels.resize(run.len() * task.outputs(), 0.0);
-            gains.resize(levels.len(), 0.0);
-            for (first, cells, _) in self.levels.parts(&run) {
-                self.levels.get_part(first, &mut levels[cells.clone()], &mut gains[cells]);
+            prox_inputs.resize(run.len() * task.outputs(), 0.0);
+            step_sizes.resize(prox_inputs.len(), 0.0);
+            for (first, cells, _) in self.prox_inputs.parts(&run) {
+                self.prox_inputs.get_part(first, &mut prox_inputs[cells.clone()], &mut step_sizes[cells]);
             }
-            self.split.iter().for_each(|split| split.add_shares(run.start, &mut levels));
-            levels.iter_mut().for_each(|level| *level *= share);
-            peers.sum(&mut levels);
-            for (first, cells, _) in self.levels.parts(&run) {
-                self.levels.set_part(first, &levels[cells.clone()], gains[cells].iter().copied());
+            self.split.iter().for_each(|split| split.add_shares(run.start, &mut prox_inputs));
+            prox_inputs.iter_mut().for_each(|prox_input| *prox_input *= share);
+            peers.sum(&mut prox_inputs);
+            for (first, cells, _) in self.prox_inputs.parts(&run) {
+                self.prox_inputs.set_part(
+                    first,
+                    &prox_inputs[cells.clone()],
+                    step_sizes[cells].iter().copied(),
+                );
             }
-            self.split.iter_mut().for_each(|split| split.forget(run.start, levels.len()));
+            self.split.iter_mut().for_each(|split| split.forget(run.start, prox_inputs.len()));
         }
     }
 
-    /// Brings the weights up to date with the levels.
+    /// Brings the weights up to date with the prox inputs.
     pub fn settle(&mut self) {
-        self.split.iter_mut().for_each(|split| split.settle(&mut self.levels));
+        self.split.iter_mut().for_each(|split| split.settle(&mut self.prox_inputs));
     }
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
-        self.levels.persist(archive)?;
+        self.prox_inputs.persist(archive)?;
         self.split.iter_mut().try_for_each(|split| split.persist(archive))?;
         archive.value(&mut self.reach)?;
         archive.value(&mut self.movement)
@@ -196,11 +204,11 @@ impl<'a> Subproblem<'a> {
     /// Steps the dual variable of every row once, in a random order.
     fn sweep(&mut self, block: &mut [Segment], random: &mut Pcg64Mcg) -> Result<()> {
         let before = self.movement;
-        self.split.iter_mut().for_each(|split| split.before_sweep(block, &mut self.levels));
+        self.split.iter_mut().for_each(|split| split.before_sweep(block, &mut self.prox_inputs));
         Segment::list_rows(block, &mut self.order)?;
         self.order.shuffle(random);
         let lead = if block[0].rows.entries() < SHORT_ROW * block[0].rows.len() { 4 } else { 1 };
-        let outputs = self.levels.outputs();
+        let outputs = self.prox_inputs.outputs();
         vectorized(
             #[inline(always)]
             || {
@@ -209,7 +217,7 @@ impl<'a> Subproblem<'a> {
                     let [place, row] = self.order[turn].map(|index| index as usize);
                     let Segment { rows, duals, .. } = &mut block[place];
                     if rows.weight_of(row) > 0.0 {
-                        with_values!(&rows.values, |values| self.levels.step(
+                        with_values!(&rows.values, |values| self.prox_inputs.step(
                             rows,
                             values,
                             row,
@@ -228,9 +236,9 @@ impl<'a> Subproblem<'a> {
         Ok(())
     }
 
-    /// Subtracts a segment's share of `mu` from the levels.
+    /// Subtracts a segment's share of `mu` from the prox inputs.
     pub fn subtract_duals(&mut self, segment: &Segment) {
-        self.levels.subtract_duals(segment);
+        self.prox_inputs.subtract_duals(segment);
         self.split.iter_mut().for_each(Split::unsettle);
     }
 }

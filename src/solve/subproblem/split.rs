@@ -1,10 +1,10 @@
 //! A structured penalty, whose proximal map is too dear to take after every row.
 //!
 //! Such a penalty is the largest `V . w` over the matrices `V` of dual norm up to lambda. So `V` is one
-//! more block of dual variables: it is held fixed, as a share taken off the levels, while rows are
+//! more block of dual variables: it is held fixed, as a share taken off the prox inputs, while rows are
 //! stepped, and stepped exactly between their sweeps. The dual rises either way.
 
-use super::Levels;
+use super::ProxInputs;
 use crate::error::Result;
 use crate::memory::Buffer;
 use crate::problem::Structure;
@@ -14,7 +14,7 @@ use crate::store::{Archive, Segment};
 pub(super) struct Split<'a> {
     structure: &'a Structure,
     shares: Buffer<f64>,
-    gains: Buffer<f64>,
+    step_sizes: Buffer<f64>,
     outputs: usize,
     /// The entries swept since the shares were stepped.
     swept: f64,
@@ -31,7 +31,7 @@ impl<'a> Split<'a> {
         Ok(Self {
             structure,
             shares: zeros(task.features() * outputs)?,
-            gains: zeros(task.features())?,
+            step_sizes: zeros(task.features())?,
             outputs,
             swept: 0.0,
         })
@@ -42,15 +42,15 @@ impl<'a> Split<'a> {
         archive.value(&mut self.swept)
     }
 
-    /// For the levels of the features from `first` on.
-    pub fn add_shares(&self, first: usize, levels: &mut [f64]) {
-        levels
+    /// For the prox inputs of the features from `first` on.
+    pub fn add_shares(&self, first: usize, prox_inputs: &mut [f64]) {
+        prox_inputs
             .iter_mut()
             .zip(&self.shares[first * self.outputs..])
-            .for_each(|(level, share)| *level += share);
+            .for_each(|(prox_input, share)| *prox_input += share);
     }
 
-    /// For when that many of those levels have been set afresh.
+    /// For when that many of those prox inputs have been set afresh.
     pub fn forget(&mut self, first: usize, cells: usize) {
         self.shares[first * self.outputs..].iter_mut().take(cells).for_each(|share| *share = 0.0);
         self.unsettle();
@@ -61,29 +61,30 @@ impl<'a> Split<'a> {
     }
 
     /// Steps the shares once the rows have cost as much as that does.
-    pub fn before_sweep(&mut self, block: &[Segment], levels: &mut Levels) {
-        if self.swept >= self.structure.work(self.gains.len(), self.outputs) {
-            self.settle(levels);
+    pub fn before_sweep(&mut self, block: &[Segment], prox_inputs: &mut ProxInputs) {
+        if self.swept >= self.structure.work(self.step_sizes.len(), self.outputs) {
+            self.settle(prox_inputs);
         }
         self.swept +=
             block.iter().map(|segment| (segment.rows.entries() + 8 * segment.rows.len()) as f64).sum::<f64>();
     }
 
-    pub fn settle(&mut self, levels: &mut Levels) {
-        let (outputs, gains, mut own) = (self.outputs, &mut self.gains[..], vec![0.0; self.outputs]);
+    pub fn settle(&mut self, prox_inputs: &mut ProxInputs) {
+        let (outputs, step_sizes, mut own) =
+            (self.outputs, &mut self.step_sizes[..], vec![0.0; self.outputs]);
         for (feature, shares) in self.shares.chunks_exact_mut(outputs).enumerate() {
-            gains[feature] = levels.get(feature, &mut own);
-            shares.iter_mut().zip(&own).for_each(|(share, level)| *share += level);
+            step_sizes[feature] = prox_inputs.get(feature, &mut own);
+            shares.iter_mut().zip(&own).for_each(|(share, prox_input)| *share += prox_input);
         }
-        let grip = |feature: usize| 1.0 / gains[feature];
-        self.structure.shrink(&self.shares, outputs, grip, |feature, weights| {
-            let grip = grip(feature);
-            own.iter_mut().zip(weights).for_each(|(level, weight)| *level = grip * weight);
-            levels.set(feature, &own, gains[feature]);
+        let inverse_step = |feature: usize| 1.0 / step_sizes[feature];
+        self.structure.shrink(&self.shares, outputs, inverse_step, |feature, weights| {
+            let inverse_step = inverse_step(feature);
+            own.iter_mut().zip(weights).for_each(|(prox_input, weight)| *prox_input = inverse_step * weight);
+            prox_inputs.set(feature, &own, step_sizes[feature]);
         });
         for (feature, shares) in self.shares.chunks_exact_mut(outputs).enumerate() {
-            levels.get(feature, &mut own);
-            shares.iter_mut().zip(&own).for_each(|(share, level)| *share -= level);
+            prox_inputs.get(feature, &mut own);
+            shares.iter_mut().zip(&own).for_each(|(share, prox_input)| *share -= prox_input);
         }
         self.swept = 0.0;
     }

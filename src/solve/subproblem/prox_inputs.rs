@@ -1,4 +1,4 @@
-//! The levels and gains of the weights and intercepts, and one row's step on them.
+//! The prox inputs and step sizes of the weights and intercepts, and one row's step on them.
 
 use std::ops::Range;
 
@@ -32,14 +32,14 @@ impl Movement {
     }
 }
 
-pub(super) struct Levels<'a> {
+pub(super) struct ProxInputs<'a> {
     kernel: Kernel<'a>,
     intercepts: Vec<f64>,
-    intercept_gain: f64,
+    intercept_step_size: f64,
     objective: &'a Objective,
     penalty: ElasticNet,
     features: usize,
-    /// The factor with which a change of a dual variable moves the levels.
+    /// The factor with which a change of a dual variable moves the prox inputs.
     spread: f64,
 }
 
@@ -55,7 +55,7 @@ struct Many<'a> {
     room: [Vec<f64>; 4],
 }
 
-impl<'a> Levels<'a> {
+impl<'a> ProxInputs<'a> {
     pub fn cost(objective: &Objective, features: usize) -> usize {
         match objective.outputs {
             1 => ThresholdWeights::cost(features),
@@ -76,7 +76,7 @@ impl<'a> Levels<'a> {
         Ok(Self {
             kernel,
             intercepts: vec![0.0; objective.outputs],
-            intercept_gain: 0.0,
+            intercept_step_size: 0.0,
             objective,
             penalty,
             features: shape.features,
@@ -88,33 +88,33 @@ impl<'a> Levels<'a> {
         self.intercepts.len()
     }
 
-    /// Fills `levels` with those of a feature, or of the intercept after the last one. Returns the gain.
+    /// Fills `prox_inputs` with those of a feature, or of the intercept after the last one. Returns the step size.
     #[inline(always)]
-    pub fn get(&self, feature: usize, levels: &mut [f64]) -> f64 {
+    pub fn get(&self, feature: usize, prox_inputs: &mut [f64]) -> f64 {
         match &self.kernel {
             _ if feature == self.features => {
-                levels.copy_from_slice(&self.intercepts);
-                self.intercept_gain
+                prox_inputs.copy_from_slice(&self.intercepts);
+                self.intercept_step_size
             }
             Kernel::One(weights) => {
-                let (level, gain) = weights.get(feature);
-                levels[0] = level;
-                gain
+                let (prox_input, step_size) = weights.get(feature);
+                prox_inputs[0] = prox_input;
+                step_size
             }
-            Kernel::Many(many) => many.weights.get(feature, levels),
+            Kernel::Many(many) => many.weights.get(feature, prox_inputs),
         }
     }
 
     #[inline(always)]
-    pub fn set(&mut self, feature: usize, levels: &[f64], gain: f64) {
+    pub fn set(&mut self, feature: usize, prox_inputs: &[f64], step_size: f64) {
         match &mut self.kernel {
             _ if feature == self.features && !self.objective.intercept => {}
             _ if feature == self.features => {
-                self.intercepts.copy_from_slice(levels);
-                self.intercept_gain = gain;
+                self.intercepts.copy_from_slice(prox_inputs);
+                self.intercept_step_size = step_size;
             }
-            Kernel::One(weights) => weights.set(feature, levels[0], gain),
-            Kernel::Many(many) => many.weights.set(feature, levels, gain),
+            Kernel::One(weights) => weights.set(feature, prox_inputs[0], step_size),
+            Kernel::Many(many) => many.weights.set(feature, prox_inputs, step_size),
         }
     }
 
@@ -126,29 +126,32 @@ impl<'a> Levels<'a> {
         [(run.start, 0..border, self.penalty), (self.features, border..end, ElasticNet::NONE)]
     }
 
-    /// [`get`](Self::get) for one of those parts, with a gain for each cell.
+    /// [`get`](Self::get) for one of those parts, with a step size for each cell.
     #[inline(always)]
-    pub fn get_part(&self, first: usize, levels: &mut [f64], gains: &mut [f64]) {
+    pub fn get_part(&self, first: usize, prox_inputs: &mut [f64], step_sizes: &mut [f64]) {
         match &self.kernel {
-            Kernel::One(weights) if first < self.features => weights.get_run(first, levels, gains),
+            Kernel::One(weights) if first < self.features => weights.get_run(first, prox_inputs, step_sizes),
             _ => {
-                let cells =
-                    levels.chunks_exact_mut(self.outputs()).zip(gains.chunks_exact_mut(self.outputs()));
-                (first..)
-                    .zip(cells)
-                    .for_each(|(feature, (levels, gains))| gains.fill(self.get(feature, levels)));
+                let cells = prox_inputs
+                    .chunks_exact_mut(self.outputs())
+                    .zip(step_sizes.chunks_exact_mut(self.outputs()));
+                (first..).zip(cells).for_each(|(feature, (prox_inputs, step_sizes))| {
+                    step_sizes.fill(self.get(feature, prox_inputs))
+                });
             }
         }
     }
 
     #[inline(always)]
-    pub fn set_part(&mut self, first: usize, levels: &[f64], gains: impl Iterator<Item = f64>) {
+    pub fn set_part(&mut self, first: usize, prox_inputs: &[f64], step_sizes: impl Iterator<Item = f64>) {
         let outputs = self.outputs();
         match &mut self.kernel {
-            Kernel::One(weights) if first < self.features => weights.set_run(first, levels, gains),
+            Kernel::One(weights) if first < self.features => weights.set_run(first, prox_inputs, step_sizes),
             _ => {
-                let cells = levels.chunks_exact(outputs).zip(gains.step_by(outputs));
-                (first..).zip(cells).for_each(|(feature, (levels, gain))| self.set(feature, levels, gain));
+                let cells = prox_inputs.chunks_exact(outputs).zip(step_sizes.step_by(outputs));
+                (first..).zip(cells).for_each(|(feature, (prox_inputs, step_size))| {
+                    self.set(feature, prox_inputs, step_size)
+                });
             }
         }
     }
@@ -161,7 +164,7 @@ impl<'a> Levels<'a> {
             }
         }
         archive.items(&mut self.intercepts)?;
-        archive.value(&mut self.intercept_gain)
+        archive.value(&mut self.intercept_step_size)
     }
 
     /// Steps row `index` of `rows`, whose dual variables are all of `duals`.
@@ -178,7 +181,8 @@ impl<'a> Levels<'a> {
         usual_reach: f64,
         movement: &mut Movement,
     ) {
-        let (row, gain, thresholds) = (rows.row(values, index), self.intercept_gain, self.penalty.l1 > 0.0);
+        let (row, step_size, thresholds) =
+            (rows.row(values, index), self.intercept_step_size, self.penalty.l1 > 0.0);
         let (mut reach, spread) = (usual_reach, self.spread);
         let is_settled = |reach: &mut f64, change: f64| {
             let again = change > *reach && *reach == usual_reach && thresholds;
@@ -191,9 +195,10 @@ impl<'a> Levels<'a> {
                     (self.objective.loss_of_row(rows, index), &mut duals[index], &mut self.intercepts[0]);
                 let (new, stiffness) = loop {
                     let (score, slope) = weights.probe(row, spread * reach);
-                    let new = loss.dual_step(*dual, score + *intercept * gain, spread * (slope + gain)).0;
+                    let new =
+                        loss.dual_step(*dual, score + *intercept * step_size, spread * (slope + step_size)).0;
                     if is_settled(&mut reach, (new - *dual).abs()) {
-                        break (new, spread * (slope + gain));
+                        break (new, spread * (slope + step_size));
                     }
                 };
                 let change = new - *dual;
@@ -212,8 +217,8 @@ impl<'a> Levels<'a> {
                 let largest = loop {
                     weights.probe(row, spread * reach, scores, stiffness);
                     for output in 0..outputs {
-                        scores[output] += self.intercepts[output] * gain;
-                        stiffness[output] = spread * (stiffness[output] + gain);
+                        scores[output] += self.intercepts[output] * step_size;
+                        stiffness[output] = spread * (stiffness[output] + step_size);
                     }
                     new[..outputs].copy_from_slice(duals);
                     loss.dual_step(&mut new[..outputs], &scores[..outputs], &mut stiffness[..outputs]);
@@ -248,7 +253,10 @@ impl<'a> Levels<'a> {
                         continue;
                     }
                     let row = segment.rows.row(values, index);
-                    self.intercepts.iter_mut().zip(duals).for_each(|(level, dual)| *level -= spread * dual);
+                    self.intercepts
+                        .iter_mut()
+                        .zip(duals)
+                        .for_each(|(prox_input, dual)| *prox_input -= spread * dual);
                     match &mut self.kernel {
                         Kernel::One(weights) => weights.shift(row, -spread * duals[0]),
                         Kernel::Many(many) => {
