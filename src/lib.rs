@@ -53,8 +53,8 @@ mod baselines;
 mod certify;
 mod chart;
 mod cli;
+mod encode;
 mod error;
-mod input;
 mod matrix;
 mod memory;
 mod model;
@@ -64,6 +64,7 @@ mod run;
 mod runtime;
 mod select;
 mod solve;
+mod source;
 mod store;
 #[cfg(test)]
 mod testing;

@@ -249,7 +249,7 @@ mod tests {
         let data =
             Dataset::from_matrix(matrix.view(), &y, &Conversion::default(), &Resources::default()).unwrap();
         let mut rows = Vec::new();
-        let keep = |row: crate::input::ParsedRow| {
+        let keep = |row: crate::source::ParsedRow| {
             rows.push(([row.values[0], 1.0], row.labels[0]));
             Ok(())
         };

@@ -41,7 +41,7 @@ const MILESTONES: [(&str, f64); 3] = [("1e-2", 1e-2), ("1e-3", 1e-3), ("1e-4", 1
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Compare {
-    /// LIBSVM text, CSV or a store; several files are joined, and - is standard input
+    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 

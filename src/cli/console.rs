@@ -1,4 +1,4 @@
-//! Standard error and signals: bars on a terminal, plain lines anywhere else.
+//! Standard error: bars on a terminal, plain lines anywhere else.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -6,10 +6,9 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
-use signal_hook::flag;
 
 use super::Exit;
+use super::signals::Signals;
 use super::wording::significant;
 use crate::error::{Error, ErrorKind};
 use crate::memory::CodePages;
@@ -28,7 +27,7 @@ pub(super) struct Console {
     /// For a rank that leaves all but its errors to the first.
     hushed: AtomicBool,
     bar: Option<ProgressBar>,
-    interrupted: Arc<AtomicBool>,
+    pub signals: Arc<Signals>,
     last_line: Mutex<Instant>,
     code: CodePages,
     last_release: Mutex<Instant>,
@@ -36,23 +35,15 @@ pub(super) struct Console {
 
 impl Console {
     pub fn start(quiet: bool) -> Arc<Self> {
-        let interrupted = Arc::new(AtomicBool::new(false));
-        // The first signal asks the job to stop, and a second ends the process. Should a handler
-        // fail to install, the signal simply ends the process at once.
-        for signal in [SIGINT, SIGTERM] {
-            let _ =
-                flag::register_conditional_shutdown(signal, Exit::Interrupted as i32, interrupted.clone());
-            let _ = flag::register(signal, interrupted.clone());
-        }
-        // A limit on file size then fails the write, with a message, and does not kill the process.
-        let _ = flag::register(SIGXFSZ, Arc::default());
-        let bar = (!quiet && io::stderr().is_terminal())
-            .then(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(10)));
+        // A terminal that cannot redraw a line has a hidden bar.
+        let bar =
+            (!quiet).then(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(10)));
+        let bar = bar.filter(|bar| !bar.is_hidden());
         Arc::new(Self {
             quiet,
             hushed: AtomicBool::new(false),
             bar,
-            interrupted,
+            signals: Signals::watch(),
             last_line: Mutex::new(Instant::now()),
             code: CodePages::at_start(),
             last_release: Mutex::new(Instant::now()),
@@ -178,6 +169,6 @@ impl Monitor for Console {
     }
 
     fn interrupted(&self) -> bool {
-        self.interrupted.load(Relaxed)
+        self.signals.ask_to_stop()
     }
 }

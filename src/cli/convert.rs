@@ -6,6 +6,7 @@ use std::sync::Arc;
 use clap::Args;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
+use super::output::if_cut_off;
 use super::wording::size_of_data;
 use super::{Console, Output};
 use crate::error::Result;
@@ -21,7 +22,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Convert {
-    /// LIBSVM text, CSV or stores; several files are joined, and - is standard input
+    /// LIBSVM text, tables (CSV, Parquet, Arrow), folders of parts or stores; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -42,7 +43,8 @@ impl Convert {
         let workspace = self.resources.workspace(console)?;
         let output = Output::create_binary(&path)?;
         let name = output.name().to_owned();
-        let written = convert(&self.data, &self.conversion.conversion(), output.writer(), &name, &workspace)?;
+        let written = convert(&self.data, &self.conversion.conversion(), output.writer(), &name, &workspace)
+            .map_err(if_cut_off)?;
         output.commit()?;
         console.clear();
         let (size, seconds) = (format_size(written.bytes), workspace.started.elapsed().as_secs_f64());

@@ -32,7 +32,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Cv {
-    /// LIBSVM text, CSV or a store; several files are joined, and - is standard input
+    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 

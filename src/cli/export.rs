@@ -46,7 +46,7 @@ impl Export {
         match self.format {
             Format::Tsv => Output::create(&self.output)?.finish_with(|out| write_tsv(&model, "weight", out)),
             Format::Liblinear => {
-                let form = LiblinearForm::of(&model, &crate::input::display_name(&self.model))?;
+                let form = LiblinearForm::of(&model, &crate::source::display_name(&self.model))?;
                 Output::create(&self.output)?.finish_with(|out| form.write(out))
             }
         }

@@ -36,7 +36,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Fit {
-    /// LIBSVM text, CSV or a store; several files are joined, and - is standard input
+    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -144,7 +144,7 @@ impl Fit {
         Ok(())
     }
 
-    fn train(self, console: &Arc<Console>, peers: Peers) -> Result<Exit> {
+    fn train(mut self, console: &Arc<Console>, peers: Peers) -> Result<Exit> {
         let mut problem = self.problem.problem(self.lambda.lambda()?)?;
         self.noise.apply(&mut problem)?;
         let solver = [self.solver.unwrap_or(if problem.noise.is_some() {
@@ -172,7 +172,9 @@ impl Fit {
         if peers.has_network() && resources.mem_limit.is_none() {
             return Err(Error::usage("--mpi needs --mem-limit, which holds for each rank"));
         }
-        self.checkpoint.iter().try_for_each(|folder| prepare_checkpoint(folder, &mut resources, &peers))?;
+        if let Some(folder) = &self.checkpoint {
+            self.conversion.has_chunks_of_version_one = prepare_checkpoint(folder, &mut resources, &peers)?;
+        }
         (settings.checkpoint, settings.checkpoint_every) = (self.checkpoint, self.checkpoint_every);
         let workspace = Workspace::watched(&resources, console.clone(), peers)?;
         let model_output = Output::create_binary(&model_path)?;

@@ -12,12 +12,12 @@ use super::output::is_standard;
 use super::text_flags::TextFlags;
 use super::wording::size_of_data;
 use crate::error::{Error, Result};
-use crate::input::{Source, TextOptions};
 use crate::matrix::Precision;
 use crate::memory::{Reservation, parse_size};
 use crate::model::Model;
 use crate::run::Solver;
 use crate::runtime::{PageCache, Peers, Resources, Workspace, refuse_overlap};
+use crate::source::{Source, TextOptions};
 use crate::store::Conversion;
 use crate::train::Dataset;
 
@@ -83,6 +83,16 @@ pub(super) struct ConversionFlags {
     #[arg(long)]
     multi_label: bool,
 
+    /// Add products of a table's columns, such as age:town,age:age
+    #[arg(long, value_name = "A:B", value_delimiter = ',')]
+    interact: Vec<String>,
+
+    /// Hash a table's categories into 2^N features, and keep no list of them
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=31))]
+    hash_bits: Option<u32>,
+
+    #[arg(skip)]
+    pub has_chunks_of_version_one: bool,
     #[arg(skip)]
     pub unlabelled: bool,
     #[arg(skip)]
@@ -101,9 +111,12 @@ impl ConversionFlags {
             row_weights: self.row_weights.clone(),
             is_shard: self.is_shard,
             keeps_precision: self.precision.is_none(),
+            has_chunks_of_version_one: self.has_chunks_of_version_one,
             text: TextOptions {
                 weight_column: self.weight_column.clone(),
                 multi_label: self.multi_label,
+                products: self.interact.clone(),
+                hash_bits: self.hash_bits,
                 unlabelled: self.unlabelled,
                 ..self.text.options()
             },
@@ -163,14 +176,16 @@ pub(super) fn check_paths(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
     if outputs.iter().filter(|path| is_standard(path)).count() > 1 {
         return Err(Error::usage("only one output can go to standard output (-)"));
     }
-    crate::input::total_size(inputs)?;
-    refuse_overlap(inputs, outputs)
+    refuse_overlap(
+        &crate::source::list_parts(inputs)?.into_iter().map(|part| part.path).collect::<Vec<_>>(),
+        outputs,
+    )
 }
 
 /// Refuses test data that can be read only once, where it is wanted for many models.
 pub(super) fn check_rereadable(test: &[PathBuf]) -> Result<()> {
     let refusal = || Error::usage("--test must name a file here, not a pipe, as it is read for many models");
-    crate::input::total_size(test)?.map(drop).ok_or_else(refusal)
+    crate::source::total_size(test)?.map(drop).ok_or_else(refusal)
 }
 
 /// The output that was given, or else the one input's name with `extension` added.
@@ -181,7 +196,13 @@ pub(super) fn output_path(given: Option<PathBuf>, inputs: &[PathBuf], extension:
             if !is_standard(input)
                 && input.metadata().map_or(true, |found| found.is_file() || found.is_dir()) =>
         {
-            let mut name = input.clone().into_os_string();
+            // A folder's name may end in a slash or a dot, and its output belongs beside it.
+            let whole = if input.file_name().is_some() {
+                input.components().collect()
+            } else {
+                input.canonicalize().unwrap_or_default()
+            };
+            let mut name = whole.into_os_string();
             name.push(extension);
             Ok(name.into())
         }

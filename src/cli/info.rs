@@ -13,11 +13,11 @@ use super::wording::significant;
 use super::{Console, Output};
 use crate::certify::Cost;
 use crate::error::{Error, Result};
-use crate::input::{Class, LabelKind, Source};
 use crate::model::Model;
 use crate::problem::Penalty;
 use crate::runtime::Workspace;
-use crate::store::{FileKind, Store};
+use crate::source::{Class, LabelKind, Source};
+use crate::store::{Container, FileKind, Store};
 
 /// The most labels that the table lists; the JSON has them all.
 const SHOWN_LABELS: usize = 10;
@@ -97,9 +97,10 @@ impl Info {
             Some(kind) => kind,
         };
         let file = source.into_file(workspace)?;
+        let version = Container::open_envelope(file.duplicate()?, kind)?.version;
         let facts = vec![
             ("kind", json!(kind.noun())),
-            ("format_version", json!(kind.version())),
+            ("format_version", json!(version)),
             ("bytes", json!(file.size()?)),
         ];
         if kind == FileKind::Model {

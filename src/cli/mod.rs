@@ -18,6 +18,7 @@ mod path;
 mod predict;
 mod problem_flags;
 mod ranks;
+mod signals;
 mod solver_flags;
 mod summary;
 mod text_flags;
@@ -83,11 +84,18 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     return_freed_memory();
+    let tell = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !crate::source::is_guarded() {
+            tell(panic)
+        }
+    }));
     let cli = Cli::try_parse().unwrap_or_else(|error| with_better_tip(error).exit());
     let console = Console::start(cli.quiet);
     let outcome = run(cli.command, &console);
     console.clear();
     let exit = outcome.unwrap_or_else(|error| console.fail(&error, ""));
+    console.signals.pass_on();
     ExitCode::from(exit as u8)
 }
 

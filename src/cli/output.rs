@@ -5,9 +5,12 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::model::Model;
 use crate::runtime::OutputFile;
+
+/// A longer cell pushes the rest of its own row along.
+const WIDEST_COLUMN: usize = 120;
 
 pub(super) struct Output(Option<OutputFile>);
 
@@ -49,10 +52,13 @@ impl Output {
         self.0.map_or(Ok(()), OutputFile::commit)
     }
 
-    /// Writes the whole output and commits it.
+    /// Writes the whole output and commits it. If its reader has seen enough, the other outputs are still wanted.
     pub fn finish_with(self, write: impl FnOnce(&mut Writer) -> io::Result<()>) -> Result<()> {
         let mut writer = self.writer();
-        write(&mut writer).and_then(|()| writer.flush()).cannot("write", self.name())?;
+        let written = write(&mut writer).and_then(|()| writer.flush());
+        written
+            .or_else(|cause| if cause.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(cause) })
+            .cannot("write", self.name())?;
         drop(writer);
         self.commit()
     }
@@ -60,9 +66,14 @@ impl Output {
     /// Writes `model` and commits it. Returns the name of where it went.
     pub fn finish_with_model(self, model: &Model) -> Result<String> {
         let name = self.name().to_owned();
-        model.write(self.writer(), &name)?;
+        model.write(self.writer(), &name).map_err(if_cut_off)?;
         self.commit().map(|()| name)
     }
+}
+
+/// Part of a model or a store is no use to anyone, so a reader that goes away is a failure.
+pub(super) fn if_cut_off(error: Error) -> Error {
+    if error.kind() == ErrorKind::ClosedPipe { Error::new(ErrorKind::Io, error.to_string()) } else { error }
 }
 
 /// Writes one JSON value on a line of its own.
@@ -78,7 +89,9 @@ pub(super) fn table(rows: &[(&str, String)]) -> String {
 
 /// Rows of equal length, with their cells aligned.
 pub(super) fn columns(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let width = |column: usize| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(WIDEST_COLUMN)
+    };
     let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
     let line = |row: &Vec<String>| {
         row.iter()

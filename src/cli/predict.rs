@@ -11,9 +11,9 @@ use super::output::is_standard;
 use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
 use crate::error::{Error, IoContext, Result};
-use crate::input::Missing;
 use crate::model::{Inputs, Model, Order, score_inputs};
 use crate::problem::OutputKind;
+use crate::source::{Missing, quoted};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -27,7 +27,7 @@ pub(super) struct Predict {
     /// A model that fit or LIBLINEAR wrote
     model: PathBuf,
 
-    /// LIBSVM text or CSV, with or without labels, or a store; - is standard input
+    /// LIBSVM text or a table, with or without labels, or a store; - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -58,7 +58,7 @@ enum Prediction {
 impl Predict {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         check_paths(&[std::slice::from_ref(&self.model), &self.data].concat(), &[&self.path])?;
-        if self.text.options().missing == Missing::Skip {
+        if self.text.options().missing == Some(Missing::Skip) {
             return Err(Error::usage(
                 "predict prints a line for every row, so it cannot skip one; use --missing zero",
             ));
@@ -73,6 +73,15 @@ impl Predict {
             return Err(Error::usage(format!(
                 "a {loss} model gives no probabilities; train with --loss logistic or multinomial, or use --output score"
             )));
+        }
+        if let (Prediction::Probability, None, [_, positive]) =
+            (self.output, model.about.training, &model.about.classes[..])
+            && model.outputs() == 1
+        {
+            console.say(&format!(
+                "each probability is that of the label {}",
+                quoted(positive.spelling.as_bytes())
+            ));
         }
         let output = Output::create(&self.path)?;
         let mut out = output.writer();

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 
+use crate::encode::read_groups;
 use crate::error::{Error, Result};
-use crate::input::read_groups;
 use crate::memory::Reservation;
 use crate::problem::{ClassWeights, Loss, Penalty, Problem, Targets, announce};
 use crate::store::Store;

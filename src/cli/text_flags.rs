@@ -4,22 +4,36 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use encoding_rs::Encoding;
 
-use crate::input::{Decimal, Missing, TextFormat, TextOptions};
+use crate::source::{Decimal, Missing, Quote, TextFormat, TextOptions};
 
 #[derive(Args)]
-#[command(next_help_heading = "Tables (CSV, TSV)")]
+#[command(next_help_heading = "Tables (CSV, Parquet, Arrow)")]
 pub(super) struct TextFlags {
     /// The column to predict, by name or by number from 1; or several, with commas between [default: the first]
     #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
     label: Vec<String>,
 
-    /// Columns to leave out, with commas between
+    /// Columns to leave out, with commas between; 3-7 is a range
     #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
     ignore: Vec<String>,
 
-    /// What an empty or NA cell does: stop the run, skip its row, or count as zero
-    #[arg(long, value_name = "error|skip|zero", default_value = "error", hide_possible_values = true)]
-    missing: Missing,
+    /// What an empty or NA cell does: stop the run, skip its row, or count as zero or as the column's mean [default: error, or as the model was trained]
+    #[arg(long, value_name = "error|skip|zero|mean", hide_possible_values = true)]
+    missing: Option<Missing>,
+
+    /// The spellings of a missing cell, besides the empty one [default: NA, N/A, NaN, null, #N/A, <NA>, ? and \N]
+    #[arg(
+        long,
+        value_name = "WORDS",
+        value_delimiter = ',',
+        allow_hyphen_values = true,
+        hide_short_help = true
+    )]
+    na_values: Option<Vec<String>>,
+
+    /// With none, quotation marks are plain characters, as in database dumps [default: double]
+    #[arg(long, value_name = "double|none", hide_possible_values = true, hide_short_help = true)]
+    quote: Option<Quote>,
 
     /// Columns to one-hot encode even where they hold numbers
     #[arg(long, value_name = "COLUMNS", value_delimiter = ',', hide_short_help = true)]
@@ -29,7 +43,7 @@ pub(super) struct TextFlags {
     #[arg(long, value_name = "yes|no", value_parser = BoolishValueParser::new(), hide_possible_values = true, hide_short_help = true)]
     header: Option<bool>,
 
-    /// The character between cells, or tab [default: detected]
+    /// The character between cells, or tab, or space for any run of spaces [default: detected]
     #[arg(long, value_name = "CHAR", value_parser = parse_delimiter, hide_short_help = true)]
     delimiter: Option<u8>,
 
@@ -39,7 +53,7 @@ pub(super) struct TextFlags {
 
     /// The text's encoding, such as windows-1251 or shift_jis [default: detected]
     #[arg(long, value_name = "NAME", value_parser = parse_encoding, hide_short_help = true)]
-    encoding: Option<&'static Encoding>,
+    pub encoding: Option<&'static Encoding>,
 
     /// Whether the text is LIBSVM or a table [default: detected]
     #[arg(long, value_name = "libsvm|csv", hide_possible_values = true, hide_short_help = true)]
@@ -48,7 +62,7 @@ pub(super) struct TextFlags {
 
 impl TextFlags {
     pub fn options(&self) -> TextOptions {
-        let Self { missing, header, delimiter, decimal, encoding, input_format: format, .. } = *self;
+        let Self { missing, quote, header, delimiter, decimal, encoding, input_format: format, .. } = *self;
         let (labels, ignore, categorical) =
             (self.label.clone(), self.ignore.clone(), self.categorical.clone());
         TextOptions {
@@ -58,6 +72,8 @@ impl TextFlags {
             ignore,
             categorical,
             missing,
+            quote,
+            na_values: self.na_values.clone(),
             header,
             delimiter,
             decimal,
@@ -69,12 +85,27 @@ impl TextFlags {
 fn parse_delimiter(text: &str) -> Result<u8, String> {
     match text.as_bytes() {
         b"tab" | b"\\t" => Ok(b'\t'),
+        b"space" => Ok(b' '),
         &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
-        _ => Err("expected one character, or tab".into()),
+        _ => Err("expected one character, tab or space".into()),
     }
 }
 
 fn parse_encoding(name: &str) -> Result<&'static Encoding, String> {
-    Encoding::for_label_no_replacement(name.as_bytes())
+    // Python and R have names of their own.
+    let name = name.to_lowercase().replace('_', "-");
+    let label = match name.as_str() {
+        "utf-8-sig" | "utf-8-bom" => "utf-8",
+        "cp932" | "shiftjis" => "shift_jis",
+        "cp936" => "gbk",
+        "cp949" => "euc-kr",
+        "cp950" => "big5",
+        "mac-roman" | "macroman" => "macintosh",
+        other => other,
+    };
+    let joined = label.rsplit_once('-').map(|(family, number)| [family, number].concat()).unwrap_or_default();
+    [label, &joined]
+        .into_iter()
+        .find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()))
         .ok_or_else(|| "expected a name such as utf-8, windows-1252 or shift_jis".into())
 }

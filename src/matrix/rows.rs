@@ -48,6 +48,10 @@ pub(crate) struct Shape {
     pub label_width: usize,
     /// Whether rows have weights. Without them, each counts once.
     pub weighted: bool,
+    /// Whether a sparse chunk leaves out the ones at the end of each row, where a table has its categories.
+    /// A store keeps this after the rest of its header.
+    #[serde(skip)]
+    pub has_codes: bool,
 }
 
 impl Shape {
@@ -55,7 +59,7 @@ impl Shape {
     pub fn choose(rows: u64, features: usize, nonzeros: u64, precision: Precision) -> Self {
         let dense = features > 0 && u128::from(nonzeros) * 4 >= u128::from(rows) * features as u128;
         let layout = if dense { Layout::Dense } else { Layout::Sparse };
-        Self { features, layout, precision, label_width: 1, weighted: false }
+        Self { features, layout, precision, label_width: 1, weighted: false, has_codes: false }
     }
 
     /// The values held in memory for rows with this many non-zeros.

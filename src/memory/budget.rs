@@ -88,6 +88,12 @@ impl Reservation {
         self.bytes
     }
 
+    /// Gives back all above `bytes`.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        self.budget.0.used.fetch_sub(self.bytes.saturating_sub(bytes), Relaxed);
+        self.bytes = self.bytes.min(bytes);
+    }
+
     pub fn grow(&mut self, bytes: usize) -> Result<()> {
         self.bytes += std::mem::take(&mut self.budget.reserve(bytes, "the names of the features")?.bytes);
         Ok(())

@@ -3,15 +3,23 @@
 use std::fs;
 use std::path::Path;
 
+use rustix::process::{Resource, getrlimit};
+
 /// For systems that do not say how much memory is free.
 const ASSUMED_AVAILABLE: u64 = 2 << 30;
 
-/// Half of the memory that this process could use, container limits included.
+/// What `ulimit -v` counts of code, stacks and the allocator's arenas, though it is not resident.
+const IDLE_ADDRESSES: u64 = 160 << 20;
+
+/// Half of the memory that this process could use, container limits and `ulimit` included.
 pub(crate) fn default_limit() -> usize {
     let machine = kilobyte_field("/proc/meminfo", "MemAvailable:").unwrap_or(ASSUMED_AVAILABLE);
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let container = container_limit(Path::new("/sys/fs/cgroup"), &groups).unwrap_or(u64::MAX);
-    let half = usize::try_from(machine.min(container) / 2).unwrap_or(usize::MAX);
+    let ulimits =
+        [Resource::As, Resource::Data].into_iter().filter_map(|resource| getrlimit(resource).current);
+    let own = ulimits.min().map_or(u64::MAX, |most| most.saturating_sub(IDLE_ADDRESSES).max(most / 2));
+    let half = usize::try_from(machine.min(container).min(own) / 2).unwrap_or(usize::MAX);
     half >> 20 << 20
 }
 

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::encode::FourierMap;
 use crate::error::{Error, Result};
-use crate::input::{Class, FourierMap, quoted};
 use crate::problem::{Loss, OutputKind, Penalty};
+use crate::source::{Class, quoted};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct About {

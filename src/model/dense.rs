@@ -1,11 +1,10 @@
 //! Between a model and the form that solvers use: weights for every feature of one store.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{About, Model};
+use crate::encode::{Renumbering, Schema};
 use crate::error::{Error, Result};
-use crate::input::Schema;
 use crate::matrix::is_used;
 use crate::memory::Buffer;
 use crate::problem::{Loss, OutputKind};
@@ -56,22 +55,22 @@ impl Model {
                 .into_iter()
                 .for_each(|id| dense[id * outputs..][..outputs].copy_from_slice(weights))
         };
-        match named(&store.schema).filter(|_| store.header.fourier.is_none()) {
-            None => self.weights().for_each(|(index, weights)| set(index, weights)),
-            Some(schema) => {
-                let _held =
-                    budget.reserve(128 * self.feature_names().count(), "the names of the features")?;
-                let own: HashMap<_, _> = self
-                    .feature_names()
-                    .map(|(index, column, category)| ((column, category), index))
-                    .collect();
-                for (index, column, category) in schema.features() {
-                    own.get(&(column, category))
-                        .and_then(|&own| self.weights_of(own))
+        match named(&store.schema).zip(self.schema.as_ref()).filter(|_| store.header.fourier.is_none()) {
+            Some((held, own)) if !Arc::ptr_eq(held, own) => {
+                let _tables = budget.reserve(
+                    Renumbering::cost(held) + held.lookup_cost() + own.lookup_cost(),
+                    "the names of the features",
+                )?;
+                let renumbering = held.renumbering_to(own);
+                for &index in indices.iter() {
+                    renumbering
+                        .get(index)
+                        .and_then(|own| self.weights_of(own))
                         .into_iter()
                         .for_each(|weights| set(index, weights));
                 }
             }
+            _ => self.weights().for_each(|(index, weights)| set(index, weights)),
         }
         self.intercepts()
             .into_iter()
@@ -109,7 +108,12 @@ impl Model {
                 || own.label_names().len() + held.label_names().len() == 2;
             same_labels && if self.about.fourier.is_some() { own == held } else { own.is_covered_by(held) }
         };
-        if self.schema.as_ref().is_some_and(suits) {
+        if let Some(own) = self.schema.as_ref().filter(|own| suits(own)) {
+            if own.has_other_means_than(held) {
+                let cause =
+                    "any missing cells hold the means of its own rows, not those of the training rows";
+                store.workspace.monitor.warning(&format!("{}: {cause}", store.name()));
+            }
             return Ok(());
         }
         Err(Error::input(format!(

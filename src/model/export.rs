@@ -6,6 +6,9 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::Model;
 
+/// Stands for a column in the names of hashed features.
+const HASHED: &str = "#hash";
+
 impl Model {
     /// Each feature that has a weight, by its index or its column, with any category.
     fn for_each_named<E>(
@@ -18,14 +21,27 @@ impl Model {
         let mut named = self
             .feature_names()
             .filter_map(|(index, column, category)| Some((column, category, self.weights_of(index)?)));
-        named.try_for_each(|(column, category, weights)| visit(column, category, weights))
+        named.try_for_each(|(column, category, weights)| visit(column, category, weights))?;
+        let mut hashed =
+            self.weights().filter_map(|(index, weights)| Some((self.bucket_of(index)?, weights)));
+        hashed.try_for_each(|(bucket, weights)| visit(HASHED, Some(&bucket), weights))
+    }
+
+    /// A hashed feature's number among those.
+    fn bucket_of(&self, index: u32) -> Option<String> {
+        let hashed = self.schema.as_ref().filter(|_| self.about.fourier.is_none())?.hashed();
+        hashed.contains(&index).then(|| (index - hashed.start).to_string())
     }
 
     /// The name of the feature with this index, for a person.
     pub(crate) fn name_of(&self, index: u32) -> String {
         let found =
             self.feature_names().find(|feature| feature.0 == index).filter(|_| self.about.fourier.is_none());
-        found.map_or_else(|| index.to_string(), |(_, column, category)| plain_name(column, category))
+        let unnamed = || {
+            self.bucket_of(index)
+                .map_or_else(|| index.to_string(), |bucket| plain_name(HASHED, Some(&bucket)))
+        };
+        found.map_or_else(unnamed, |(_, column, category)| plain_name(column, category))
     }
 
     /// Up to `count` of the non-zero weights, largest in size first: each one's index, output and value.

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{About, Model, liblinear};
 use crate::error::Result;
-use crate::input::{Lines, Source};
 use crate::memory::{Budget, Reservation};
 use crate::runtime::{DiskFile, OutputFile, Resources, Workspace};
+use crate::source::{Lines, Source};
 use crate::store::{Container, ContainerWriter, FileKind, Section};
 
 #[derive(Serialize, Deserialize)]

@@ -17,7 +17,7 @@ pub(crate) use metrics::{Details, Measure, Metrics, evaluate, evaluate_some};
 pub(crate) use scoring::{Inputs, Order, score_inputs};
 use sprs::{CsMatViewI, SpIndex};
 
-use crate::input::Schema;
+use crate::encode::Schema;
 use crate::problem::{Loss, OutputKind, log_sum_exp, sigmoid};
 
 /// A linear model, which gives a row one score for each of its outputs. It holds only the features
@@ -63,7 +63,7 @@ impl Model {
     }
 
     /// For a model trained on a table: each feature's index, with its column's name, and for a
-    /// one-hot feature the text that sets it.
+    /// one-hot feature the text that sets it. Hashed features have no names.
     pub fn feature_names(&self) -> impl Iterator<Item = (u32, &str, Option<&str>)> {
         self.schema.iter().flat_map(|schema| schema.features())
     }

@@ -1,17 +1,19 @@
 //! Scores the rows of text or of a store, within the budget.
 
 use std::path::PathBuf;
+use std::sync::Mutex;
 
 use super::Model;
+use crate::encode::{Columns, FourierMapper, TableJob};
 use crate::error::{Error, Result};
-use crate::input::{
-    Columns, FourierMapper, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, TextOptions,
-    read_table, total_size,
-};
 use crate::matrix::{FeatureIndex, Precision, Rows};
 use crate::memory::{Buffer, MIB};
 use crate::problem::OutputKind;
-use crate::runtime::{Workspace, relay};
+use crate::runtime::{Workspace, lock, relay};
+use crate::source::{
+    Batch, LibsvmParser, Missing, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, Table, TextOptions,
+    list_parts, quoted, total_size, warn_of_idle_flags,
+};
 use crate::store::{Input, Merger, RunWriter, Store};
 
 /// With more outputs, the scores of a piece of text could take too much memory to wait their turn.
@@ -22,6 +24,8 @@ pub(crate) struct Scored<'a> {
     pub line: u64,
     /// Their codes. The scores of a store that are put in order come without them.
     pub labels: &'a [f64],
+    /// Of those, if they came as text.
+    pub spelling: &'a [u8],
     pub weight: f64,
     pub scores: &'a [f64],
 }
@@ -42,6 +46,17 @@ pub(crate) struct Inputs<'a> {
 
 const RULES: RowRules = RowRules { precision: Precision::F64, labels_required: false };
 
+impl Scored<'_> {
+    /// "the label 'spam'", as far as its spelling is known.
+    pub fn name_of_label(&self) -> String {
+        match (self.spelling, self.labels) {
+            (b"", [number]) if !number.is_nan() => format!("the label '{number}'"),
+            (b"", _) => "the label".into(),
+            (text, _) => format!("the label {}", quoted(text)),
+        }
+    }
+}
+
 /// Gives "file, line 7" for a row's line.
 pub(crate) type Locate<'a> = &'a (dyn Fn(u64) -> String + Sync);
 
@@ -55,11 +70,14 @@ pub(crate) fn score_inputs(
 ) -> Result<()> {
     workspace.monitor.begin("scoring", total_size(paths)?);
     let multi_label = model.about.kind == OutputKind::Sets;
-    let options = &TextOptions { expects_table: model.schema.is_some(), multi_label, ..options.clone() };
-    paths.iter().try_for_each(|path| match Input::open(path, options, workspace)? {
+    let options = &TextOptions { multi_label, is_predicting: order == Order::Input, ..options.clone() };
+    let expected = model.schema.as_ref().map(|schema| schema.expected()).unwrap_or_default();
+    list_parts(paths)?.iter().try_for_each(|part| match Input::open(part, options, &expected, workspace)? {
         Input::Libsvm(reader) => Scorer::new(model, workspace)?.score_text(*reader, &mut take),
-        Input::Table(reader) => Scorer::new(model, workspace)?.score_table(*reader, options, &mut take),
+        Input::Table(mut table) => Scorer::new(model, workspace)?.score_table(&mut table, options, &mut take),
         Input::Store(store) => {
+            let flags = options.names_columns().then_some("naming columns");
+            warn_of_idle_flags(flags.into_iter(), store.name(), "a store", workspace);
             let take = |row: Scored| take(row, &|line| store.header.origins.locate(line));
             if order == Order::Any {
                 score_store(model, &store, take)
@@ -137,7 +155,13 @@ impl<'a> Scorer<'a> {
         if !scores.iter().all(|score| score.is_finite()) {
             return Err(Error::input(format!("{}: the score is too large for a number", locate(row.line))));
         }
-        Ok(Scored { line: row.line, labels: row.labels, weight: row.weight.unwrap_or(1.0), scores })
+        Ok(Scored {
+            line: row.line,
+            labels: row.labels,
+            spelling: row.spelling,
+            weight: row.weight.unwrap_or(1.0),
+            scores,
+        })
     }
 
     fn score_text(
@@ -168,52 +192,92 @@ impl<'a> Scorer<'a> {
             }
             return Ok(());
         }
-        // A row waits as its line, its number of labels, those, and its scores.
-        let buffered = |_| Ok((lane(lanes)?, Buffer::<f64>::with_capacity(budget, 0, "scoring rows")?));
+        let buffered = |_| Ok((lane(lanes)?, Waiting::new(self.workspace)?));
         relay(
             &mut (0..lanes).map(buffered).collect::<Result<Vec<_>>>()?,
             |((piece, ..), _)| reader.next(piece),
             |((piece, parser, room), waiting)| {
-                waiting.clear();
                 parser.parse(
                     &name,
                     piece,
                     #[inline(always)]
-                    |row| {
-                        let Scored { line, labels, scores, .. } = self.score_row(row, room, locate)?;
-                        [&[line as f64, labels.len() as f64], labels, scores]
-                            .into_iter()
-                            .try_for_each(|part| waiting.extend_from_slice(part))
-                    },
+                    |row| waiting.add(self.score_row(row, room, locate)?),
                 )
             },
-            |(_, waiting)| {
-                let mut rest = &waiting[..];
-                while let [line, count, numbers @ ..] = rest {
-                    let (labels, numbers) = numbers.split_at(*count as usize);
-                    take(
-                        Scored { line: *line as u64, labels, weight: 1.0, scores: &numbers[..outputs] },
-                        locate,
-                    )?;
-                    rest = &numbers[outputs..];
-                }
-                Ok(())
-            },
+            |(_, waiting)| waiting.drain(outputs, |row| take(row, locate)),
         )
     }
 
     fn score_table(
         &self,
-        mut reader: PieceReader,
+        table: &mut Table,
         options: &TextOptions,
-        mut take: impl FnMut(Scored, Locate) -> Result<()>,
+        take: impl FnMut(Scored, Locate) -> Result<()> + Send,
     ) -> Result<()> {
-        let (name, mut room) = (reader.name().to_owned(), self.room(1)?);
-        let locate = &|line| format!("{name}, line {line}");
-        let columns = self.model.schema.as_deref().map_or(Columns::Numbered, Columns::Known);
-        read_table(&mut reader, columns, options, RULES, self.workspace, |row| {
-            take(self.score_row(row, &mut room, locate)?, locate)
-        })
+        let (model, workspace, name, unit) = (self.model, self.workspace, table.name.clone(), table.unit());
+        let (locate, outputs, take) =
+            (&|line| format!("{name}, {unit} {line}"), model.outputs(), Mutex::new(take));
+        if options.is_predicting
+            && options.missing.or(model.schema.as_ref().map(|schema| schema.missing())) == Some(Missing::Skip)
+        {
+            let cause = "predict prints a line for every row, so it cannot follow the model's --missing skip";
+            return Err(Error::usage(format!("{cause}; give --missing zero, or --missing error")));
+        }
+        let seen = model.about.training.map_or(0, |training| training.features as usize);
+        let columns = model.schema.as_deref().map_or(
+            Columns::Numbered(seen.max(model.indices.last().map_or(0, |&last| last as usize))),
+            Columns::Known,
+        );
+        let lanes = workspace.lanes(workspace.budget.available() / 2, Batch::COST + (3 + outputs) * MIB / 2);
+        let lanes = if outputs > MOST_BUFFERED_OUTPUTS { 1 } else { lanes };
+        let state = |_| Ok((self.room(lanes)?, Waiting::new(workspace)?));
+        TableJob { table, options, rules: RULES, workspace }.apply(
+            columns,
+            &mut (0..lanes).map(state).collect::<Result<Vec<_>>>()?,
+            #[inline(always)]
+            |(room, waiting), row| {
+                let row = self.score_row(row, room, locate)?;
+                if lanes == 1 { lock(&take)(row, locate) } else { waiting.add(row) }
+            },
+            |(_, waiting)| {
+                let mut take = lock(&take);
+                waiting.drain(outputs, |row| take(row, locate))
+            },
+        )
+    }
+}
+
+/// Scored rows that wait their turn, each as its line, the lengths of its labels and their spelling, its labels and its scores.
+struct Waiting(Buffer<f64>, Buffer<u8>);
+
+impl Waiting {
+    fn new(workspace: &Workspace) -> Result<Self> {
+        let budget = &workspace.budget;
+        Ok(Self(
+            Buffer::with_capacity(budget, 0, "scoring rows")?,
+            Buffer::with_capacity(budget, 0, "scoring rows")?,
+        ))
+    }
+
+    #[inline(always)]
+    fn add(&mut self, Scored { line, labels, spelling, scores, .. }: Scored) -> Result<()> {
+        self.1.extend_from_slice(spelling)?;
+        [&[line as f64, labels.len() as f64, spelling.len() as f64], labels, scores]
+            .into_iter()
+            .try_for_each(|part| self.0.extend_from_slice(part))
+    }
+
+    fn drain(&mut self, outputs: usize, mut take: impl FnMut(Scored) -> Result<()>) -> Result<()> {
+        let (mut rest, mut text) = (&self.0[..], &self.1[..]);
+        while let [line, count, len, numbers @ ..] = rest {
+            let (labels, numbers) = numbers.split_at(*count as usize);
+            let spelling = text.split_off(..*len as usize).unwrap_or_default();
+            take(Scored { line: *line as u64, labels, spelling, weight: 1.0, scores: &numbers[..outputs] })?;
+            rest = &numbers[outputs..];
+        }
+        self.0.clear();
+        self.1.clear();
+        Ok(())
     }
 }
 
@@ -248,6 +312,7 @@ pub(super) fn score_store(
                 taken = take(Scored {
                     line: lines[row],
                     labels: store.codes_of(rows, row, &mut codes),
+                    spelling: b"",
                     weight: rows.weight_of(row),
                     scores,
                 });
@@ -275,7 +340,7 @@ fn score_store_in_order(
         (Merger::new(runs.finish()?, workspace, budget.available() / 2)?, vec![0.0; model.outputs()]);
     while let Some((line, payload)) = merger.peek() {
         bytemuck::cast_slice_mut(&mut scores).copy_from_slice(payload);
-        take(Scored { line, labels: &[], weight: 1.0, scores: &scores })?;
+        take(Scored { line, labels: &[], spelling: b"", weight: 1.0, scores: &scores })?;
         workspace.check_interrupt()?;
         merger.advance()?;
     }

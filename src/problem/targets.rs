@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Loss;
 use crate::error::{Error, Result};
-use crate::input::{Class, ClassIndex, LabelKind, LabelSets, Labels, quoted};
+use crate::source::{Class, ClassIndex, LabelKind, LabelSets, Labels, quoted};
 use crate::store::Store;
 
 /// Up to this many whole numbers are taken for classes when no loss is given.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::OutputKind;
 use crate::error::{Error, Result};
-use crate::input::{ClassIndex, LabelKind, label_code, quoted};
 use crate::matrix::with_values;
 use crate::memory::Buffer;
+use crate::source::{ClassIndex, LabelKind, label_code, quoted};
 use crate::store::{Column, Lens, NormBound, Store};
 
 const PURPOSE: &str = "the scales of the features";

@@ -1,7 +1,7 @@
 //! A file read and written by position, so that threads can share it, with its name in every error.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -27,6 +27,10 @@ impl DiskFile {
 
     pub fn duplicate(&self) -> Result<Self> {
         Ok(Self::new(self.file.try_clone().cannot("read", &self.name)?, self.name.clone(), &self.clocks))
+    }
+
+    pub fn into_reader(self) -> FileReader {
+        FileReader { file: Arc::new(self), offset: 0 }
     }
 
     pub fn name(&self) -> &str {
@@ -72,6 +76,21 @@ impl DiskFile {
     /// Gives back the disk space of a range that will not be read again.
     pub fn discard(&self, range: Range<u64>) {
         self.clocks.time_io(|| hints::discard(&self.file, range));
+    }
+}
+
+/// Reads on from a place of its own.
+#[derive(Clone)]
+pub(crate) struct FileReader {
+    pub file: Arc<DiskFile>,
+    pub offset: u64,
+}
+
+impl Read for FileReader {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.clocks.transfer(|| self.file.file.read_at(bytes, self.offset))?;
+        self.offset += count as u64;
+        Ok(count)
     }
 }
 

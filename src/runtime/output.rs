@@ -13,6 +13,11 @@ use tempfile::TempPath;
 use super::{Clocks, DiskFile};
 use crate::error::{Error, IoContext, Result};
 
+/// The kernel follows no more.
+const MOST_LINKS: usize = 41;
+
+const STICKY: u32 = 0o1000;
+
 const TEMPORARY_PREFIX: &str = ".bmtrain-";
 
 /// A file that takes its name only on [`commit`](Self::commit). Until then an older file of that
@@ -39,8 +44,7 @@ enum Staging {
 impl OutputFile {
     pub fn create(path: &Path) -> Result<Self> {
         let name = path.display().to_string();
-        // Replace the file that a link points to, not the link.
-        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let target = through_links(path);
         let (file, staging) = open(&target).cannot("write", &name)?;
         Ok(Self { file, name, target, staging })
     }
@@ -100,9 +104,12 @@ fn identity(path: &Path, standard: BorrowedFd) -> Option<(u64, u64, Option<OsStr
     };
     match found {
         Ok(found) => found.is_file().then(|| (found.dev(), found.ino(), None)),
-        Err(_) => fs::metadata(folder_of(path))
-            .ok()
-            .map(|folder| (folder.dev(), folder.ino(), path.file_name().map(Into::into))),
+        Err(_) => {
+            let path = through_links(path);
+            fs::metadata(folder_of(&path))
+                .ok()
+                .map(|folder| (folder.dev(), folder.ino(), path.file_name().map(Into::into)))
+        }
     }
 }
 
@@ -110,18 +117,71 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-fn open(target: &Path) -> io::Result<(File, Staging)> {
-    match fs::metadata(target) {
-        Ok(found) if !found.is_file() => {
-            return Ok((File::options().write(true).open(target)?, Staging::InPlace));
-        }
-        Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
-        Err(_) if target.as_os_str().as_encoded_bytes().last().is_none_or(|&last| last == b'/') => {
-            return Err(io::ErrorKind::InvalidFilename.into());
-        }
-        _ => {}
+/// What a link points to is replaced, or made, and not the link. A descriptor's link is left as it is.
+fn through_links(path: &Path) -> PathBuf {
+    let next = |path: &PathBuf| {
+        Some(folder_of(path).join(fs::read_link(path).ok().filter(|_| descriptor_of(path).is_none())?))
+    };
+    std::iter::successors(Some(path.to_owned()), next).take(MOST_LINKS).last().unwrap_or_default()
+}
+
+/// For a name such as `/dev/fd/3`.
+fn descriptor_of(path: &Path) -> Option<u32> {
+    let lists_descriptors = fs::canonicalize(folder_of(path)).ok()? == fs::canonicalize("/dev/fd").ok()?;
+    path.file_name()?.to_str()?.parse().ok().filter(|_| lists_descriptors)
+}
+
+/// A rename over these would fail, after all the work.
+fn check_replaceable(target: &Path, found: &fs::Metadata) -> io::Result<()> {
+    let (folder, user) = (fs::metadata(folder_of(target))?, rustix::process::geteuid().as_raw());
+    if folder.mode() & STICKY != 0 && ![0, folder.uid(), found.uid()].contains(&user) {
+        return Err(io::Error::other(
+            "it belongs to another user, in a folder where only they may replace it",
+        ));
     }
-    let folder = folder_of(target);
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, StatxAttributes as Is, StatxFlags, statx};
+        let attributes = statx(CWD, target, AtFlags::empty(), StatxFlags::empty())
+            .map_or(Is::empty(), |own| own.stx_attributes);
+        if attributes.intersects(Is::IMMUTABLE | Is::APPEND | Is::MOUNT_ROOT) {
+            return Err(io::Error::other(
+                "it is immutable, append-only or a mount of its own, and cannot be replaced",
+            ));
+        }
+    }
+    Ok(())
+}
+
+fn open(target: &Path) -> io::Result<(File, Staging)> {
+    // The shell has opened it, perhaps to append, and may write to it again.
+    let shared = match descriptor_of(target) {
+        Some(1) => Some(io::stdout().as_fd().try_clone_to_owned()?.into()),
+        Some(2) => Some(io::stderr().as_fd().try_clone_to_owned()?.into()),
+        other => other.map(|_| File::options().append(true).open(target)).transpose()?,
+    };
+    if let Some(file) = shared {
+        return Ok((file, Staging::InPlace));
+    }
+    match fs::metadata(target) {
+        Ok(found) if !found.is_file() => Ok((File::options().write(true).open(target)?, Staging::InPlace)),
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(cause),
+        Err(_) if target.as_os_str().as_encoded_bytes().last().is_none_or(|&last| last == b'/') => {
+            Err(io::ErrorKind::InvalidFilename.into())
+        }
+        Err(_) => stage(folder_of(target)),
+        Ok(found) => {
+            check_replaceable(target, &found)?;
+            let (file, staging) = stage(folder_of(target))?;
+            // Only some users and file systems can keep an owner or a mode.
+            let _ = std::os::unix::fs::fchown(&file, Some(found.uid()), Some(found.gid()));
+            let _ = file.set_permissions(found.permissions());
+            Ok((file, staging))
+        }
+    }
+}
+
+fn stage(folder: &Path) -> io::Result<(File, Staging)> {
     fs::metadata(folder)?;
     #[cfg(target_os = "linux")]
     if Path::new("/proc/self/fd").exists() {

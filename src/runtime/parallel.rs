@@ -38,6 +38,17 @@ pub(crate) fn relay<S: Send>(
     work: impl Fn(&mut S) -> Result<()> + Sync,
     finish: impl FnMut(&mut S) -> Result<()> + Send,
 ) -> Result<()> {
+    relay_then(lanes, take, work, finish, |_| Ok(()))
+}
+
+/// The same with more work for each task after its turn, again beside the other lanes.
+pub(crate) fn relay_then<S: Send>(
+    lanes: &mut [S],
+    take: impl FnMut(&mut S) -> Result<bool> + Send,
+    work: impl Fn(&mut S) -> Result<()> + Sync,
+    finish: impl FnMut(&mut S) -> Result<()> + Send,
+    afterwards: impl Fn(&mut S) -> Result<()> + Sync,
+) -> Result<()> {
     let intake = Mutex::new(Intake { take, tickets: 0, open: true });
     let finish = Mutex::new(finish);
     let turns = Turns::default();
@@ -51,6 +62,7 @@ pub(crate) fn relay<S: Send>(
             let finished = worked.and_then(|()| lock(&finish)(state));
             turns.set(finished.is_ok().then_some(ticket + 1));
             finished?;
+            afterwards(state).inspect_err(|_| turns.set(None))?;
         }
         Ok(())
     })

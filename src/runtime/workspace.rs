@@ -47,6 +47,8 @@ pub(crate) struct Workspace {
     pub monitor: Arc<dyn Monitor>,
     pub peers: Peers,
     pub started: Instant,
+    /// Of the small text files that go with the data, if the user has named one.
+    pub encoding: Option<&'static encoding_rs::Encoding>,
     work_dir: Option<PathBuf>,
 }
 
@@ -78,6 +80,7 @@ impl Workspace {
             monitor,
             peers,
             started: Instant::now(),
+            encoding: None,
             work_dir: resources.work_dir.clone(),
         };
         if workspace.work_dir.is_some() {
@@ -110,6 +113,10 @@ impl Workspace {
     /// How many threads, each needing `bytes` of its own, fit in `room`. Never less than one.
     pub fn lanes(&self, room: usize, bytes: usize) -> usize {
         (room / bytes.max(1)).clamp(1, self.threads)
+    }
+
+    pub fn with_encoding(&self, encoding: Option<&'static encoding_rs::Encoding>) -> Self {
+        Self { encoding, ..self.clone() }
     }
 
     pub fn check_interrupt(&self) -> Result<()> {

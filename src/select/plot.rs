@@ -32,21 +32,30 @@ impl Panel {
     fn draw(&self, area: &Area, lambdas: &[f64]) -> Drawn {
         let values = self.lines.iter().flat_map(|line| line.0.iter().copied());
         let heights = span(values.chain(self.bars.iter().flat_map(|bar| [bar.1, bar.2])));
-        let widths = lambdas[lambdas.len() - 1] / 1.2..lambdas[0] * 1.2;
-        let mut chart = chart(area).build_cartesian_2d(widths.log_scale(), heights.clone())?;
+        // The library's own logarithmic axis never ends on a range whose ratio overflows.
+        let widths = lambdas[lambdas.len() - 1].log10() - 0.08..lambdas[0].log10() + 0.08;
+        let mut chart = chart(area).build_cartesian_2d(widths, heights.clone())?;
         let mut mesh = chart.configure_mesh();
-        mesh.max_light_lines(0).label_style(LABEL_FONT).x_label_formatter(&|lambda| format!("{lambda:.0e}"));
+        mesh.max_light_lines(0)
+            .label_style(LABEL_FONT)
+            .x_label_formatter(&|&power| format!("{:.1e}", 10f64.powf(power)).replace(".0e", "e"));
         mesh.x_desc("lambda").y_desc(&self.measure).draw()?;
         let bars = self.bars.iter().map(|&(lambda, low, high)| (lambda, low..high, GREY.stroke_width(1)));
         for (lambda, reach, style) in
             bars.chain(self.marks.iter().map(|&(lambda, style)| (lambda, heights.clone(), style)))
         {
-            chart.draw_series(LineSeries::new([(lambda, reach.start), (lambda, reach.end)], style))?;
+            chart.draw_series(LineSeries::new(
+                [reach.start, reach.end].map(|height| (lambda.log10(), height)),
+                style,
+            ))?;
         }
         for (values, style) in &self.lines {
             chart.draw_series(
-                LineSeries::new(lambdas.iter().copied().zip(values.iter().copied()), style.filled())
-                    .point_size(2),
+                LineSeries::new(
+                    lambdas.iter().map(|lambda| lambda.log10()).zip(values.iter().copied()),
+                    style.filled(),
+                )
+                .point_size(2),
             )?;
         }
         Ok(())

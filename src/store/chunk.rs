@@ -10,12 +10,12 @@ const PURPOSE: &str = "encoding a chunk";
 /// The most bytes that a chunk can encode to.
 pub(super) fn encoded_bound(shape: Shape, rows: usize, entries: usize) -> usize {
     let gaps = if shape.layout == Layout::Sparse { packed_bound(entries) } else { entries / 8 };
-    3 * packed_bound(rows) + 8 * rows * shape.row_numbers() + gaps + entries * shape.precision.bytes() + 4096
+    4 * packed_bound(rows) + 8 * rows * shape.row_numbers() + gaps + entries * shape.precision.bytes() + 4096
 }
 
 pub(super) struct ChunkEncoder {
     integers: Buffer<u32>,
-    /// The non-zero values of a dense chunk.
+    /// The values that are written, where some are left out.
     nonzeros: Buffer<u8>,
     dictionary: Dictionary,
 }
@@ -27,7 +27,7 @@ impl ChunkEncoder {
     }
 
     fn nonzero_bytes(shape: Shape, entries: usize) -> usize {
-        if shape.layout == Layout::Dense { entries * shape.precision.bytes() } else { 0 }
+        if shape.layout == Layout::Dense || shape.has_codes { entries * shape.precision.bytes() } else { 0 }
     }
 
     pub fn new(budget: &Budget, shape: Shape, rows: usize, entries: usize) -> Result<Self> {
@@ -62,8 +62,13 @@ impl ChunkEncoder {
                     pack_integers(&self.integers, out)?;
                 }
                 with_values!(&rows.values, |values| {
-                    let dense = rows.shape.layout == Layout::Dense;
-                    let kept = if dense { squeeze_zeros(values, &mut self.nonzeros, out)? } else { values };
+                    let kept = match rows.shape.layout {
+                        Layout::Dense => squeeze_zeros(values, &mut self.nonzeros, out)?,
+                        _ if rows.shape.has_codes => {
+                            squeeze_ones(rows, values, &mut self.integers, &mut self.nonzeros, out)?
+                        }
+                        _ => values,
+                    };
                     self.dictionary.pack(kept, &mut self.integers, out)
                 })
             },
@@ -114,6 +119,28 @@ fn squeeze_zeros<'a, V: Value>(
     Ok(&nonzeros[..kept])
 }
 
+/// Appends how many values each row has before its last ones, and returns those values.
+#[inline(always)]
+fn squeeze_ones<'a, V: Value>(
+    rows: &Rows,
+    values: &[V],
+    counts: &mut Buffer<u32>,
+    room: &'a mut Buffer<u8>,
+    out: &mut Buffer<u8>,
+) -> Result<&'a [V]> {
+    counts.set_len(rows.len())?;
+    // An empty buffer has no alignment.
+    room.set_len(size_of_val(values).max(size_of::<V>()))?;
+    let (kept, mut len) = (bytemuck::cast_slice_mut::<u8, V>(room), 0);
+    for (row, count) in counts.iter_mut().enumerate() {
+        let own = &values[rows.span(row..row + 1)];
+        let end = own.iter().rposition(|&value| value != V::from_f64(1.0)).map_or(0, |last| last + 1);
+        kept[len..len + end].copy_from_slice(&own[..end]);
+        (*count, len) = (end as u32, len + end);
+    }
+    pack_integers(counts, out).map(|()| &kept[..len])
+}
+
 /// Appends a chunk of `count` rows and `entries` values to `rows`, and its line numbers to `lines`.
 /// Returns false if the bytes are not such a chunk.
 pub(super) fn decode(
@@ -143,25 +170,60 @@ pub(super) fn decode(
                 if shape.layout == Layout::Sparse {
                     decode_ids(&mut from, shape.features, entries_before, ends, ids)?;
                 }
+                let form = Form { shape: stored, ends, entries_before };
                 if (stored.precision, shape.precision) == (Precision::F32, Precision::F64) {
-                    return decode_widened(&mut from, shape.layout, bytemuck::cast_slice_mut(values));
+                    return decode_widened(&mut from, form, bytemuck::cast_slice_mut(values));
                 }
-                decode_values(&mut from, shape.layout, values)
+                decode_values(&mut from, form, values)
             },
         )
     });
     Ok(decoded.is_some() && from.is_empty())
 }
 
+/// How a chunk's values are laid out.
+#[derive(Clone, Copy)]
+struct Form<'a> {
+    shape: Shape,
+    /// Of its sparse rows, counted from `entries_before`.
+    ends: &'a [usize],
+    entries_before: usize,
+}
+
 #[inline(always)]
-fn decode_values<V: Value>(from: &mut Unpacker, layout: Layout, values: &mut [V]) -> Option<()> {
-    if layout == Layout::Dense { decode_dense(from, values) } else { from.values(values) }
+fn decode_values<V: Value>(from: &mut Unpacker, form: Form, values: &mut [V]) -> Option<()> {
+    match form.shape.layout {
+        Layout::Dense => decode_dense(from, values),
+        Layout::Sparse if form.shape.has_codes => decode_before_ones(from, form, values),
+        Layout::Sparse => from.values(values),
+    }
+}
+
+#[inline(always)]
+fn decode_before_ones<V: Value>(from: &mut Unpacker, form: Form, values: &mut [V]) -> Option<()> {
+    let mut counts = vec![0; form.ends.len()];
+    from.integers(&mut counts)?;
+    let mut left: usize = counts.iter().map(|&count| count as usize).sum();
+    from.values(values.get_mut(..left)?)?;
+    values[left..].fill(V::from_f64(1.0));
+    // From the back, so that a value is moved before its place is overwritten.
+    for (row, &count) in counts.iter().enumerate().rev() {
+        let start = row.checked_sub(1).map_or(0, |before| form.ends[before] - form.entries_before);
+        if start + count as usize > form.ends[row] - form.entries_before {
+            return None;
+        }
+        for place in (start..start + count as usize).rev() {
+            left -= 1;
+            values[place] = std::mem::replace(&mut values[left], V::from_f64(1.0));
+        }
+    }
+    Some(())
 }
 
 /// Decodes f32 into the first half of the room, and spreads them from the back.
-fn decode_widened(from: &mut Unpacker, layout: Layout, values: &mut [f64]) -> Option<()> {
+fn decode_widened(from: &mut Unpacker, form: Form, values: &mut [f64]) -> Option<()> {
     let len = values.len();
-    decode_values::<f32>(from, layout, &mut bytemuck::cast_slice_mut(values)[..len])?;
+    decode_values::<f32>(from, form, &mut bytemuck::cast_slice_mut(values)[..len])?;
     let mut group = [0f32; 256];
     for start in (0..len).step_by(group.len()).rev() {
         let (end, narrow): (_, &[f32]) = (len.min(start + group.len()), bytemuck::cast_slice(values));
@@ -238,7 +300,7 @@ mod tests {
     fn build(budget: &Budget, shape: Shape, table: &[Vec<u16>], kinds: u16) -> Rows {
         let mut rows = Rows::with_capacity(budget, shape, 0, 0).unwrap();
         for cells in table {
-            let entries = (0..).zip(cells).map(|(id, cell)| (id, f64::from(cell % kinds) / 8.0));
+            let entries = (0..).zip(cells).map(|(id, cell)| (id, f64::from(cell % kinds) / 2.0));
             let (ids, values): (Vec<u32>, Vec<f64>) = entries.filter(|entry| entry.1 != 0.0).unzip();
             rows.push(
                 &[f64::from(cells[0] % kinds), 2.0][..shape.label_width],
@@ -264,10 +326,10 @@ mod tests {
             kinds in prop::sample::select(vec![1, 2, 3, 50, u16::MAX]),
             layout in prop::sample::select(vec![Layout::Sparse, Layout::Dense]),
             precision in prop::sample::select(vec![Precision::F32, Precision::F64]),
-            (label_width, weighted) in (1..3usize, any::<bool>()),
+            (label_width, weighted, has_codes) in (1..3usize, any::<bool>(), any::<bool>()),
             damage in any::<(prop::sample::Index, u8)>(),
         ) {
-            let (budget, shape) = (Budget::new(64 << 20, 1), Shape { features: 37, layout, precision, label_width, weighted });
+            let (budget, shape) = (Budget::new(64 << 20, 1), Shape { features: 37, layout, precision, label_width, weighted, has_codes });
             let mut rows = build(&budget, shape, &table, kinds);
             let (expected, entries) = (contents(&rows), rows.entries());
             let lines: Vec<u64> = table.iter().map(|cells| u64::from(cells[1]) << 20).collect();

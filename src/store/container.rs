@@ -13,8 +13,8 @@ use bytemuck::{Pod, Zeroable};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::encode::{Schema, SchemaOne};
 use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::input::Schema;
 use crate::memory::{Budget, Buffer, Reservation};
 use crate::runtime::DiskFile;
 
@@ -23,8 +23,8 @@ const FOOTER_BYTES: u64 = 8;
 pub(super) const MAX_HEADER_BYTES: usize = 1 << 20;
 pub(super) const MAX_SCHEMA_BYTES: usize = 1 << 32;
 
-/// The most that a byte of an encoded schema takes in memory.
-const SCHEMA_GROWTH: usize = 12;
+/// The most that a byte of an encoded schema takes in memory while it is decoded: in version 1, and since.
+const SCHEMA_GROWTH: [usize; 2] = [12, 2];
 
 pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
     let encoded = bincode::serde::encode_to_vec(value, bincode::config::standard().with_fixed_int_encoding());
@@ -59,10 +59,7 @@ impl FileKind {
 
     /// The one that is written.
     pub fn version(self) -> u32 {
-        match self {
-            Self::Store | Self::Model => 1,
-            Self::Checkpoint => 2,
-        }
+        2
     }
 
     pub fn noun(self) -> &'static str {
@@ -122,6 +119,15 @@ impl<'a> ContainerWriter<'a> {
         let section = self.section(&encode(header)?)?;
         self.section(&[section.len as u32, section.checksum])?;
         self.out.flush().cannot("write", self.name).map(|()| self.written)
+    }
+}
+
+/// The limit is a constant, so the least that suits the section keeps a false length harmless.
+fn decode_schema<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    match bytes.len() {
+        0..=MAX_HEADER_BYTES => decode::<T, MAX_HEADER_BYTES>(bytes),
+        len if len <= 1 << 26 => decode::<T, { 1 << 26 }>(bytes),
+        _ => decode::<T, MAX_SCHEMA_BYTES>(bytes),
     }
 }
 
@@ -231,15 +237,19 @@ impl Container {
     pub fn schema(&self, section: Option<Section>, held: &mut Reservation) -> Result<Option<Arc<Schema>>> {
         let Some(section) = section else { return Ok(None) };
         let bytes: Buffer<u8> = self.read(section, held.budget(), "the names of the features")?;
-        held.grow(SCHEMA_GROWTH * bytes.len())?;
-        // The limit is a constant, so the least that suits the section keeps a false length harmless.
-        let schema = match bytes.len() {
-            0..=MAX_HEADER_BYTES => decode::<Schema, MAX_HEADER_BYTES>(&bytes),
-            len if len <= 1 << 26 => decode::<Schema, { 1 << 26 }>(&bytes),
-            _ => decode::<Schema, MAX_SCHEMA_BYTES>(&bytes),
+        let decoding = held.budget().reserve(
+            SCHEMA_GROWTH[usize::from(self.version > 1)] * bytes.len(),
+            "the names of the features",
+        )?;
+        let schema = if self.version == 1 {
+            decode_schema::<SchemaOne>(&bytes).map(Schema::from)
+        } else {
+            decode_schema(&bytes)
         };
-        let schema = schema.ok_or_else(|| self.damaged("its columns cannot be decoded"))?;
-        Ok(Some(Arc::new(schema)))
+        let schema =
+            schema.filter(Schema::is_sound).ok_or_else(|| self.damaged("its columns cannot be decoded"))?;
+        drop((bytes, decoding));
+        held.grow(schema.cost()).map(|()| Some(Arc::new(schema)))
     }
 
     pub fn read<T: Pod>(

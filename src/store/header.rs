@@ -4,9 +4,10 @@ use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
 use super::Section;
-use crate::input::{FourierMap, Labels};
+use crate::encode::FourierMap;
 use crate::matrix::Shape;
 use crate::memory::KIB;
+use crate::source::Labels;
 
 /// The size in memory at which a chunk is closed. It decodes within the processor's own cache.
 pub(crate) const CHUNK_BYTES: usize = 512 * KIB;

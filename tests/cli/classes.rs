@@ -274,7 +274,7 @@ fn eval_and_info_describe_many_classes() {
     assert!((number(&measured["log_loss"]) + own.map(f64::ln).sum::<f64>() / 5.0).abs() < 1e-12);
     folder
         .run_with_input("eval model -", b"a 1:1\nd 1:1\n")
-        .fails(0, &["line 2", "not trained on this label"]);
+        .fails(0, &["line 2", "not trained on the label 'd'"]);
 
     folder.write("data", "y,town,size\n9,Ayr,0\n0,Wick,0\n0,Oban,1\n0,Oban,0\n");
     folder.fit("data --loss squared --no-intercept");

@@ -15,6 +15,7 @@ fn files_of_every_format_version_still_open() {
         folder.fit("v1/digits.bm --mem-limit 64M")["primal"],
         folder.fit("data --mem-limit 64M")["primal"]
     );
+    assert_eq!(folder.run("info v1/digits.bm --json").json()["format_version"], 1);
     let labels: String = folder.text("data").lines().map(|line| format!("{}\n", &line[..1])).collect();
     assert_eq!(folder.run("predict v1/digits.model v1/digits.bm").text(), labels);
 }
@@ -96,4 +97,32 @@ fn assert_continues(folder: &Folder, name: &str, saved: &[u8], flags: &str) {
         "{name}: {continued:?} {unbroken:?}"
     );
     assert!((continued.2 / unbroken.2 - 1.0).abs() < 0.01, "{name}: {continued:?} {unbroken:?}");
+}
+
+#[test]
+fn files_of_version_two_open_and_continue() {
+    let folder = version_one();
+    for name in ["table.bm", "table.model", "hashed.model"] {
+        folder.write(name, fs::read(fixture(&format!("v2/{name}"))).unwrap());
+    }
+    let flags = "--label low --ignore high --missing mean --interact town:size --categorical count --penalty l2 --tol 1e-9";
+    let converted = folder.fit(&format!("table.csv {flags}"));
+    assert_eq!(folder.fit("table.bm --penalty l2 --tol 1e-9")["primal"], converted["primal"]);
+    for name in ["table", "hashed"] {
+        let expected = fs::read_to_string(fixture(&format!("v2/{name}.predictions"))).unwrap();
+        assert_eq!(folder.run(&format!("predict {name}.model table.csv")).text(), expected);
+    }
+    assert_continues(
+        &folder,
+        "saved",
+        &fs::read(fixture("v2/checkpoint")).unwrap(),
+        "line.bm --loss hinge --standardize",
+    );
+}
+
+#[test]
+fn a_table_is_known_again_by_a_checkpoint_of_version_one() {
+    let folder = version_one();
+    let flags = "table.csv --label low --ignore high --categorical count,size --polish off";
+    assert_continues(&folder, "saved", &folder.read("table.checkpoint"), flags);
 }

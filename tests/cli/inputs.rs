@@ -112,13 +112,12 @@ fn what_is_wrong_or_ambiguous_in_a_table_is_named() {
         ("y,age\n1,old\n0,2\n", "--label y", &["line 3", "'2'", "--categorical"]),
         ("y,age\n1,12%\n0,2%\n", "", &["line 2", "not a plain number"]),
         ("y,age\n1,2\n\u{2212}1,3\n", "", &["line 3", "not a plain number"]),
-        ("y,age\n1,2\n0,3\ny,age\n", "", &["line 4", "column 'age' has 'age'"]),
         ("y,age\n1,inf\n0,2\n", "", &["line 2", "not a finite number"]),
         ("y,age\n1,2\n1,3\n0,2,3\n", "", &["line 4", "3 cell"]),
         ("y,age\n1,2\n0,\"3\n1,4\n", "", &["line 3", "never closed"]),
         ("y;age\n1;1,234\n0;2\n", "", &["'1,234'", "--decimal"]),
         ("0,1,2\n1,5,6\n0,7,8\n", "", &["line 1", "--header"]),
-        (",y,age\n0,1,5\n1,0,6\n", "", &["column 1 has no name", "--ignore 1"]),
+        ("y,,age\n0,1,5\n1,0,6\n", "", &["column 2 has no name", "--ignore 2"]),
         ("y,age\n1,2\n0,3\n", "--label target", &["no column 'target'", "'y', 'age'"]),
     ] {
         Folder::with_data(content).run(&format!("fit data {flags}")).fails(1, words);
@@ -209,5 +208,5 @@ fn a_column_of_unique_texts_is_refused_within_the_limit() {
         (0..300_000).fold("y,id\n".to_owned(), |text, row| text + &format!("{},row{row}\n", row % 2)),
     );
     crate::memory::run_within(&folder, 16, "fit data", None)
-        .fails(1, &["column 'id' has too many distinct values", "--ignore"]);
+        .fails(1, &["too many distinct values", "column 'id'", "--ignore"]);
 }

@@ -4,6 +4,7 @@ mod awkward;
 mod classes;
 #[cfg(target_os = "linux")]
 mod clocks;
+mod columnar;
 mod commands;
 mod failures;
 mod family;
@@ -16,6 +17,9 @@ mod optima;
 #[cfg(feature = "mpi")]
 mod ranks;
 mod selection;
+#[cfg(target_os = "linux")]
+mod shell;
 mod solvers;
 mod support;
 mod synthetic;
+mod tables;

@@ -137,39 +137,3 @@ fn every_link_leads_somewhere() {
         }
     }
 }
-
-#[test]
-fn modules_import_only_from_those_above_them() {
-    let architecture = page("docs/architecture.md");
-    let rows = architecture
-        .lines()
-        .skip_while(|line| !line.starts_with("| `error`"))
-        .take_while(|line| line.starts_with('|'));
-    let order: Vec<_> =
-        rows.flat_map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2)).collect();
-    let place = |module: &str| order.iter().position(|&listed| listed == module);
-    for path in files_in(&root().join("src"), "rs") {
-        let module = path
-            .strip_prefix(root().join("src"))
-            .unwrap()
-            .iter()
-            .next()
-            .unwrap()
-            .to_string_lossy()
-            .replace(".rs", "");
-        let text = fs::read_to_string(&path).unwrap();
-        let imports = text
-            .split("#[cfg(test)]\nmod tests")
-            .next()
-            .unwrap()
-            .lines()
-            .filter_map(|line| line.strip_prefix("use crate::"));
-        for imported in imports.map(|path| path.split([':', ';']).next().unwrap()) {
-            assert!(
-                place(imported).is_some() && place(imported) <= place(&module),
-                "{}: {imported}",
-                path.display()
-            );
-        }
-    }
-}

@@ -160,6 +160,15 @@ impl Folder {
     }
 }
 
+/// The same features, with weights that agree to five digits of the largest.
+#[track_caller]
+pub fn assert_same_weights(found: &BTreeMap<String, f64>, expected: &BTreeMap<String, f64>, case: &str) {
+    let largest = expected.values().fold(0.0f64, |largest, weight| largest.max(weight.abs()));
+    let are_close =
+        found.values().zip(expected.values()).all(|(one, other)| (one - other).abs() <= 1e-5 * largest);
+    assert!(found.keys().eq(expected.keys()) && are_close, "{case}: {found:?}, not {expected:?}");
+}
+
 pub fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
 }

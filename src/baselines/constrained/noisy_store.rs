@@ -6,10 +6,10 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::error::{Error, Result};
-use crate::input::{Lines, RowRules, parse_pair, words};
 use crate::matrix::{Layout, Rows, Shape, with_values};
 use crate::memory::Buffer;
 use crate::problem::Noise;
+use crate::source::{Lines, RowRules, parse_pair, words};
 use crate::store::{CHUNK_BYTES, Merger, NormBound, PackedChunk, Provenance, RunWriter, Store, StoreWriter};
 
 const PURPOSE: &str = "the noise";

@@ -2,11 +2,11 @@
 
 use super::SOLVER_TYPES;
 use crate::error::Result;
-use crate::input::{Class, ClassIndex, Lines, label_code, quoted, words};
 use crate::matrix::is_used;
 use crate::memory::{Budget, Buffer, Reservation};
 use crate::model::{About, Model};
 use crate::problem::{Loss, OutputKind};
+use crate::source::{Class, ClassIndex, Lines, label_code, quoted, words};
 
 const PURPOSE: &str = "the model's weights";
 

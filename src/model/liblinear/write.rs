@@ -3,9 +3,9 @@
 use std::io::{self, Write};
 
 use crate::error::{Error, Result};
-use crate::input::Class;
 use crate::model::Model;
 use crate::problem::{Loss, OutputKind, Penalty};
+use crate::source::Class;
 
 /// A model that has been found to have such a form.
 pub(crate) struct LiblinearForm<'a> {

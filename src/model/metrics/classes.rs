@@ -7,12 +7,12 @@ use serde::{Serialize, Serializer};
 use super::labels::{Hits, LabelScore, either, score_labels};
 use super::{Measure, Reading};
 use crate::error::Result;
-use crate::input::ClassIndex;
 use crate::memory::Buffer;
 use crate::model::scoring::Scored;
 use crate::model::{Model, best_class};
 use crate::problem::{RowLoss, ScalarLoss, log_sum_exp, sign};
 use crate::runtime::Workspace;
+use crate::source::ClassIndex;
 use crate::store::{Merger, RunWriter, sort_key};
 
 #[derive(Clone, Debug, Serialize)]
@@ -95,7 +95,9 @@ impl<'a> ClassMeter<'a> {
             self.log_loss = None;
             let reading =
                 (self.hits.len() > 2).then_some(Reading { loss: f64::NAN, has_unknown_label: true });
-            return Ok(reading.ok_or_else(|| format!("the label is not {}", either(self.model))));
+            return Ok(
+                reading.ok_or_else(|| format!("{} is not {}", row.name_of_label(), either(self.model)))
+            );
         };
         self.confusion[class * self.hits.len() + predicted] += row.weight;
         self.hits[class].actual += row.weight;

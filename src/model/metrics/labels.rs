@@ -3,10 +3,10 @@
 use serde::Serialize;
 
 use super::{Measure, Reading};
-use crate::input::ClassIndex;
 use crate::model::Model;
 use crate::model::scoring::Scored;
 use crate::problem::{OutputKind, RowLoss, ScalarLoss, sign};
+use crate::source::ClassIndex;
 
 /// The rows that have a label, those that are predicted to, and those that are both.
 #[derive(Clone, Copy, Default)]

@@ -15,8 +15,8 @@ use serde::Serialize;
 use super::scoring::{Locate, Scored, score_store};
 use super::{Inputs, Model, Order, score_inputs};
 use crate::error::{Error, Result};
-use crate::input::MISSING_LABEL;
 use crate::runtime::Workspace;
+use crate::source::MISSING_LABEL;
 use crate::store::{Store, joined_name};
 
 /// A measure is `None` where the model or the rows do not define it.
@@ -131,7 +131,8 @@ impl<'a> Tally<'a> {
         if reading.has_unknown_label {
             self.strangers.0 += 1;
             if self.strangers.0 == 1 {
-                self.strangers.1 = locate(row.line);
+                self.strangers.1 =
+                    format!("{}: the model was not trained on {}", locate(row.line), row.name_of_label());
             }
         }
         Ok(())
@@ -139,9 +140,7 @@ impl<'a> Tally<'a> {
 
     fn finish(self, workspace: &Workspace) -> Result<Metrics> {
         if let (count @ 1.., first) = &self.strangers {
-            workspace.monitor.warning(&format!(
-                "{first}: the model was not trained on this label; {count} such row(s) count as wrong"
-            ));
+            workspace.monitor.warning(&format!("{first}; {count} such row(s) count as wrong"));
         }
         let details = match self.meter {
             Meter::Amounts(meter) => Details::Amounts(meter.finish()),

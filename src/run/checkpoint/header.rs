@@ -35,6 +35,8 @@ pub(super) struct Header {
     /// The counts, the best model and the dual variables, which every later version continues from.
     pub state: Option<Section>,
     pub cache: Option<Cache>,
+    /// Of the store: text must be converted alike to be known as the same data.
+    pub has_codes: bool,
 }
 
 /// The solver's private state.
@@ -52,7 +54,13 @@ impl Header {
             return container.header();
         }
         let (run, generation, state): (_, _, Option<(u32, Section)>) = container.header()?;
-        Ok(Self { run, generation, state: state.map(|(_stage, section)| section), cache: None })
+        Ok(Self {
+            run,
+            generation,
+            state: state.map(|(_stage, section)| section),
+            cache: None,
+            has_codes: false,
+        })
     }
 }
 

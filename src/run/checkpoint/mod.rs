@@ -77,14 +77,14 @@ fn open(path: &Path, clocks: &Arc<Clocks>) -> Result<Option<(Container, Header)>
 }
 
 /// Makes the folder, and fills in the limit and threads of the run that it holds, where none are given.
-pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources, peers: &Peers) -> Result<()> {
+/// Returns whether that run's chunks were as format version 1 has them.
+pub(crate) fn prepare_checkpoint(folder: &Path, resources: &mut Resources, peers: &Peers) -> Result<bool> {
     fs::create_dir_all(folder).cannot("create", folder.display())?;
     OutputFile::create(&file_in(folder, peers))?;
-    if let Some((_, header)) = open(&file_in(folder, peers), &Arc::default())? {
-        resources.mem_limit.get_or_insert(header.run.mem_limit as usize);
-        resources.threads.get_or_insert(header.run.threads as usize);
-    }
-    Ok(())
+    let Some((_, header)) = open(&file_in(folder, peers), &Arc::default())? else { return Ok(false) };
+    resources.mem_limit.get_or_insert(header.run.mem_limit as usize);
+    resources.threads.get_or_insert(header.run.threads as usize);
+    Ok(!header.has_codes)
 }
 
 impl Checkpoint {
@@ -95,8 +95,13 @@ impl Checkpoint {
             return Err(Error::input(format!("another run is using the checkpoint in {}", folder.display())));
         }
         let (store, workspace, settings) = (task.store, &task.store.workspace, task.settings);
-        let header =
-            Header { run: Identity::of(task, problem.plain), generation: 0, state: None, cache: None };
+        let header = Header {
+            run: Identity::of(task, problem.plain),
+            generation: 0,
+            state: None,
+            cache: None,
+            has_codes: store.shape().has_codes,
+        };
         let state_bytes =
             8.0 * (store.rows() as f64 * (task.outputs() + 1) as f64 + 6.0 * task.cells() as f64);
         let due =

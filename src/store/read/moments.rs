@@ -128,7 +128,7 @@ fn keep_common(common: &mut Option<Buffer<u32>>, ids: &[u32], budget: &Budget) -
 
 impl Store {
     /// Whether some feature that can be centred lies over `deviations` standard deviations from 0, which
-    /// makes it nearly the intercept's column. The rows are shuffled, so the first chunk can tell.
+    /// makes it nearly the intercept's column. A constant one then becomes 0, and gets no weight. The rows are shuffled, so the first chunk can tell.
     pub fn is_off_centre(&self, deviations: f64) -> Result<bool> {
         let workspace = &self.workspace;
         if workspace
@@ -142,9 +142,7 @@ impl Store {
         sample.unite(workspace)?;
         let is_far = |feature: usize| {
             let variance = sample.variance(feature);
-            sample.is_in_every_row(feature)
-                && variance > 0.0
-                && sample.mean(feature).abs() > deviations * variance.sqrt()
+            sample.is_in_every_row(feature) && sample.mean(feature).abs() > deviations * variance.sqrt()
         };
         Ok(workspace.peers.any((0..self.features()).any(is_far)))
     }

@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::encode::Schema;
 use crate::error::{IoContext, Result};
-use crate::input::{LabelKind, LabelSets, ParsedRow, RowBuilder, Schema, quoted};
 use crate::matrix::{Layout, Precision, Rows, Shape, with_values};
 use crate::memory::{Budget, Buffer, KIB, Reservation};
 use crate::runtime::{DiskFile, PageCache, Workspace};
+use crate::source::{LabelKind, LabelSets, ParsedRow, RowBuilder, quoted};
 use crate::store::chunk::{decode, encoded_bound};
 use crate::store::header::{ChunkEntry, StoreHeader};
 use crate::store::packing::{Unpacker, from_gaps};
@@ -37,7 +38,10 @@ impl Store {
     }
 
     fn open_without_names(file: DiskFile, workspace: &Workspace) -> Result<Self> {
-        let (container, header) = Container::open::<StoreHeader>(file, FileKind::Store)?;
+        let container = Container::open_envelope(file, FileKind::Store)?;
+        let (mut header, has_codes): (StoreHeader, _) =
+            if container.version == 1 { (container.header()?, false) } else { container.header()? };
+        header.shape.has_codes = has_codes;
         let chunks: Buffer<ChunkEntry> =
             container.read(header.chunks, &workspace.budget, "the list of chunks")?;
         let mut row_starts = Buffer::zeroed(&workspace.budget, chunks.len() + 1, "the list of chunks")?;

@@ -2,14 +2,15 @@
 
 use std::io::Write;
 
+use super::Conversion;
 use super::record::{RecordHead, read_labels, read_record};
 use super::sink::Counts;
 use super::spool::Spooled;
 use crate::error::Result;
-use crate::input::{LabelKind, LabelSets};
 use crate::matrix::{FeatureIndex, Layout, Precision, Rows, Shape, Value, vectorized, with_values};
 use crate::memory::{Buffer, MIB};
 use crate::runtime::{Workspace, relay};
+use crate::source::{LabelKind, LabelSets};
 use crate::store::{CHUNK_BYTES, Merger, NormBound, PackedChunk, StoreWriter, Written};
 
 /// A chunk that packs to more than this share of its text is given to zstd as well.
@@ -23,18 +24,19 @@ const PURPOSE: &str = "assembling a chunk";
 /// Writes the store to `out`.
 pub(super) fn assemble(
     spooled: Spooled,
-    precision: Precision,
+    conversion: &Conversion,
     out: impl Write + Send,
     name: &str,
     workspace: &Workspace,
 ) -> Result<Written> {
     let Spooled { runs, counts, provenance, indices } = spooled;
-    let (budget, features) = (&workspace.budget, indices.len());
+    let (budget, features, precision) = (&workspace.budget, indices.len(), conversion.precision);
     let [all_rows, all_nonzeros] =
         workspace.peers.totals([counts.rows as f64, counts.nonzeros as f64]).map(|total| total as u64);
     let shape = Shape {
         label_width: provenance.labels.width(),
         weighted: counts.weighted,
+        has_codes: provenance.schema.is_some() && !conversion.has_chunks_of_version_one,
         ..Shape::choose(all_rows, features, all_nonzeros, precision)
     };
     let sets =

@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
+use crate::encode::FourierMap;
 use crate::error::Result;
-use crate::input::{FourierMap, TextOptions};
 use crate::matrix::Precision;
+use crate::source::TextOptions;
 
 /// How data is turned into a store.
 #[derive(Clone, Debug, Default)]
@@ -24,10 +25,12 @@ pub struct Conversion {
     pub(crate) is_shard: bool,
     /// Whether a store of f64 that must be copied keeps them, whatever `precision` says.
     pub(crate) keeps_precision: bool,
+    /// Whether chunks must be as format version 1 has them, which is how its checkpoints know their data.
+    pub(crate) has_chunks_of_version_one: bool,
 }
 
 impl Conversion {
-    /// For CSV: the columns to predict, the column of row weights, and columns to leave out, each
+    /// For a table: the columns to predict, the column of row weights, and columns to leave out, each
     /// by name or by number from 1.
     pub fn set_columns(&mut self, labels: &[&str], weight: Option<&str>, ignore: &[&str]) {
         let owned = |columns: &[&str]| columns.iter().map(|&column| column.into()).collect();

@@ -5,14 +5,15 @@ use std::path::PathBuf;
 
 use super::Conversion;
 use super::assemble::assemble;
-use super::input::{Input, joined_name, open_first};
+use super::input::{Input, joined_name};
 use super::ranks::{can_share_chunks, require_same};
 use super::spool::{Spool, Spooled};
-use super::table_columns::agree_on_columns;
+use super::table_columns::{expected_of, survey};
+use crate::encode::Learnt;
 use crate::error::{Error, Result};
-use crate::input::LabelKind;
 use crate::matrix::Precision;
 use crate::runtime::Workspace;
+use crate::source::{LabelKind, Part, list_parts, total_size};
 use crate::store::{Store, Written};
 
 /// Writes the rows of all `paths`, text or stores, to `out` as one store.
@@ -23,8 +24,9 @@ pub(crate) fn convert(
     out_name: &str,
     workspace: &Workspace,
 ) -> Result<Written> {
-    let first = open_first(paths, conversion, workspace)?;
-    assemble(spool(first, paths, conversion, 0, workspace)?, conversion.precision, out, out_name, workspace)
+    let workspace = &workspace.with_encoding(conversion.text.encoding);
+    let spooled = Inputs::open(paths, conversion, workspace)?.spool(conversion, 0, workspace)?;
+    assemble(spooled, conversion, out, out_name, workspace)
 }
 
 /// Opens a lone store as it is, and converts anything else to a temporary one. That stops half
@@ -35,23 +37,23 @@ pub(crate) fn open_or_convert(
     feature_bytes: usize,
     workspace: &Workspace,
 ) -> Result<Store> {
-    let map = conversion.fourier_map()?;
+    let (map, workspace) = (conversion.fourier_map()?, &workspace.with_encoding(conversion.text.encoding));
     let is_ready = |store: &Store| {
         (map.is_none() || map == store.header.fourier)
             && can_share_chunks(store, conversion.is_shard)
             && conversion.row_weights.is_none()
             && !(conversion.text.multi_label && store.header.labels.kind == LabelKind::One)
     };
-    let first = open_first(paths, conversion, workspace)?;
-    let holds_f64 = matches!(&first, Input::Store(store) if store.shape().precision == Precision::F64);
+    let inputs = Inputs::open(paths, conversion, workspace)?;
+    let holds_f64 = matches!(&inputs.first, Input::Store(store) if store.shape().precision == Precision::F64);
     let precision = if workspace.peers.any(holds_f64 && conversion.keeps_precision) {
         Precision::F64
     } else {
         conversion.precision
     };
     let conversion = &Conversion { precision, ..conversion.clone() };
-    let ready = if let Input::Store(store) = &first {
-        Some(store).filter(|store| paths.len() == 1 && is_ready(store))
+    let ready = if let Input::Store(store) = &inputs.first {
+        Some(store).filter(|store| inputs.parts.len() == 1 && is_ready(store))
     } else {
         None
     };
@@ -60,14 +62,13 @@ pub(crate) fn open_or_convert(
         &joined_name(paths),
         ready.map_or(0, |store| store.header.chunks.checksum),
     )?;
-    match (ready.is_some(), first) {
-        (_, Input::Store(store)) if conversion.text.names_columns() => Err(Error::usage(format!(
-            "{} is a store; give the flags that name columns to convert",
-            store.name()
-        ))),
-        (true, Input::Store(store)) => store.into_share(),
-        (_, first) => temporary_store(
-            spool(first, paths, conversion, feature_bytes, workspace)?,
+    match (ready.is_some(), inputs) {
+        (_, Inputs { first: Input::Store(store), .. }) if conversion.text.names_columns() => Err(
+            Error::usage(format!("{} is a store; give the flags that name columns to convert", store.name())),
+        ),
+        (true, Inputs { first: Input::Store(store), .. }) => store.into_share(),
+        (_, inputs) => temporary_store(
+            inputs.spool(conversion, feature_bytes, workspace)?,
             joined_name(paths),
             conversion,
             workspace,
@@ -85,30 +86,39 @@ where
     E: Iterator<Item = (u32, f64)>,
 {
     const NAME: &str = "the matrix";
-    let mut spool = Spool::new(conversion, None, workspace)?;
+    let mut spool = Spool::new(conversion, None, false, workspace)?;
     spool.add_matrix(NAME, rows)?;
     temporary_store(with_rows(spool.finish(0)?, NAME)?, NAME.into(), conversion, workspace)
 }
 
-fn spool(
+/// The files to convert, with the first one open.
+struct Inputs {
+    name: String,
+    parts: Vec<Part>,
     first: Input,
-    paths: &[PathBuf],
-    conversion: &Conversion,
-    feature_bytes: usize,
-    workspace: &Workspace,
-) -> Result<Spooled> {
-    let (first, schema) = agree_on_columns(first, paths, conversion, workspace)?;
-    let mut spool = Spool::new(conversion, schema, workspace)?;
-    for input in std::iter::once(Ok(first))
-        .chain(paths[1..].iter().map(|path| Input::open(path, &conversion.text, workspace)))
-    {
-        match input? {
-            Input::Libsvm(reader) => spool.add_libsvm(*reader)?,
-            Input::Table(reader) => spool.add_table(*reader, &conversion.text)?,
-            Input::Store(store) => spool.add_store(&store)?,
-        }
+    learnt: Option<Learnt>,
+}
+
+impl Inputs {
+    fn open(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
+        let mut parts = list_parts(paths)?;
+        workspace.monitor.begin("reading", total_size(paths)?);
+        let learnt = survey(&mut parts, conversion, workspace)?;
+        let first = parts.first().ok_or_else(|| Error::usage("no data was given"))?;
+        let first = Input::open(first, &conversion.text, &expected_of(&learnt), workspace)?;
+        Ok(Self { name: joined_name(paths), parts, first, learnt })
     }
-    with_rows(spool.finish(feature_bytes)?, &joined_name(paths))
+
+    fn spool(self, conversion: &Conversion, feature_bytes: usize, workspace: &Workspace) -> Result<Spooled> {
+        let mut spool =
+            Spool::new(conversion, self.learnt, matches!(self.first, Input::Table(_)), workspace)?;
+        spool.add(self.first, &conversion.text)?;
+        for part in &self.parts[1..] {
+            spool
+                .add(Input::open(part, &conversion.text, &spool.expected(), workspace)?, &conversion.text)?;
+        }
+        with_rows(spool.finish(feature_bytes)?, &self.name)
+    }
 }
 
 fn with_rows(spooled: Spooled, name: &str) -> Result<Spooled> {
@@ -122,7 +132,7 @@ fn temporary_store(
     workspace: &Workspace,
 ) -> Result<Store> {
     let file = workspace.scratch_file()?;
-    assemble(spooled, conversion.precision, &file, file.name(), workspace)?;
+    assemble(spooled, conversion, &file, file.name(), workspace)?;
     crate::memory::trim_heap();
     Ok(Store::open(file, workspace)?.renamed(name))
 }

@@ -2,35 +2,37 @@
 
 use std::path::PathBuf;
 
-use super::Conversion;
-use crate::error::{Error, Result};
-use crate::input::{PieceReader, Source, TextOptions, display_name, is_table, total_size};
+use crate::error::Result;
 use crate::runtime::Workspace;
+use crate::source::{
+    Content, Expected, Part, PieceReader, Table, TextOptions, display_name, warn_of_idle_flags,
+};
 use crate::store::{FileKind, Store};
 
-/// An input, once its content has shown what it is.
 pub(crate) enum Input {
     Libsvm(Box<PieceReader>),
-    Table(Box<PieceReader>),
+    Table(Box<Table>),
     Store(Box<Store>),
 }
 
 impl Input {
-    pub fn open(path: &std::path::Path, options: &TextOptions, workspace: &Workspace) -> Result<Self> {
-        let source = Source::open(path, workspace)?;
-        match FileKind::of(source.head()) {
-            None => {
-                let mut reader = Box::new(PieceReader::open(source, options, workspace)?);
-                Ok(if is_table(&mut reader, options)? { Self::Table(reader) } else { Self::Libsvm(reader) })
-            }
-            Some(_) => Ok(Self::Store(Store::open(source.into_file(workspace)?, workspace)?.into())),
+    pub fn open(
+        part: &Part,
+        options: &TextOptions,
+        expected: &Expected,
+        workspace: &Workspace,
+    ) -> Result<Self> {
+        let source = part.open(workspace)?;
+        if FileKind::of(source.head()).is_some() {
+            let folders = part.partition.first().map(|_| "a key=value folder");
+            warn_of_idle_flags(options.flags_for_tables().chain(folders), &source.name, "a store", workspace);
+            return Ok(Self::Store(Store::open(source.into_file(workspace)?, workspace)?.into()));
         }
+        Ok(match Content::open(source, part, options, expected, workspace)? {
+            Content::Libsvm(reader) => Self::Libsvm(reader),
+            Content::Table(table) => Self::Table(table),
+        })
     }
-}
-
-pub(super) fn open_first(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Input> {
-    workspace.monitor.begin("reading", total_size(paths)?);
-    Input::open(paths.first().ok_or_else(|| Error::usage("no data was given"))?, &conversion.text, workspace)
 }
 
 /// One name for all the inputs, for messages.

@@ -7,9 +7,9 @@ use serde::de::DeserializeOwned;
 
 use super::feature_set::FeatureSet;
 use crate::error::{Error, Result};
-use crate::input::LabelTally;
 use crate::matrix::scramble;
 use crate::runtime::{Peers, Workspace};
+use crate::source::LabelTally;
 use crate::store::container::{MAX_SCHEMA_BYTES, decode};
 use crate::store::{Store, encode};
 

@@ -3,8 +3,8 @@
 use bytemuck::{Pod, Zeroable, pod_read_unaligned};
 
 use crate::error::Result;
-use crate::input::ParsedRow;
 use crate::matrix::Value;
+use crate::source::ParsedRow;
 use crate::store::RunWriter;
 
 /// Followed by the labels, the weight, the steps from each index to the next, and the values.

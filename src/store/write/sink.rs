@@ -3,9 +3,10 @@
 use super::feature_set::FeatureSet;
 use super::ranks::Share;
 use super::record::write_record;
+use crate::encode::FourierMapper;
 use crate::error::Result;
-use crate::input::{FourierMapper, LabelTally, ParsedRow};
 use crate::matrix::{Precision, scramble};
+use crate::source::{LabelTally, ParsedRow};
 use crate::store::RunWriter;
 
 #[derive(Clone, Copy, Default)]

@@ -5,18 +5,20 @@
 
 use std::sync::Mutex;
 
+use super::Input;
 use super::feature_set::FeatureSet;
 use super::ranks::{Share, require_same, unite_features, unite_labels};
 use super::sink::{Counts, RowSink, RowWriter};
-use super::table_columns::{require_same_columns, take_columns};
+use super::table_columns::{expected_of, require_same_columns, take_columns};
+use crate::encode::{FourierMap, FourierMapper, Learnt, TableJob};
 use crate::error::{Error, Result};
-use crate::input::{
-    Columns, FourierMap, FourierMapper, LabelKind, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader,
-    RowBuilder, RowRules, RowWeights, Schema, TextOptions, read_table,
-};
 use crate::matrix::scramble;
 use crate::memory::{Buffer, MIB, Reservation};
 use crate::runtime::{Workspace, in_lanes, lock};
+use crate::source::{
+    Expected, LabelKind, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules,
+    RowWeights, Table, TextOptions,
+};
 use crate::store::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 
 /// The memory limit that a feature calls for while its index is collected in the hash set, which
@@ -42,7 +44,8 @@ pub(super) struct Spool {
     origins: Origins,
     rules: RowRules,
     fourier: Option<FourierMap>,
-    schema: Option<(Schema, Reservation)>,
+    schema: Option<Learnt>,
+    is_surveyed: bool,
     row_weights: Option<RowWeights>,
     multi_label: bool,
     is_shard: bool,
@@ -63,7 +66,8 @@ impl Spool {
     /// `schema` is given if the columns of tables have been agreed on beforehand.
     pub fn new(
         conversion: &Conversion,
-        schema: Option<(Schema, Reservation)>,
+        schema: Option<Learnt>,
+        is_for_tables: bool,
         workspace: &Workspace,
     ) -> Result<Self> {
         let budget = &workspace.budget;
@@ -74,8 +78,8 @@ impl Spool {
         )?;
         let row_weights =
             conversion.row_weights.as_deref().map(|path| RowWeights::open(path, workspace)).transpose()?;
-        // The other half is for what cannot be known yet: long lines, and features with large indices.
-        let room = budget.available() / 2;
+        // The rest is for what cannot be known yet: long lines, features with large indices, pages and categories.
+        let room = budget.available() / if is_for_tables { 3 } else { 2 };
         let fixed = Piece::COST + RowBuilder::COST + LabelTally::COST;
         let lanes = workspace.lanes(room, fixed + MIB);
         let rules = RowRules { precision: conversion.precision, labels_required: true };
@@ -111,6 +115,7 @@ impl Spool {
             origins: Origins::default(),
             rules,
             fourier,
+            is_surveyed: schema.is_some(),
             schema,
             row_weights,
             multi_label: conversion.text.multi_label,
@@ -122,9 +127,10 @@ impl Spool {
 
     /// Features are known by number or by column, and the two cannot be joined.
     fn refuse_mixture(&self, name: &str, is_table: bool) -> Result<()> {
-        if self.origins.lines > 0 && is_table != self.schema.is_some() {
+        let has_numbered = self.origins.lines > 0 && self.schema.is_none();
+        if if is_table { has_numbered } else { self.schema.is_some() } {
             return Err(Error::input(format!(
-                "{name} cannot be joined to the input before it, as only one of them is a table"
+                "{name} cannot be joined to the other input, as only one of them is a table"
             )));
         }
         Ok(())
@@ -137,23 +143,33 @@ impl Spool {
         Ok(())
     }
 
-    pub fn add_table(&mut self, mut reader: PieceReader, options: &TextOptions) -> Result<()> {
-        self.refuse_weights_file(reader.name(), "a table; give --weight-column")?;
-        self.refuse_mixture(reader.name(), true)?;
-        let (sink, lines_before, features) = (&mut self.lanes[0].sink, self.origins.lines, &self.features);
-        read_table(
-            &mut reader,
-            Columns::Learn(&mut self.schema),
-            options,
-            self.rules,
-            &self.workspace,
-            |row| sink.count_and_add(ParsedRow { line: lines_before + row.line, ..row }, features),
+    pub fn expected(&self) -> Expected {
+        expected_of(&self.schema)
+    }
+
+    pub fn add(&mut self, input: Input, options: &TextOptions) -> Result<()> {
+        match input {
+            Input::Libsvm(reader) => self.add_libsvm(*reader),
+            Input::Table(mut table) => self.add_table(&mut table, options),
+            Input::Store(store) => self.add_store(&store),
+        }
+    }
+
+    fn add_table(&mut self, table: &mut Table, options: &TextOptions) -> Result<()> {
+        self.refuse_weights_file(&table.name, "a table; give --weight-column")?;
+        self.refuse_mixture(&table.name, true)?;
+        let (lines_before, features) = (self.origins.lines, &self.features);
+        TableJob { table, options, rules: self.rules, workspace: &self.workspace }.learn(
+            &mut self.schema,
+            &mut self.lanes,
+            #[inline(always)]
+            |lane, row| lane.sink.count_and_add(ParsedRow { line: lines_before + row.line, ..row }, features),
         )?;
-        self.origins.add(reader.name(), reader.lines());
+        self.origins.add(&table.name, table.lines());
         Ok(())
     }
 
-    pub fn add_libsvm(&mut self, reader: PieceReader) -> Result<()> {
+    fn add_libsvm(&mut self, reader: PieceReader) -> Result<()> {
         if reader.lines() > 0 {
             self.refuse_mixture(reader.name(), false)?;
         }
@@ -201,10 +217,10 @@ impl Spool {
     }
 
     /// Adds the rows of another store, in the order that they had in its input.
-    pub fn add_store(&mut self, store: &Store) -> Result<()> {
+    fn add_store(&mut self, store: &Store) -> Result<()> {
         self.refuse_weights_file(store.name(), "a store; give the weights to convert")?;
         self.refuse_mixture(store.name(), store.schema.is_some())?;
-        let renumbered = take_columns(&mut self.schema, store)?;
+        let renumbered = take_columns(&mut self.schema, store, self.is_surveyed)?;
         let (mut pairs, mut indices, mut values) = (Vec::new(), Vec::new(), Vec::new());
         let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
         let mapped_already = match (store.header.fourier, self.fourier) {
@@ -223,7 +239,7 @@ impl Spool {
                 for (index, &value) in row.indices.iter().zip(row.values) {
                     let fault =
                         || Error::input(format!("{} is damaged: feature {index} has no name", store.name()));
-                    pairs.push((*renumbered.get(index).ok_or_else(fault)?, value));
+                    pairs.push((renumbered.get(*index).ok_or_else(fault)?, value));
                 }
                 pairs.sort_unstable_by_key(|pair| pair.0);
                 (indices, values) = pairs.iter().copied().unzip();
@@ -261,7 +277,7 @@ impl Spool {
             } else {
                 format!("{label:?}")
             };
-            let label = crate::input::label_code(spelling.as_bytes())
+            let label = crate::source::label_code(spelling.as_bytes())
                 .map_err(|fault| Error::input(format!("{}: {fault}", place())))?;
             line += 1;
             let (labels, spelling) = (&[label], spelling.as_bytes());
@@ -288,9 +304,10 @@ impl Spool {
             writers.push(sink.rows.runs);
         }
         self.row_weights.map_or(Ok(()), RowWeights::finish)?;
-        let peers = &self.workspace.peers;
+        self.schema.iter().for_each(|learnt| learnt.warn_of_suspects(&self.workspace));
+        let (peers, schema) = (&self.workspace.peers, self.schema.map(Learnt::finish));
         require_same(peers, "the data", if self.is_shard { 0 } else { self.origins.lines as u32 })?;
-        require_same_columns(peers, self.schema.as_ref().map(|(schema, _)| schema))?;
+        require_same_columns(peers, schema.as_ref().map(|(schema, _)| schema))?;
         let (labels, features) =
             (unite_labels(peers, labels, self.is_shard)?, unite_features(&self.workspace, self.features)?);
         counts.weighted = peers.any(counts.weighted);
@@ -300,7 +317,7 @@ impl Spool {
                 "{place} on: every row has the weight 0, which leaves nothing to learn from"
             )));
         }
-        let kind = match self.schema.as_ref().map_or(1, |(schema, _)| schema.label_names().len()) {
+        let kind = match schema.as_ref().map_or(1, |(schema, _)| schema.label_names().len()) {
             _ if self.unlabelled => LabelKind::One,
             columns @ 2.. => LabelKind::Columns(columns as u16),
             _ if self.multi_label && counts.rows > 0 => LabelKind::Sets,
@@ -321,17 +338,16 @@ impl Spool {
         }
         let later = count * feature_bytes.max(CONVERTED_FEATURE_BYTES);
         if later > budget.available() + features.bytes() {
-            return Err(budget.shortfall(later + 2 * MIB, &purpose));
+            let blame = schema.as_ref().and_then(|(schema, _)| schema.blame(count / 10));
+            let error = budget.shortfall(later + 2 * MIB, &purpose);
+            return Err(blame.into_iter().fold(error, |error, blame| {
+                Error::new(error.kind(), format!("{blame}. Otherwise {error}"))
+            }));
         }
         Ok(Spooled {
             runs,
             counts,
-            provenance: Provenance {
-                labels,
-                origins: self.origins,
-                fourier: self.fourier,
-                schema: self.schema,
-            },
+            provenance: Provenance { labels, origins: self.origins, fourier: self.fourier, schema },
             indices: features.into_sorted()?,
         })
     }

@@ -1,90 +1,111 @@
-//! Gives tables that were read apart, as stores or by other ranks, one numbering of their features.
+//! What must be known of tables before their rows are written: their means, and one numbering of the
+//! features of those that are read apart, as stores or by other ranks.
 
-use std::collections::HashMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::input::{Input, joined_name, open_first};
+use super::input::Input;
 use super::ranks::value_of;
+use crate::encode::{Learnt, Renumbering, Schema, TableJob};
 use crate::error::{Error, Result};
-use crate::input::{Columns, RowRules, Schema, read_table, total_size};
-use crate::memory::Reservation;
-use crate::runtime::{Peers, Unwatched, Workspace};
+use crate::runtime::{Monitor, Peers, Workspace};
+use crate::source::{Expected, Missing, Part, RowRules};
 use crate::store::{Conversion, Store, encode};
 
-const NAMES: &str = "the names of the features";
-
-/// Makes a store's columns part of those that are `known`. Returns its features' new indices, if they change.
-pub(super) fn take_columns(
-    known: &mut Option<(Schema, Reservation)>,
-    store: &Store,
-) -> Result<Option<HashMap<u32, u32>>> {
-    let Some(own) = store.schema.as_deref() else { return Ok(None) };
-    let Some((schema, held)) = known else {
-        *known = Some((own.clone(), store.workspace.budget.reserve(own.cost(), NAMES)?));
-        return Ok(None);
-    };
-    let renumbered = match () {
-        () if own == schema => return Ok(None),
-        () if store.header.fourier.is_some() => Err("its random features come from other columns".into()),
-        () if own.label_names() != schema.label_names() => Err("their label columns differ".into()),
-        () => schema.absorb(own, held),
-    };
-    let fault = |why: String| format!("{} cannot be joined to the other input: {why}", store.name());
-    renumbered.map(Some).map_err(|why| Error::input(fault(why)))
+pub(super) fn expected_of(learnt: &Option<Learnt>) -> Expected {
+    learnt.as_ref().map(|learnt| learnt.schema.expected()).unwrap_or_default()
 }
 
-/// Shards of tables are read once for their categories, so that all ranks can number them alike.
-pub(super) fn agree_on_columns(
-    first: Input,
-    paths: &[PathBuf],
+/// Makes a store's columns part of those that are `known`, if they are not `agreed` on already.
+/// Returns its features' new indices, if they change.
+pub(super) fn take_columns(
+    known: &mut Option<Learnt>,
+    store: &Store,
+    agreed: bool,
+) -> Result<Option<Renumbering>> {
+    let Some(own) = store.schema.as_deref() else { return Ok(None) };
+    let Some(learnt) = known else {
+        *known = Some(Learnt::new(own.clone(), &store.workspace.budget)?);
+        return Ok(None);
+    };
+    store
+        .workspace
+        .budget
+        .require(Renumbering::cost(own) + own.lookup_cost(), "the names of the features")?;
+    let joined = match () {
+        () if *own == learnt.schema => return Ok(None),
+        () if store.header.fourier.is_some() => Err("its random features come from other columns".into()),
+        () if own.label_names() != learnt.schema.label_names() => Err("their label columns differ".into()),
+        () if agreed => Ok(()),
+        () => learnt.absorb(own),
+    };
+    let fault =
+        |why: String| Error::input(format!("{} cannot be joined to the other input: {why}", store.name()));
+    joined.map(|()| Some(own.renumbering_to(&learnt.schema))).map_err(fault)
+}
+
+/// Passes on all but the warnings, which are given when the text is read again.
+struct FirstReading(Arc<dyn Monitor>);
+
+impl Monitor for FirstReading {
+    fn advance(&self, work: u64) {
+        self.0.advance(work);
+    }
+
+    fn note(&self, message: &str) {
+        self.0.note(message);
+    }
+
+    fn interrupted(&self) -> bool {
+        self.0.interrupted()
+    }
+}
+
+/// Reads tables a first time, where the means or other ranks' shards call for that.
+pub(super) fn survey(
+    parts: &mut [Part],
     conversion: &Conversion,
     workspace: &Workspace,
-) -> Result<(Input, Option<(Schema, Reservation)>)> {
-    let has_columns = match &first {
-        Input::Libsvm(_) => false,
-        Input::Table(_) => true,
-        Input::Store(store) => store.schema.is_some(),
-    };
-    let peers = &workspace.peers;
-    if !conversion.is_shard || peers.ranks() == 1 || !peers.all(has_columns && total_size(paths)?.is_some()) {
-        return Ok((first, None));
+) -> Result<Option<Learnt>> {
+    let (options, peers) = (&conversion.text, &workspace.peers);
+    let (measures_means, has_shards) =
+        (options.missing == Some(Missing::Mean), conversion.is_shard && peers.ranks() > 1);
+    if measures_means {
+        parts.iter_mut().try_for_each(|part| part.keep(workspace))?;
+    } else if !has_shards || !peers.all(parts.iter().all(|part| part.path.is_file())) {
+        return Ok(None);
     }
-    drop(first);
-    // What there is to say about the text is said when it is read again.
-    let (mut quiet, mut own) = (workspace.clone(), None::<(Schema, Reservation)>);
-    quiet.monitor = Arc::new(Unwatched);
+    let (mut quiet, mut own) = (workspace.clone(), None);
+    quiet.monitor = Arc::new(FirstReading(workspace.monitor.clone()));
     let rules = RowRules { precision: conversion.precision, labels_required: true };
-    for path in paths {
-        match Input::open(path, &conversion.text, &quiet)? {
+    for part in parts {
+        match Input::open(part, options, &expected_of(&own), &quiet)? {
             Input::Libsvm(_) => {}
-            Input::Table(mut reader) => {
-                let columns = Columns::Learn(&mut own);
-                read_table(&mut reader, columns, &conversion.text, rules, &quiet, |_| {
-                    workspace.check_interrupt()
-                })?
+            Input::Table(mut table) => {
+                let job = TableJob { table: &mut table, options, rules, workspace: &quiet };
+                job.survey(&mut own)?;
             }
-            Input::Store(store) => _ = take_columns(&mut own, &store)?,
+            Input::Store(store) => _ = take_columns(&mut own, &store, false)?,
         }
     }
-    let (own, _held) = own.ok_or_else(|| Error::input(format!("{} has no rows", joined_name(paths))))?;
-    let all = unite_columns(workspace, &own)?;
-    workspace.monitor.note(&format!("in all shards, {}", all.0.describe_labels()));
-    Ok((open_first(paths, conversion, workspace)?, Some(all)))
+    match (has_shards && peers.all(own.is_some()), own) {
+        (true, Some(own)) => unite_columns(workspace, &own.schema).map(Some),
+        (_, own) => Ok(own),
+    }
 }
 
 /// The columns and categories of all ranks, numbered alike on each.
-fn unite_columns(workspace: &Workspace, own: &Schema) -> Result<(Schema, Reservation)> {
+fn unite_columns(workspace: &Workspace, own: &Schema) -> Result<Learnt> {
     let (peers, budget) = (&workspace.peers, &workspace.budget);
-    let _in_transit = budget.reserve(2 * peers.largest(own.cost() as f64) as usize, NAMES)?;
-    let mut all = value_of(peers, 0, own)?;
-    let mut held = budget.reserve(all.cost(), NAMES)?;
+    let _in_transit =
+        budget.reserve(3 * peers.largest(own.cost() as f64) as usize, "the names of the features")?;
+    let mut all = Learnt::new(value_of(peers, 0, own)?, budget)?;
     for from in 1..peers.ranks() {
-        all.absorb(&value_of(peers, from, own)?, &mut held).map_err(|why| {
+        let joined = all.absorb(&value_of(peers, from, own)?);
+        joined.map_err(|why| {
             Error::input(format!("shard {from} cannot be joined to those before it: {why}"))
         })?;
     }
-    Ok((all, held))
+    Ok(all)
 }
 
 pub(super) fn require_same_columns(peers: &Peers, schema: Option<&Schema>) -> Result<()> {

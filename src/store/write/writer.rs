@@ -2,10 +2,11 @@
 
 use std::io::Write;
 
+use crate::encode::{FourierMap, Schema};
 use crate::error::{Error, IoContext, Result};
-use crate::input::{FourierMap, Labels, Schema};
 use crate::matrix::{Rows, Shape};
 use crate::memory::{Budget, Buffer, MIB, Reservation};
+use crate::source::Labels;
 use crate::store::chunk::{ChunkEncoder, encoded_bound};
 use crate::store::header::{ChunkEntry, StoreHeader};
 use crate::store::packing::{pack_integers, to_gaps};
@@ -154,7 +155,7 @@ impl<'a> StoreWriter<'a> {
             rows: header.rows,
             features: indices.len(),
             nonzeros,
-            bytes: self.container.finish(&header)?,
+            bytes: self.container.finish(&(&header, self.shape.has_codes))?,
         })
     }
 }

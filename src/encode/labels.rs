@@ -1,0 +1,109 @@
+//! A batch's labels and row weights.
+
+use super::lane::{Fault, Lane};
+use super::plan::Plan;
+use super::schema::Schema;
+use crate::source::{
+    Cell, Decimal, LabelList, MISSING_LABEL, Raw, label_code, number_code, quoted, text_of, weight_fault,
+};
+
+/// A cell, for a message.
+pub(super) fn shown(raw: Raw) -> String {
+    match raw {
+        Raw::Null | Raw::Text([]) => "empty".into(),
+        Raw::Number(number) if number.is_nan() => "null or NaN".into(),
+        Raw::Text(text) => quoted(text),
+        Raw::Number(number) => format!("'{number:?}'"),
+        Raw::Vector { size, .. } => format!("a list of {size} numbers"),
+    }
+}
+
+fn lacking(schema: &Schema, place: usize, raw: Raw) -> String {
+    format!("{} is {}; give --missing skip to leave such rows out", schema.describe(place), shown(raw))
+}
+
+fn read_set(raw: Raw, plan: &Plan, labels: &mut LabelList) -> Result<(), String> {
+    labels.clear();
+    match raw {
+        _ if plan.reader.is_missing(raw) => Ok(()),
+        Raw::Text(text) => labels.read_set(text_of(text).as_bytes()),
+        Raw::Number(number) => labels.read_set(number.to_string().as_bytes()),
+        _ => Err("a list cannot be a label; join its items with commas".into()),
+    }
+}
+
+impl Lane {
+    pub fn encode_label(&mut self, plan: &Plan, schema: &Schema, number: usize) -> Result<(), Fault> {
+        let (place, rows, mut set) = (plan.labels[number], self.batch.rows(), LabelList::default());
+        let codes = &mut self.labels[number * rows..][..rows];
+        codes.fill(MISSING_LABEL);
+        let Some(cells) = plan.sources[place].map(|column| self.batch.cells(column)) else { return Ok(()) };
+        for &row in self.kept.iter() {
+            let raw = cells.get(row as usize);
+            let code = match (plan.reader.read(raw), raw) {
+                (Cell::Missing, Raw::Null | Raw::Text([])) if plan.multi_label => continue,
+                (Cell::Missing, _) if plan.rules.labels_required => Err(lacking(schema, place, raw)),
+                (Cell::Missing, _) => continue,
+                _ if plan.multi_label => read_set(raw, plan, &mut set).map(|()| MISSING_LABEL),
+                // Longer ones may be ids, whose last digits count.
+                (Cell::Number(label), _) if label.abs() < 1e15 => Ok(label + 0.0),
+                (_, Raw::Number(label)) => {
+                    number_code(label).map_err(|fault| format!("the label {} {fault}", shown(raw)))
+                }
+                (Cell::Number(_), Raw::Text(text)) if plan.reader.decimal == Decimal::Comma => {
+                    label_code(text_of(text).replace(',', ".").as_bytes())
+                }
+                (Cell::Number(_) | Cell::Text, Raw::Text(text)) => {
+                    self.findings.has_legacy_text |= str::from_utf8(text).is_err();
+                    let text = text_of(text);
+                    plan.check_decoding(&text).and_then(|()| label_code(text.as_bytes()))
+                }
+                _ => Err(format!(
+                    "the label {} is not a plain number; mend it, or see --label, --decimal and --multi-label",
+                    shown(raw)
+                )),
+            };
+            codes[row as usize] = code.map_err(|cause| (row, cause))?;
+        }
+        Ok(())
+    }
+
+    pub fn encode_weight(&mut self, plan: &Plan, schema: &Schema, place: usize) -> Result<(), Fault> {
+        let Some(cells) = plan.sources[place].map(|column| self.batch.cells(column)) else { return Ok(()) };
+        let weights = &mut self.labels[plan.labels.len() * self.batch.rows()..];
+        for &row in self.kept.iter() {
+            let raw = cells.get(row as usize);
+            let weight = match plan.reader.read(raw) {
+                Cell::Missing => return Err((row, lacking(schema, place, raw))),
+                Cell::Number(weight) => weight,
+                _ => f64::NAN,
+            };
+            weight_fault(weight)
+                .map_or(Ok(()), |fault| Err((row, format!("the weight {} {fault}", shown(raw)))))?;
+            weights[row as usize] = weight;
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn weight_of(&self, plan: &Plan, row: usize) -> Option<f64> {
+        plan.weight.map(|_| self.labels[plan.labels.len() * self.batch.rows() + row])
+    }
+
+    /// Replaces `labels` by a row's, and returns its weight.
+    #[inline(always)]
+    pub fn labels_of(&self, plan: &Plan, row: usize, labels: &mut LabelList) -> Option<f64> {
+        labels.clear();
+        for (number, &place) in plan.labels.iter().enumerate() {
+            let code = self.labels[number * self.batch.rows() + row];
+            match self.cells(plan, place).map(|cells| cells.get(row)) {
+                // It has been read once without a fault.
+                Some(raw) if plan.multi_label => drop(read_set(raw, plan, labels)),
+                Some(Raw::Text(text)) if text.is_ascii() => labels.push(code, text),
+                Some(Raw::Text(text)) => labels.push(code, text_of(text).as_bytes()),
+                _ => labels.push(code, b""),
+            }
+        }
+        self.weight_of(plan, row)
+    }
+}

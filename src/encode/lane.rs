@@ -1,0 +1,225 @@
+//! One thread's batch, on its way from typed columns to rows.
+
+use super::plan::Plan;
+use super::schema::{Role, Schema};
+use crate::error::Result;
+use crate::memory::{Budget, Buffer};
+use crate::source::{Batch, Cells, Fill, LabelList, Missing, ParsedRow, Raw, RowBuilder};
+
+const PURPOSE: &str = "reading a table";
+
+/// No column has this index.
+pub(super) const NO_FEATURE: u32 = 0;
+
+pub(super) struct Lane {
+    pub batch: Batch,
+    pub fill: Option<Fill>,
+    /// The rows that are not skipped, up to the first fault.
+    pub kept: Buffer<u32>,
+    /// For each of the plan's slots in turn, each row's feature and value. A vector has its first feature.
+    pub indices: Buffer<u32>,
+    pub values: Buffer<f64>,
+    /// The slots that hold vectors, with the means that fill their gaps.
+    pub vectors: Vec<(usize, Vec<f64>)>,
+    /// For each label column in turn each row's code, and then the rows' weights.
+    pub labels: Buffer<f64>,
+    /// Categories that the schema lacks: the row, the slot, and the span of the name.
+    pub new: Buffer<[u32; 4]>,
+    pub names: Buffer<u8>,
+    /// For each word of a dictionary, its feature once that is known.
+    pub known: Buffer<u32>,
+    pub findings: Findings,
+    pub is_encoded: bool,
+    /// The earliest, with its row.
+    fault: Option<(u32, String)>,
+    row: RowBuilder,
+    order: Buffer<u64>,
+}
+
+/// What the user may need to hear of.
+#[derive(Default)]
+pub(super) struct Findings {
+    pub rows: u64,
+    pub skipped: u64,
+    pub has_legacy_text: bool,
+    /// The first column with a whole number that f32 cannot hold, such as a timestamp.
+    pub rounded: Option<usize>,
+    /// For each slot, the rows whose category the model lacks.
+    pub unseen: Vec<u64>,
+}
+
+impl Findings {
+    pub fn add(&mut self, other: &Self) {
+        (self.rows, self.skipped) = (self.rows + other.rows, self.skipped + other.skipped);
+        (self.has_legacy_text, self.rounded) =
+            (self.has_legacy_text | other.has_legacy_text, self.rounded.or(other.rounded));
+        self.unseen.resize(other.unseen.len(), 0);
+        self.unseen.iter_mut().zip(&other.unseen).for_each(|(own, other)| *own += other);
+    }
+}
+
+/// A fault in one row.
+pub(super) type Fault = (u32, String);
+
+impl Lane {
+    pub fn new(budget: &Budget) -> Result<Self> {
+        Ok(Self {
+            batch: Batch::new(budget)?,
+            fill: None,
+            kept: Buffer::with_capacity(budget, 0, PURPOSE)?,
+            indices: Buffer::with_capacity(budget, 0, PURPOSE)?,
+            values: Buffer::with_capacity(budget, 0, PURPOSE)?,
+            vectors: Vec::new(),
+            labels: Buffer::with_capacity(budget, 0, PURPOSE)?,
+            new: Buffer::with_capacity(budget, 0, PURPOSE)?,
+            names: Buffer::with_capacity(budget, 0, PURPOSE)?,
+            known: Buffer::with_capacity(budget, 0, PURPOSE)?,
+            findings: Findings::default(),
+            is_encoded: false,
+            fault: None,
+            row: RowBuilder::new(budget)?,
+            order: Buffer::with_capacity(budget, 0, PURPOSE)?,
+        })
+    }
+
+    /// Finishes reading the batch, and picks its rows.
+    pub fn begin(&mut self, plan: &Plan) -> Result<()> {
+        self.fill.take().map_or(Ok(()), |fill| fill(&mut self.batch))?;
+        let rows = self.batch.rows();
+        self.kept.set_len(rows)?;
+        (0..).zip(self.kept.iter_mut()).for_each(|(row, kept)| *kept = row);
+        for (place, &source) in plan.sources.iter().enumerate().filter(|_| plan.missing == Missing::Skip) {
+            let Some(cells) = source.map(|column| self.batch.cells(column)) else { continue };
+            let (may_be_empty, mut count) = (plan.multi_label && plan.labels.contains(&place), 0);
+            for turn in 0..self.kept.len() {
+                self.kept[count] = self.kept[turn];
+                count += usize::from(match cells.get(self.kept[turn] as usize) {
+                    Raw::Null | Raw::Text([]) => may_be_empty,
+                    Raw::Vector { values, .. } => !values.iter().any(|value| value.is_nan()),
+                    raw => !plan.reader.is_missing(raw),
+                });
+            }
+            self.kept.truncate(count);
+        }
+        let (kept, unseen) = (self.kept.len() as u64, vec![0; plan.slots.len()]);
+        self.findings = Findings { rows: kept, skipped: rows as u64 - kept, unseen, ..Findings::default() };
+        (self.is_encoded, self.fault) = (false, None);
+        self.vectors.clear();
+        self.new.clear();
+        self.names.clear();
+        self.indices.set_len(rows * plan.slots.len())?;
+        self.indices.fill(NO_FEATURE);
+        self.values.set_len(rows * plan.slots.len())?;
+        self.labels.set_len(rows * (plan.labels.len() + 1))
+    }
+
+    pub fn cells(&self, plan: &Plan, place: usize) -> Option<Cells<'_>> {
+        plan.sources[place].map(|column| self.batch.cells(column))
+    }
+
+    /// The first cell of a column that is not missing.
+    pub fn first_value(&self, plan: &Plan, place: usize) -> Option<Raw<'_>> {
+        let cells = self.cells(plan, place)?;
+        self.kept.iter().map(|&row| cells.get(row as usize)).find(|&raw| !plan.reader.is_missing(raw))
+    }
+
+    /// Whether the batch must wait its turn: it may be the first to show what a column holds, or its missing
+    /// cells may yet be a category.
+    pub fn decides_a_column(&self, plan: &Plan, schema: &Schema) -> bool {
+        let is_undecided = |&&place: &&usize| matches!(schema.columns[place].role, Role::Undecided(_));
+        let mut undecided = plan.slots.iter().filter(is_undecided);
+        undecided.any(|&place| {
+            plan.sources[place].is_none()
+                || plan.missing == Missing::Mean
+                || self.first_value(plan, place).is_some()
+        })
+    }
+
+    /// Later columns are then searched only for earlier faults.
+    pub fn note(&mut self, outcome: Result<(), Fault>) {
+        if let Err(fault) = outcome {
+            self.kept.truncate(self.kept.partition_point(|&row| row < fault.0));
+            self.fault = Some(fault);
+        }
+    }
+
+    pub fn verdict(&mut self, plan: &Plan) -> Result<()> {
+        self.fault
+            .take()
+            .map_or(Ok(()), |(row, cause)| Err(plan.fault_at(self.batch.lines[row as usize], &cause)))
+    }
+
+    #[inline(always)]
+    pub fn for_each_row(&mut self, plan: &Plan, mut take: impl FnMut(ParsedRow) -> Result<()>) -> Result<()> {
+        let (rows, slots, mut labels) = (self.batch.rows(), plan.slots.len(), LabelList::default());
+        self.row.make_room(slots)?;
+        for turn in 0..self.kept.len() {
+            let (row, mut count) = (self.kept[turn] as usize, 0);
+            let (indices, values) = (&mut self.row.indices[..slots], &mut self.row.values[..slots]);
+            let (all_indices, all_values) = (&self.indices[..], &self.values[..]);
+            for slot in 0..slots {
+                (indices[count], values[count]) =
+                    (all_indices[slot * rows + row], all_values[slot * rows + row]);
+                count += usize::from(indices[count] != NO_FEATURE && values[count] != 0.0);
+            }
+            if !self.vectors.is_empty() {
+                count = self.add_vectors(plan, row, count)?;
+            }
+            if !self.row.ascends(count) {
+                count = self.sort_row(count)?;
+            }
+            let weight = self.labels_of(plan, row, &mut labels);
+            let (indices, values) = (&self.row.indices[..count], &self.row.values[..count]);
+            take(ParsedRow {
+                line: self.batch.lines[row],
+                labels: &labels.codes,
+                spelling: &labels.spelling,
+                weight,
+                indices,
+                values,
+            })?;
+        }
+        Ok(())
+    }
+
+    fn add_vectors(&mut self, plan: &Plan, row: usize, mut count: usize) -> Result<usize> {
+        for (slot, means) in &self.vectors {
+            let first = self.indices[slot * self.batch.rows() + row];
+            let mut add = |position: u32, value: f64| {
+                let value =
+                    if value.is_nan() { means.get(position as usize).copied().unwrap_or(0.0) } else { value };
+                self.row.make_room(count + 1)?;
+                (self.row.indices[count], self.row.values[count]) = (first + position, value);
+                count += usize::from(value != 0.0);
+                Ok::<_, crate::Error>(())
+            };
+            match plan.sources[plan.slots[*slot]].map(|column| self.batch.cells(column).get(row)) {
+                Some(Raw::Vector { positions, values, .. }) => {
+                    positions.iter().zip(values).try_for_each(|(&own, &value)| add(own, value))?
+                }
+                _ => (0..means.len() as u32).try_for_each(|position| add(position, f64::NAN))?,
+            }
+        }
+        Ok(count)
+    }
+
+    /// Hashing can give two columns one feature, whose values are then summed. Returns how many entries are left.
+    #[inline(always)]
+    fn sort_row(&mut self, count: usize) -> Result<usize> {
+        self.order.set_len(2 * count)?;
+        let (keys, copies) = self.order.split_at_mut(count);
+        let (indices, values) = (&mut self.row.indices[..count], &mut self.row.values[..count]);
+        for place in 0..count {
+            (keys[place], copies[place]) =
+                (u64::from(indices[place]) << 32 | place as u64, values[place].to_bits());
+        }
+        keys.sort_unstable();
+        let mut left = 0;
+        for repeats in keys.chunk_by(|one, next| one >> 32 == next >> 32) {
+            indices[left] = (repeats[0] >> 32) as u32;
+            values[left] = repeats.iter().map(|&key| f64::from_bits(copies[key as u32 as usize])).sum();
+            left += usize::from(values[left] != 0.0);
+        }
+        Ok(left)
+    }
+}

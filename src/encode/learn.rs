@@ -1,0 +1,137 @@
+//! What a schema learns from batches. They come in the order of the rows, so that every run numbers features alike.
+
+use super::lane::{Fault, Lane};
+use super::plan::Plan;
+use super::schema::{Role, Schema};
+use super::vocabulary::Vocabulary;
+use crate::error::Result;
+use crate::memory::{Budget, Reservation};
+use crate::source::{Cell, Raw};
+
+/// A schema that may still grow, with the memory that it takes.
+pub(crate) struct Learnt {
+    pub schema: Schema,
+    pub(super) held: Reservation,
+    /// Of the tables that it has read.
+    pub(super) rows: u64,
+}
+
+impl Learnt {
+    pub fn new(schema: Schema, budget: &Budget) -> Result<Self> {
+        Ok(Self {
+            held: budget.reserve(schema.cost() + schema.lookup_cost(), "the names of the features")?,
+            schema,
+            rows: 0,
+        })
+    }
+
+    /// Gives back what only learning needed.
+    pub fn finish(mut self) -> (Schema, Reservation) {
+        for column in &mut self.schema.columns {
+            if let Role::Categories { vocabulary, .. } = &mut column.role {
+                vocabulary.finish();
+            }
+        }
+        self.held.shrink_to(self.schema.cost());
+        (self.schema, self.held)
+    }
+
+    /// The index of a column's category, which is given the next if it is new.
+    pub(super) fn index_of(&mut self, place: usize, name: &str) -> Result<u32, String> {
+        let Role::Categories { vocabulary, .. } = &mut self.schema.columns[place].role else {
+            unreachable!()
+        };
+        let (last, held) = (&mut self.schema.last_index, &mut self.held);
+        let found = vocabulary.get(name.as_bytes()).or_else(|| {
+            held.grow(Vocabulary::cost_of_adding(name)).ok()?;
+            *last = last.checked_add(1)?;
+            vocabulary.insert(name, *last).map(|()| *last)
+        });
+        found.ok_or_else(|| self.schema.too_many_categories())
+    }
+
+    pub(super) fn make_vector(&mut self, place: usize, size: u32) -> Result<(), String> {
+        let (first, column) = (self.schema.last_index.saturating_add(1), &self.schema.columns[place]);
+        if first.checked_add(size).is_none() || self.held.grow(column.vector_cost(size)).is_err() {
+            return Err(format!(
+                "{} has lists of {size} numbers, too many for --mem-limit",
+                self.schema.describe(place)
+            ));
+        }
+        self.schema.last_index += size;
+        self.schema.columns[place].role = Role::Vector { first, size, names: Default::default() };
+        Ok(())
+    }
+
+    /// A column holds what its first value is, and a product what its columns make it.
+    pub(super) fn decide_columns(&mut self, lane: &Lane, plan: &Plan) -> Result<(), Fault> {
+        for &place in &plan.slots {
+            let Role::Undecided(index) = self.schema.columns[place].role else { continue };
+            let role_of = |place: u32| &self.schema.columns[place as usize].role;
+            self.schema.columns[place].role =
+                match (lane.first_value(plan, place), self.schema.columns[place].factors) {
+                    (Some(Raw::Vector { size, .. }), _) => {
+                        self.make_vector(place, size).map_err(|cause| (0, cause))?;
+                        continue;
+                    }
+                    (Some(raw), _) if plan.reader.read(raw) == Cell::Text => Role::categories(false),
+                    (Some(_), _) => Role::Number(index),
+                    (None, factors) => match factors.map(|factors| factors.map(role_of)) {
+                        Some([Role::Vector { .. }, _] | [_, Role::Vector { .. }]) => {
+                            return Err((0, "--interact cannot take a column of lists".into()));
+                        }
+                        None | Some([Role::Undecided(_), _] | [_, Role::Undecided(_)]) => continue,
+                        Some([Role::Number(_), Role::Number(_)]) => Role::Number(index),
+                        Some(_) => Role::categories(true),
+                    },
+                };
+        }
+        Ok(())
+    }
+
+    pub(super) fn number_categories(&mut self, lane: &mut Lane, plan: &Plan) -> Result<(), Fault> {
+        let (rows, last) = (lane.batch.rows(), lane.kept.last().copied());
+        lane.new.sort_unstable();
+        for &[row, slot, start, len] in lane.new.iter().take_while(|new| Some(new[0]) <= last) {
+            let name = String::from_utf8_lossy(&lane.names[start as usize..][..len as usize]);
+            let index = self.index_of(plan.slots[slot as usize], &name).map_err(|cause| (row, cause))?;
+            lane.indices[slot as usize * rows + row as usize] = index;
+        }
+        Ok(())
+    }
+
+    /// Adds the numbers of the rows that have a weight to their columns' totals.
+    pub(super) fn add_to_means(&mut self, lane: &Lane, plan: &Plan) {
+        for (slot, &place) in plan.slots.iter().enumerate() {
+            let (column, Some(cells)) = (&mut self.schema.columns[place], lane.cells(plan, place)) else {
+                continue;
+            };
+            let size = match column.role {
+                Role::Number(_) => 1,
+                Role::Vector { size, .. } => size as usize,
+                _ => continue,
+            };
+            column.totals.resize(size, [0.0; 2]);
+            let mut rows = 0.0;
+            for row in lane
+                .kept
+                .iter()
+                .map(|&row| row as usize)
+                .filter(|&row| lane.weight_of(plan, row) != Some(0.0))
+            {
+                match cells.get(row) {
+                    raw if plan.reader.is_missing(raw) => continue,
+                    Raw::Vector { positions, values, .. } => {
+                        for (&position, &value) in positions.iter().zip(values) {
+                            let [sum, count] = &mut column.totals[position as usize];
+                            if value.is_nan() { *count -= 1.0 } else { *sum += value }
+                        }
+                    }
+                    _ => column.totals[0][0] += lane.values[slot * lane.batch.rows() + row],
+                }
+                rows += 1.0;
+            }
+            column.totals.iter_mut().for_each(|[_, count]| *count += rows);
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! Columns to features. One fitted [`Schema`], kept in stores and models, serves training and scoring.
+
+mod category;
+mod columns;
+mod features;
+mod fourier;
+mod groups;
+mod labels;
+mod lane;
+mod learn;
+mod plan;
+mod read;
+mod schema;
+mod suspects;
+mod unite;
+mod version_one;
+mod vocabulary;
+
+pub(crate) use fourier::{FourierMap, FourierMapper};
+pub(crate) use groups::read_groups;
+pub(crate) use learn::Learnt;
+pub(crate) use read::{Columns, TableJob};
+pub(crate) use schema::Schema;
+pub(crate) use unite::Renumbering;
+pub(crate) use version_one::SchemaOne;

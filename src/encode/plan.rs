@@ -1,0 +1,82 @@
+//! How one file is to be encoded.
+
+use super::schema::{Role, Schema};
+use crate::error::{Error, Result};
+use crate::source::{CellReader, Missing, RowRules, Table, TextOptions, Use, quoted};
+
+pub(super) struct Plan {
+    pub file: String,
+    unit: &'static str,
+    /// For each column of the schema, the file's.
+    pub sources: Vec<Option<usize>>,
+    /// The places of the schema's features, in the order that their categories are numbered in.
+    pub slots: Vec<usize>,
+    pub labels: Vec<usize>,
+    pub weight: Option<usize>,
+    pub reader: CellReader,
+    pub missing: Missing,
+    pub rules: RowRules,
+    pub multi_label: bool,
+    /// Whether new categories are added.
+    pub learns: bool,
+    /// Whether the text went through an encoding that the user named.
+    pub is_decoded: bool,
+}
+
+impl Plan {
+    /// Tells `table` which columns are wanted.
+    pub fn new(
+        table: &mut Table,
+        schema: &Schema,
+        sources: Vec<Option<usize>>,
+        options: &TextOptions,
+        rules: RowRules,
+    ) -> Result<Self> {
+        let with = |wanted: fn(&Role) -> bool| {
+            (0..sources.len()).filter(move |&place| wanted(&schema.columns[place].role))
+        };
+        let (mut slots, labels): (Vec<_>, Vec<_>) =
+            (with(Role::is_feature).collect(), schema.label_places().collect());
+        slots.sort_by_key(|&place| sources[place].unwrap_or(usize::MAX));
+        let labels_read = labels.iter().filter(|_| !options.is_predicting);
+        let weight = with(|role| *role == Role::Weight).find(|_| rules.labels_required);
+
+        let (mut uses, mut used) = (vec![Use::None; table.header.names.len()], vec![None; sources.len()]);
+        for &place in slots.iter().chain(labels_read).chain(&weight) {
+            let role = &schema.columns[place].role;
+            let is_text = role.vocabulary().is_some() || (options.multi_label && *role == Role::Label);
+            used[place] =
+                sources[place].inspect(|&column| uses[column] = if is_text { Use::Text } else { Use::Any });
+        }
+        table.select(&uses)?;
+        Ok(Self {
+            file: table.name.clone(),
+            unit: table.unit(),
+            reader: CellReader::new(
+                table.header.decimal,
+                options.na_values.as_deref().or(schema.reading.na_values.as_deref()),
+            ),
+            missing: options.missing.unwrap_or(schema.reading.missing),
+            multi_label: options.multi_label,
+            learns: rules.labels_required,
+            is_decoded: options.encoding.is_some() && table.header.delimiter.is_some(),
+            sources: used,
+            slots,
+            labels,
+            weight,
+            rules,
+        })
+    }
+
+    /// A decoder marks the bytes that it cannot read, which would make unlike texts alike.
+    pub fn check_decoding(&self, text: &str) -> Result<(), String> {
+        if self.is_decoded && text.contains(char::REPLACEMENT_CHARACTER) {
+            return Err(format!("{} has bytes that --encoding does not allow", quoted(text.as_bytes())));
+        }
+        Ok(())
+    }
+
+    pub fn fault_at(&self, line: u64, cause: &str) -> Error {
+        Error::input(format!("{}, {} {line}: {cause}", self.file, self.unit))
+    }
+}

@@ -1,0 +1,264 @@
+//! Reads a table on all threads. Only what a schema learns is done in turn, so the result is the same on any number of them.
+
+use std::sync::{PoisonError, RwLock};
+
+use super::columns::find_all;
+use super::lane::{Findings, Lane};
+use super::plan::Plan;
+use super::schema::Role;
+use super::{Learnt, Schema};
+use crate::error::{Error, Result};
+use crate::runtime::{Workspace, relay, relay_then};
+use crate::source::{Batch, Missing, ParsedRow, RowRules, Table, TextOptions, warn_of_idle_flags};
+
+/// What the columns of a table that is to be scored mean.
+#[derive(Clone, Copy)]
+pub(crate) enum Columns<'a> {
+    /// As a model has them. New categories and columns score nothing.
+    Known(&'a Schema),
+    /// Numbers without a header, for a model of this many numbered features.
+    Numbered(usize),
+}
+
+pub(crate) struct TableJob<'a> {
+    pub table: &'a mut Table,
+    pub options: &'a TextOptions,
+    pub rules: RowRules,
+    pub workspace: &'a Workspace,
+}
+
+/// Encodes a batch. `with_schema` lends the schema for one column at a time, so that a writer never waits long.
+fn encode(lane: &mut Lane, plan: &Plan, with_schema: impl Fn(&mut dyn FnMut(&Schema))) {
+    with_schema(&mut |schema| {
+        for number in 0..plan.labels.len() {
+            let outcome = lane.encode_label(plan, schema, number);
+            lane.note(outcome);
+        }
+        let outcome = plan.weight.map_or(Ok(()), |place| lane.encode_weight(plan, schema, place));
+        lane.note(outcome);
+    });
+    for slot in 0..plan.slots.len() {
+        with_schema(&mut |schema| {
+            let outcome = lane.encode_feature(plan, schema, slot);
+            lane.note(outcome);
+        });
+    }
+    lane.is_encoded = true;
+}
+
+/// What has been found in a file so far.
+struct Report<'a> {
+    findings: Findings,
+    has_warned: bool,
+    workspace: &'a Workspace,
+}
+
+impl<'a> TableJob<'a> {
+    fn in_file(&self, fault: String) -> Error {
+        Error::input(format!("{}: {fault}", self.table.name))
+    }
+
+    /// One for as many of `states` as there is memory for.
+    fn lanes<'s, S>(&self, states: &'s mut [S]) -> Result<(Vec<(Lane, &'s mut S)>, Report<'a>)> {
+        let (workspace, budget) = (self.workspace, &self.workspace.budget);
+        let lanes = states.iter_mut().take(workspace.lanes(budget.available() / 2, Batch::COST));
+        let findings =
+            Findings { has_legacy_text: self.table.header.has_legacy_names, ..Findings::default() };
+        Ok((
+            lanes.map(|state| Ok((Lane::new(budget)?, state))).collect::<Result<_>>()?,
+            Report { findings, has_warned: false, workspace },
+        ))
+    }
+
+    /// Hands every row to `take`, on any thread and in any order, and adds what is new to `learnt`.
+    pub fn learn<S: Send>(
+        self,
+        learnt: &mut Option<Learnt>,
+        states: &mut [S],
+        take: impl Fn(&mut S, ParsedRow) -> Result<()> + Sync,
+    ) -> Result<()> {
+        self.read_for_training(learnt, states, Some(take))
+    }
+
+    /// Only adds what is new to `learnt`, and under `--missing mean` the rows' numbers to its means.
+    pub fn survey(self, learnt: &mut Option<Learnt>) -> Result<()> {
+        let mut states = vec![(); self.workspace.threads];
+        self.read_for_training(learnt, &mut states, None::<fn(&mut (), ParsedRow) -> Result<()>>)
+    }
+
+    fn read_for_training<S: Send>(
+        self,
+        learnt: &mut Option<Learnt>,
+        states: &mut [S],
+        take: Option<impl Fn(&mut S, ParsedRow) -> Result<()> + Sync>,
+    ) -> Result<()> {
+        let measures_means = take.is_none() && self.options.missing == Some(Missing::Mean);
+        let is_first = learnt.is_none();
+        let learnt = match learnt {
+            Some(learnt) => learnt,
+            none => {
+                let schema =
+                    Schema::new(&self.table.header, self.options).map_err(|fault| self.in_file(fault))?;
+                none.insert(Learnt::new(schema, &self.workspace.budget)?)
+            }
+        };
+        let sources =
+            learnt.schema.match_for_training(&self.table.header).map_err(|fault| self.in_file(fault))?;
+        let plan = &Plan::new(self.table, &learnt.schema, sources, self.options, self.rules)?;
+        if is_first {
+            learnt.schema.reading.decimal = self.table.header.decimal;
+            self.announce(&learnt.schema);
+        }
+        let ((mut lanes, mut report), shared) = (self.lanes(states)?, RwLock::new(learnt));
+        let read = || shared.read().unwrap_or_else(PoisonError::into_inner);
+        relay_then(
+            &mut lanes,
+            |(lane, _)| take_batch(self.table, lane),
+            |(lane, _)| {
+                lane.begin(plan)?;
+                if !lane.decides_a_column(plan, &read().schema) {
+                    encode(lane, plan, |visit| visit(&read().schema));
+                }
+                Ok(())
+            },
+            |(lane, _)| {
+                if !lane.is_encoded || !lane.new.is_empty() || measures_means {
+                    let mut learnt = shared.write().unwrap_or_else(PoisonError::into_inner);
+                    if !lane.is_encoded {
+                        lane.note(learnt.decide_columns(lane, plan));
+                        encode(lane, plan, |visit| visit(&learnt.schema));
+                    }
+                    let outcome = learnt.number_categories(lane, plan);
+                    lane.note(outcome);
+                    if measures_means {
+                        learnt.add_to_means(lane, plan);
+                    }
+                }
+                report.add(lane, plan)
+            },
+            |(lane, state)| take.iter().try_for_each(|take| lane.for_each_row(plan, |row| take(state, row))),
+        )?;
+        let learnt = shared.into_inner().unwrap_or_else(PoisonError::into_inner);
+        if take.is_some() {
+            learnt.rows += report.findings.rows;
+            report.tell(plan, &learnt.schema);
+        }
+        Ok(())
+    }
+
+    /// Hands every row to `take` on any thread, and then the state to `in_order`, in the order of the batches.
+    pub fn apply<S: Send>(
+        self,
+        columns: Columns,
+        states: &mut [S],
+        take: impl Fn(&mut S, ParsedRow) -> Result<()> + Sync,
+        mut in_order: impl FnMut(&mut S) -> Result<()> + Send,
+    ) -> Result<()> {
+        let (header, numbered) = (&self.table.header, std::cell::OnceCell::new());
+        let (schema, sources) = match columns {
+            Columns::Known(schema) => (schema, schema.match_for_scoring(header, self.options)),
+            Columns::Numbered(features) => {
+                let schema =
+                    Schema::numbered(header, self.options, features).map_err(|fault| self.in_file(fault))?;
+                (numbered.get_or_init(|| schema), Ok((0..header.names.len()).map(Some).collect()))
+            }
+        };
+        let sources = sources.map_err(|fault| self.in_file(fault))?;
+        let declared =
+            find_all(&header.names, &self.options.categorical).map_err(|fault| self.in_file(fault))?;
+        let mut places = (0..sources.len())
+            .filter(|&place| sources[place].is_some_and(|column| declared.contains(&column)));
+        if let Some(place) = places.find(|&place| schema.columns[place].role.vocabulary().is_none()) {
+            self.workspace.monitor.warning(&format!(
+                "--categorical has no effect on {}, as the model says what it holds",
+                schema.describe(place)
+            ));
+        }
+        if self.options.missing == Some(Missing::Mean) && schema.missing() != Missing::Mean {
+            return Err(Error::usage(
+                "--missing mean takes the training rows' means, and the model was not trained with it",
+            ));
+        }
+        let _tables = self.workspace.budget.reserve(schema.lookup_cost(), "the names of the features")?;
+        let plan = &Plan::new(self.table, schema, sources, self.options, self.rules)?;
+        let (mut lanes, mut report) = self.lanes(states)?;
+        relay(
+            &mut lanes,
+            |(lane, _)| take_batch(self.table, lane),
+            |(lane, state)| {
+                lane.begin(plan)?;
+                encode(lane, plan, |visit| visit(schema));
+                lane.for_each_row(plan, |row| take(state, row))
+            },
+            |(lane, state)| in_order(state).and_then(|()| report.add(lane, plan)),
+        )?;
+        report.tell(plan, schema);
+        Ok(())
+    }
+
+    fn announce(&self, schema: &Schema) {
+        let (Table { name, header, .. }, monitor) = (&*self.table, &self.workspace.monitor);
+        monitor.note(&format!("{name}: {}; {}", header.description, schema.describe_labels()));
+        let is_index = |&&place: &&usize| {
+            schema.columns[place].role == Role::Ignored && (place == 0 || !header.names[place].is_empty())
+        };
+        if let Some(place) = header.idle.iter().find(is_index) {
+            monitor.note(&format!(
+                "{name}: column {} is an index or the rows' names, and is left out",
+                place + 1
+            ));
+        }
+        let declared = find_all(&header.names, &self.options.categorical).unwrap_or_default();
+        if let Some(&place) = declared.iter().find(|&&place| !schema.columns[place].role.is_feature()) {
+            warn_of_idle_flags(
+                ["--categorical"].into_iter(),
+                &schema.describe(place),
+                "no feature",
+                self.workspace,
+            );
+        }
+    }
+}
+
+fn take_batch(table: &mut Table, lane: &mut Lane) -> Result<bool> {
+    lane.fill = table.next(&mut lane.batch)?;
+    Ok(lane.fill.is_some())
+}
+
+impl Report<'_> {
+    /// Returns the batch's fault.
+    fn add(&mut self, lane: &mut Lane, plan: &Plan) -> Result<()> {
+        if let Some(warning) = lane.batch.warning.as_ref().filter(|_| !self.has_warned) {
+            self.workspace.monitor.warning(warning);
+            self.has_warned = true;
+        }
+        self.findings.add(&lane.findings);
+        lane.verdict(plan)
+    }
+
+    fn tell(&self, plan: &Plan, schema: &Schema) {
+        let (findings, monitor, file) = (&self.findings, &self.workspace.monitor, &plan.file);
+        if findings.skipped > 0 {
+            monitor.note(&format!("{file}: rows skipped for a missing cell: {}", findings.skipped));
+        }
+        if let Some(column) = findings.rounded.map(|place| schema.describe(place)) {
+            monitor.warning(&format!(
+                "{file}: f32 rounds the whole numbers in {column}; subtract an offset, or use --precision f64"
+            ));
+        }
+        if findings.has_legacy_text {
+            monitor.warning(&format!(
+                "{file} is not UTF-8, and was read as Windows-1252; give --encoding if it is not that"
+            ));
+        }
+        for (&place, unseen) in
+            plan.slots.iter().zip(&findings.unseen).filter(|column| 2 * column.1 > findings.rows)
+        {
+            monitor.warning(&format!(
+                "{file}: {unseen} of {} rows have a category in {} that the model has not seen, which scores nothing",
+                findings.rows,
+                schema.describe(place)
+            ));
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Columns whose categories are unlikely to be what the user meant.
+
+use std::collections::HashMap;
+
+use unicode_normalization::UnicodeNormalization;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Learnt;
+use super::vocabulary::Vocabulary;
+use crate::runtime::Workspace;
+use crate::source::quoted;
+
+/// In a smaller table, any category may well be one row's.
+const LEAST_ROWS: u64 = 10;
+
+/// What a name takes while its spellings are compared.
+const FOLDED_BYTES: usize = 80;
+
+impl Learnt {
+    pub fn warn_of_suspects(&self, workspace: &Workspace) {
+        let (schema, monitor) = (&self.schema, &workspace.monitor);
+        let mut columns = schema
+            .columns
+            .iter()
+            .enumerate()
+            .filter_map(|(place, own)| Some((place, own, own.role.vocabulary()?)))
+            .peekable();
+        if columns.peek().is_none() && schema.reading.hashing.is_some() {
+            monitor.warning("--hash-bits has no effect, as no column holds categories; see --categorical");
+        }
+        for (place, _, vocabulary) in columns.filter(|column| column.1.factors.is_none() && self.rows > 0) {
+            let (column, count, rows) = (schema.describe(place), vocabulary.len(), self.rows);
+            if rows >= LEAST_ROWS && 2 * count as u64 > rows {
+                let example = quoted(vocabulary.iter().next().unwrap_or_default().0.as_bytes());
+                monitor.warning(&format!(
+                    "{column} has {count} categories in {rows} rows, such as {example}; if they are ids, dates or amounts with a unit, --ignore it or make them numbers"
+                ));
+            } else if let Some([one, other]) =
+                two_spellings(vocabulary, workspace).map(|names| names.map(|name| quoted(name.as_bytes())))
+            {
+                monitor.warning(&format!("{column} has the categories {one} and {other}, which differ only in letter case, Unicode form, spacing or a full stop"));
+            }
+        }
+    }
+}
+
+/// Among as many names as there is memory to compare.
+fn two_spellings<'a>(vocabulary: &'a Vocabulary, workspace: &Workspace) -> Option<[String; 2]> {
+    let (mut seen, room) = (HashMap::<u64, &'a str>::new(), workspace.budget.available() / FOLDED_BYTES);
+    let may_fold = |name: &&str| {
+        name.ends_with('.')
+            || name.contains("  ")
+            || name.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii())
+    };
+    for name in vocabulary.iter().map(|entry| entry.0).filter(may_fold).take(room) {
+        let plain: String = name.nfkc().flat_map(char::to_lowercase).collect();
+        let folded = plain.trim_end_matches('.').split_whitespace().collect::<Vec<_>>().join(" ");
+        if folded != name && vocabulary.get(folded.as_bytes()).is_some() {
+            return Some([name.into(), folded]);
+        } else if let Some(other) = seen.insert(xxh3_64(folded.as_bytes()), name) {
+            return Some([other.into(), name.into()]);
+        }
+    }
+    None
+}

@@ -1,0 +1,160 @@
+//! Relates the schemas of tables that were read apart, and so numbered their features differently.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::Learnt;
+use super::schema::{Role, Schema, TableColumn};
+use crate::source::quoted;
+
+/// From one schema's indices to another's.
+pub(crate) struct Renumbering {
+    /// Ascending.
+    named: Vec<(u32, u32)>,
+    hashed: [Range<u32>; 2],
+}
+
+impl Renumbering {
+    pub fn cost(from: &Schema) -> usize {
+        16 * from.columns.iter().map(|column| from.features_of(column).size_hint().0).sum::<usize>()
+    }
+
+    pub fn get(&self, index: u32) -> Option<u32> {
+        let [from, to] = &self.hashed;
+        if from.contains(&index) {
+            return (from.len() == to.len()).then(|| to.start + (index - from.start));
+        }
+        self.named.binary_search_by_key(&index, |pair| pair.0).ok().map(|place| self.named[place].1)
+    }
+}
+
+/// Without a header, a label and a feature can have the same number for a name.
+fn by_name(schema: &Schema) -> HashMap<(&str, bool), &TableColumn> {
+    let kept = schema.columns.iter().filter(|column| column.role != Role::Ignored);
+    kept.map(|column| (key(column), column)).collect()
+}
+
+fn key(column: &TableColumn) -> (&str, bool) {
+    (&column.name, column.role.is_for_training())
+}
+
+fn holding(role: &Role) -> String {
+    match role {
+        Role::Label => "labels".into(),
+        Role::Ignored | Role::Undecided(_) => "nothing".into(),
+        Role::Number(_) => "numbers".into(),
+        Role::Categories { .. } => "categories".into(),
+        Role::Weight => "weights".into(),
+        Role::Vector { size, .. } => format!("lists of {size} numbers"),
+    }
+}
+
+fn are_alike(one: &Role, other: &Role) -> bool {
+    holding(one) == holding(other) || [one, other].iter().any(|role| matches!(role, Role::Undecided(_)))
+}
+
+impl Schema {
+    /// Whether `other` has each of these features' columns, holding the same kind of values.
+    pub fn is_covered_by(&self, other: &Self) -> bool {
+        let theirs = by_name(other);
+        let mut features = self
+            .columns
+            .iter()
+            .filter(|column| column.role.is_feature() && !matches!(column.role, Role::Undecided(_)));
+        self.hashed().len() == other.hashed().len()
+            && features.all(|column| {
+                theirs.get(&key(column)).is_some_and(|found| are_alike(&column.role, &found.role))
+            })
+    }
+
+    /// Whether both fill missing cells with means, and those differ.
+    pub fn has_other_means_than(&self, other: &Self) -> bool {
+        let theirs = by_name(other);
+        let differ =
+            |own: &TableColumn, found: &TableColumn| !found.totals.is_empty() && own.totals != found.totals;
+        self.columns.iter().any(|column| theirs.get(&key(column)).is_some_and(|found| differ(column, found)))
+    }
+
+    /// Where its features stand in `other`, as far as that has them. It looks up categories in both.
+    pub fn renumbering_to(&self, other: &Self) -> Renumbering {
+        let (theirs, mut named) = (by_name(other), Vec::new());
+        for (own, found) in
+            self.columns.iter().filter_map(|column| Some((column, *theirs.get(&key(column))?)))
+        {
+            match (own.role.vocabulary(), found.role.vocabulary()) {
+                // Version 1 kept categories as they were spelled, so those are looked for in the other's spelling.
+                (Some(own), Some(found)) if other.reading.is_verbatim && !self.reading.is_verbatim => {
+                    named.extend(
+                        found.iter().filter_map(|(name, index)| Some((self.find(own, name)?, index))),
+                    );
+                }
+                (Some(own), Some(found)) => named
+                    .extend(own.iter().filter_map(|(name, index)| Some((index, other.find(found, name)?)))),
+                (None, None) => named.extend(
+                    self.features_of(own).zip(other.features_of(found)).map(|(own, found)| (own.0, found.0)),
+                ),
+                _ => {}
+            }
+        }
+        named.sort_unstable();
+        Renumbering { named, hashed: [self.hashed(), other.hashed()] }
+    }
+}
+
+impl Learnt {
+    /// Adds the categories of `other`, which must have the same columns, and the rows behind its means.
+    pub fn absorb(&mut self, other: &Schema) -> Result<(), String> {
+        let mut theirs = by_name(other);
+        if self.schema.hashed().len() != other.hashed().len() {
+            return Err("they differ in --hash-bits".into());
+        }
+        for place in 0..self.schema.columns.len() {
+            let column = &mut self.schema.columns[place];
+            if column.role == Role::Ignored {
+                continue;
+            }
+            let name = quoted(column.name.as_bytes());
+            let their_key = theirs.get(&key(column)).map(|&found| key(found));
+            let found = their_key
+                .and_then(|key| theirs.remove(&key))
+                .ok_or_else(|| format!("only one has the column {name}"))?;
+            if !are_alike(&column.role, &found.role) {
+                return Err(format!(
+                    "the column {name} holds {} in one and {} in another",
+                    holding(&column.role),
+                    holding(&found.role)
+                ));
+            }
+            column.totals.resize(column.totals.len().max(found.totals.len()), [0.0; 2]);
+            column
+                .totals
+                .as_flattened_mut()
+                .iter_mut()
+                .zip(found.totals.as_flattened())
+                .for_each(|(own, added)| *own += added);
+            match (&column.role, &found.role) {
+                (&Role::Undecided(index), Role::Number(_)) => column.role = Role::Number(index),
+                (Role::Undecided(_), &Role::Categories { declared, .. }) => {
+                    column.role = Role::categories(declared)
+                }
+                (Role::Undecided(_), &Role::Vector { size, .. }) => self.make_vector(place, size)?,
+                _ => {}
+            }
+            for (category, _) in found.role.vocabulary().into_iter().flat_map(|vocabulary| vocabulary.iter())
+            {
+                if self.schema.columns[place]
+                    .role
+                    .vocabulary()
+                    .is_some_and(|own| self.schema.find(own, category).is_none())
+                {
+                    self.index_of(place, category)?;
+                }
+            }
+        }
+        match theirs.keys().min() {
+            Some((name, _)) => Err(format!("only one has the column {}", quoted(name.as_bytes()))),
+            None if self.schema.has_header != other.has_header => Err("only one has a header".into()),
+            None => Ok(()),
+        }
+    }
+}

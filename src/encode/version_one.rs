@@ -1,0 +1,44 @@
+//! The schema of stores and models of format version 1.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::schema::{Reading, Role, Schema, TableColumn};
+use super::vocabulary::Vocabulary;
+
+#[derive(Deserialize)]
+pub(crate) struct SchemaOne {
+    has_header: bool,
+    columns: Vec<(String, RoleOne)>,
+    last_index: u32,
+}
+
+#[derive(Deserialize)]
+enum RoleOne {
+    Label,
+    Ignored,
+    Undecided(u32),
+    Number(u32),
+    Categories(BTreeMap<String, u32>, bool),
+    Weight,
+}
+
+impl From<SchemaOne> for Schema {
+    fn from(SchemaOne { has_header, columns, last_index }: SchemaOne) -> Self {
+        let role = |role| match role {
+            RoleOne::Label => Role::Label,
+            RoleOne::Ignored => Role::Ignored,
+            RoleOne::Undecided(index) => Role::Undecided(index),
+            RoleOne::Number(index) => Role::Number(index),
+            RoleOne::Weight => Role::Weight,
+            RoleOne::Categories(indices, declared) => {
+                let mut vocabulary = Vocabulary::verbatim();
+                indices.into_iter().for_each(|(name, index)| _ = vocabulary.insert(&name, index));
+                Role::Categories { vocabulary, declared }
+            }
+        };
+        let columns = columns.into_iter().map(|(name, own)| TableColumn::new(name, role(own))).collect();
+        Self { has_header, columns, last_index, reading: Reading { is_verbatim: true, ..Reading::default() } }
+    }
+}

@@ -1,0 +1,132 @@
+//! The categories of one column, with their features' indices. All the text is one string.
+
+use std::sync::OnceLock;
+
+use hashbrown::HashTable;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::category::padding;
+
+/// What a category takes beyond its text; and in the hash table, which holds two copies while it grows.
+const ENTRY_BYTES: usize = size_of::<Entry>();
+const LOOKUP_BYTES: usize = 18;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Entry {
+    start: u32,
+    len: u32,
+    index: u32,
+}
+
+/// The order of fields is the file format: see docs/formats.md.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Vocabulary {
+    text: String,
+    entries: Vec<Entry>,
+    /// Whether `01` and `1` are two names, as in format version 1. Otherwise the first that came stands for both.
+    is_verbatim: bool,
+    /// Places in `entries`. It is made at the first lookup, as training has no use for it.
+    #[serde(skip)]
+    table: OnceLock<HashTable<u32>>,
+}
+
+impl PartialEq for Vocabulary {
+    fn eq(&self, other: &Self) -> bool {
+        self.iter().eq(other.iter())
+    }
+}
+
+impl Entry {
+    #[inline(always)]
+    fn name(self, text: &str) -> &[u8] {
+        &text.as_bytes()[self.start as usize..][..self.len as usize]
+    }
+
+    #[inline(always)]
+    fn key(self, text: &str, is_verbatim: bool) -> &[u8] {
+        key(self.name(text), is_verbatim)
+    }
+}
+
+#[inline(always)]
+fn key(name: &[u8], is_verbatim: bool) -> &[u8] {
+    if is_verbatim { name } else { &name[padding(name)..] }
+}
+
+impl Vocabulary {
+    pub fn verbatim() -> Self {
+        Self { is_verbatim: true, ..Self::default() }
+    }
+
+    pub fn cost_of_adding(name: &str) -> usize {
+        name.len() + ENTRY_BYTES + LOOKUP_BYTES
+    }
+
+    pub fn cost(&self) -> usize {
+        self.text.len() + ENTRY_BYTES * self.len()
+    }
+
+    pub fn lookup_cost(&self) -> usize {
+        LOOKUP_BYTES * self.len()
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// For one that was read from a file.
+    pub fn is_sound(&self) -> bool {
+        self.entries.iter().all(|entry| {
+            self.text.get(entry.start as usize..entry.start as usize + entry.len as usize).is_some()
+        })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, u32)> {
+        self.entries
+            .iter()
+            .map(|entry| (&self.text[entry.start as usize..][..entry.len as usize], entry.index))
+    }
+
+    #[inline(always)]
+    fn table(&self) -> &HashTable<u32> {
+        self.table.get_or_init(|| {
+            let (mut table, hash) = (HashTable::with_capacity(self.len()), |&place: &u32| {
+                xxh3_64(self.entries[place as usize].key(&self.text, self.is_verbatim))
+            });
+            (0..self.len() as u32).for_each(|place| _ = table.insert_unique(hash(&place), place, hash));
+            table
+        })
+    }
+
+    #[inline(always)]
+    pub fn get(&self, name: &[u8]) -> Option<u32> {
+        let wanted = key(name, self.is_verbatim);
+        let place = self.table().find(xxh3_64(wanted), |&place| {
+            self.entries[place as usize].key(&self.text, self.is_verbatim) == wanted
+        })?;
+        Some(self.entries[*place as usize].index)
+    }
+
+    /// For a name that it lacks. None once the names come to 4G.
+    pub fn insert(&mut self, name: &str, index: u32) -> Option<()> {
+        let start = u32::try_from(self.text.len() + name.len()).ok()? - name.len() as u32;
+        self.text.push_str(name);
+        self.entries.push(Entry { start, len: name.len() as u32, index });
+        let hash = |&place: &u32| xxh3_64(self.entries[place as usize].key(&self.text, self.is_verbatim));
+        if let Some(table) = self.table.get_mut() {
+            table.insert_unique(
+                xxh3_64(key(name.as_bytes(), self.is_verbatim)),
+                self.entries.len() as u32 - 1,
+                hash,
+            );
+        }
+        Some(())
+    }
+
+    /// Puts the names in text order, and frees the hash table.
+    pub fn finish(&mut self) {
+        self.table.take();
+        self.entries.sort_unstable_by(|one, other| one.name(&self.text).cmp(other.name(&self.text)));
+    }
+}

@@ -1,0 +1,76 @@
+//! Tells what an input holds, and opens it as that.
+
+use super::columnar::{ArrowIpc, Parquet};
+use super::csv::{Csv, is_table};
+use super::foreign::refuse_text;
+use super::table::Format;
+use super::{Expected, Part, PieceReader, Source, Table, TextFormat, TextOptions};
+use crate::error::{Error, Result};
+use crate::runtime::Workspace;
+
+type Open = fn(Source, &Workspace) -> Result<Box<dyn Format>>;
+
+/// The binary formats of tables, by their first bytes.
+const FORMATS: [(&[u8], Open); 4] = [
+    (b"PAR1", Parquet::open),
+    (b"PARE", Parquet::open),
+    (b"ARROW1\0\0", ArrowIpc::open_file),
+    (b"\xff\xff\xff\xff", ArrowIpc::open_stream),
+];
+
+pub(crate) enum Content {
+    Libsvm(Box<PieceReader>),
+    Table(Box<Table>),
+}
+
+impl Content {
+    pub fn open(
+        source: Source,
+        part: &Part,
+        options: &TextOptions,
+        expected: &Expected,
+        workspace: &Workspace,
+    ) -> Result<Self> {
+        let name = source.name.clone();
+        // A table of text may begin with a column called PAR1 or PARENT.
+        let is_text = source.head().iter().skip(4).all(|&byte| byte >= b' ' || byte.is_ascii_whitespace());
+        let binary = FORMATS.iter().find(|format| source.head().starts_with(format.0));
+        if let Some((_, open)) =
+            binary.filter(|format| !is_text || format.0[0] != b'P' || !source.head().is_ascii())
+        {
+            warn_of_idle_flags(options.flags_for_csv(), &name, "not text", workspace);
+            return Ok(Self::Table(Table::new(name, open(source, workspace)?, &part.partition).into()));
+        }
+        let mut reader = Box::new(PieceReader::open(source, options.encoding, workspace)?);
+        let Some(text) = reader.peek()? else { return Ok(Self::Libsvm(reader)) };
+        let given =
+            options.format.map(|format| format == TextFormat::Csv).or(options.delimiter.map(|_| true));
+        if given.is_none() {
+            refuse_text(text, &name)?;
+        }
+        let in_file = |fault: String| Error::input(format!("{name}: {fault}"));
+        let is_expected = expected.is_table || options.header.is_some();
+        if given.map_or_else(|| is_table(text, is_expected, options.names_columns()).map_err(in_file), Ok)? {
+            let format = Box::new(Csv::open(*reader, options, expected, workspace)?);
+            return Ok(Self::Table(Table::new(name, format, &part.partition).into()));
+        } else if options.names_columns() {
+            return Err(Error::usage(format!(
+                "{name} is LIBSVM text, which has no columns for --label, --ignore, --categorical, --interact or --weight-column"
+            )));
+        }
+        let folders = part.partition.first().map(|_| "a key=value folder");
+        warn_of_idle_flags(options.flags_for_tables().chain(folders), &name, "LIBSVM text", workspace);
+        Ok(Self::Libsvm(reader))
+    }
+}
+
+pub(crate) fn warn_of_idle_flags<'a>(
+    flags: impl Iterator<Item = &'a str>,
+    name: &str,
+    kind: &str,
+    workspace: &Workspace,
+) {
+    flags.for_each(|flag| {
+        workspace.monitor.warning(&format!("{flag} has no effect on {name}, which is {kind}"))
+    });
+}

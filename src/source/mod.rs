@@ -1,0 +1,54 @@
+//! The input formats. Each yields rows or batches of typed columns, and knows nothing of stores.
+
+mod batch;
+mod cell;
+mod columnar;
+mod content;
+mod csv;
+mod decode;
+mod foreign;
+mod label;
+mod label_sets;
+mod libsvm;
+mod lines;
+mod open;
+mod options;
+#[cfg(target_arch = "x86_64")]
+mod pair_simd;
+mod parts;
+mod pieces;
+mod row;
+mod row_weights;
+mod table;
+mod tally;
+
+pub(crate) use batch::{Batch, Cells, Raw};
+pub(crate) use cell::{Cell, CellReader, text_of, words};
+pub(crate) use columnar::is_guarded;
+pub(crate) use content::{Content, warn_of_idle_flags};
+pub(crate) use label::{
+    Class, LabelKind, LabelList, Labels, MAX_CLASSES, MISSING_LABEL, label_code, number_code,
+};
+pub(crate) use label_sets::{ClassIndex, LabelSets};
+pub(crate) use libsvm::{LibsvmParser, parse_pair};
+pub(crate) use lines::Lines;
+pub(crate) use open::{Source, display_name};
+pub(crate) use options::{Decimal, Expected, Missing, Quote, TextFormat, TextOptions};
+pub(crate) use parts::{Part, list_parts, total_size};
+pub(crate) use pieces::{Piece, PieceReader};
+pub(crate) use row::{ParsedRow, RowBuilder, RowRules, weight_fault};
+pub(crate) use row_weights::RowWeights;
+pub(crate) use table::{Fill, Header, Table, Use};
+pub(crate) use tally::LabelTally;
+
+/// A user's text, made short and printable for a message.
+pub(crate) fn quoted(text: &[u8]) -> String {
+    const SHOWN: usize = 40;
+    let start = String::from_utf8_lossy(&text[..text.len().min(SHOWN)]);
+    let printable = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
+    format!(
+        "'{}{}'",
+        start.chars().map(printable).collect::<String>(),
+        if text.len() > SHOWN { "..." } else { "" }
+    )
+}

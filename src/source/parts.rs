@@ -1,0 +1,103 @@
+//! The files that paths stand for. A folder is its data files in name order, and `key=value` folders give columns.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::Source;
+use crate::error::{Error, IoContext, Result};
+use crate::runtime::{DiskFile, Workspace};
+
+/// What Hive, Spark and Arrow call the partition of the rows that have no value.
+const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
+
+/// Only a circle of links goes deeper.
+const DEEPEST: usize = 32;
+
+pub(crate) struct Part {
+    pub path: PathBuf,
+    /// The names and values of the columns that its folders give.
+    pub partition: Vec<(String, String)>,
+    /// Of a stream that must be read twice.
+    copy: Option<DiskFile>,
+}
+
+impl Part {
+    pub fn open(&self, workspace: &Workspace) -> Result<Source> {
+        self.copy
+            .as_ref()
+            .map_or_else(|| Source::open(&self.path, workspace), |copy| Source::of_copy(copy, workspace))
+    }
+
+    /// Makes sure that it can be opened again.
+    pub fn keep(&mut self, workspace: &Workspace) -> Result<()> {
+        if size_of(&self.path)?.is_none() {
+            self.copy = Some(self.open(workspace)?.into_file(workspace)?);
+        }
+        Ok(())
+    }
+}
+
+/// Fails at once on a path that is not there.
+pub(crate) fn list_parts(paths: &[PathBuf]) -> Result<Vec<Part>> {
+    let mut parts = Vec::new();
+    for path in paths {
+        let before = parts.len();
+        add_parts(path, Vec::new(), 0, &mut parts)?;
+        if parts.len() == before {
+            return Err(Error::input(format!("the folder {} has no data files", path.display())));
+        }
+    }
+    Ok(parts)
+}
+
+fn add_parts(
+    path: &Path,
+    mut partition: Vec<(String, String)>,
+    depth: usize,
+    parts: &mut Vec<Part>,
+) -> Result<()> {
+    if path == Path::new("-") || !fs::metadata(path).cannot("read", path.display())?.is_dir() {
+        parts.push(Part { path: path.into(), partition, copy: None });
+        return Ok(());
+    } else if depth == DEEPEST {
+        return Err(Error::input(format!(
+            "{} is {DEEPEST} folders deep; is there a circle of links?",
+            path.display()
+        )));
+    }
+    let own = path.file_name().filter(|_| depth > 0).unwrap_or_default().to_string_lossy();
+    if let Some((key, value)) = own.split_once('=') {
+        partition
+            .push((unescaped(key), if value == NULL_PARTITION { String::new() } else { unescaped(value) }));
+    }
+    let entries =
+        fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
+    let mut names: Vec<_> = entries.cannot("read", path.display())?;
+    names.retain(|name| !matches!(name.as_encoded_bytes().first(), Some(b'_' | b'.')));
+    names.sort();
+    names.iter().try_for_each(|name| add_parts(&path.join(name), partition.clone(), depth + 1, parts))
+}
+
+/// Writers put `%` and two hexadecimal digits for what a file's name cannot hold.
+fn unescaped(name: &str) -> String {
+    let (mut bytes, mut rest) = (Vec::new(), name.as_bytes());
+    while let Some(&first) = rest.first() {
+        let digits =
+            rest.get(1..3).filter(|digits| first == b'%' && digits.iter().all(u8::is_ascii_hexdigit));
+        let escaped = digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
+        bytes.push(escaped.unwrap_or(first));
+        rest = &rest[if escaped.is_some() { 3 } else { 1 }..];
+    }
+    String::from_utf8_lossy(&bytes).into()
+}
+
+fn size_of(path: &Path) -> Result<Option<u64>> {
+    let found =
+        (path != Path::new("-")).then(|| fs::metadata(path)).transpose().cannot("read", path.display())?;
+    Ok(found.filter(fs::Metadata::is_file).map(|file| file.len()))
+}
+
+/// The bytes in all of `paths`, unless one is a stream.
+pub(crate) fn total_size(paths: &[PathBuf]) -> Result<Option<u64>> {
+    list_parts(paths)?.iter().map(|part| size_of(&part.path)).sum()
+}

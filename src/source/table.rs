@@ -1,0 +1,102 @@
+//! A table, whatever its format.
+
+use super::batch::Held;
+use super::{Batch, Decimal, Quote};
+use crate::error::Result;
+use crate::memory::Reservation;
+
+/// The rest of the work on a batch, which threads can do side by side.
+pub(crate) type Fill = Box<dyn FnOnce(&mut Batch) -> Result<()> + Send>;
+
+pub(super) trait Format: Send {
+    /// Is called once.
+    fn take_header(&mut self) -> Header;
+
+    /// Learns what each column is wanted for, before the first batch, and may amend the header by that.
+    fn select(&mut self, uses: &[Use], header: &mut Header) -> Result<()>;
+
+    /// Takes the next rows. None at the end.
+    fn next(&mut self, batch: &mut Batch) -> Result<Option<Fill>>;
+
+    /// The lines of text, or else the rows, that have been taken.
+    fn lines(&self) -> u64;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Use {
+    None,
+    Text,
+    /// Numbers, if it holds them.
+    Any,
+}
+
+#[derive(Default)]
+pub(crate) struct Header {
+    pub has_names: bool,
+    /// Empty strings without them.
+    pub names: Vec<String>,
+    /// The columns that hold no data: an index of the rows, or what a delimiter at the end of each line makes.
+    pub idle: Vec<usize>,
+    /// How the table is written, for a person.
+    pub description: String,
+    /// None if it is not text.
+    pub delimiter: Option<u8>,
+    pub quote: Quote,
+    pub decimal: Decimal,
+    pub has_legacy_names: bool,
+    pub(super) _held: Option<Reservation>,
+}
+
+impl Header {
+    /// What a column takes while a file is read: its name, and the tables that match it to a schema.
+    pub(super) fn cost_of(name: &[u8]) -> usize {
+        512 + 4 * name.len()
+    }
+}
+
+pub(crate) struct Table {
+    pub name: String,
+    pub header: Header,
+    format: Box<dyn Format>,
+    /// The values of the last columns, which the file's folders give.
+    partition: Vec<String>,
+}
+
+impl Table {
+    pub(super) fn new(name: String, mut format: Box<dyn Format>, partition: &[(String, String)]) -> Self {
+        let mut header = format.take_header();
+        let added = partition.iter().filter(|(key, _)| !header.names.contains(key));
+        let (keys, partition): (Vec<_>, _) = added.cloned().unzip();
+        header.names.extend(keys);
+        Self { name, header, format, partition }
+    }
+
+    pub fn select(&mut self, uses: &[Use]) -> Result<()> {
+        self.format.select(&uses[..uses.len() - self.partition.len()], &mut self.header)
+    }
+
+    /// Takes the next rows, which are in `batch` once what it returns has been called. None at the end.
+    pub fn next(&mut self, batch: &mut Batch) -> Result<Option<Fill>> {
+        batch.clear();
+        let (fill, partition) = (self.format.next(batch)?, self.partition.clone());
+        Ok(fill.map(|fill| -> Fill {
+            Box::new(move |batch| {
+                fill(batch)?;
+                for value in partition {
+                    let first = batch.add_word(value.as_bytes())?;
+                    batch.columns.push(Held::Text { first, stride: 0 });
+                }
+                Ok(())
+            })
+        }))
+    }
+
+    pub fn lines(&self) -> u64 {
+        self.format.lines()
+    }
+
+    /// What a message calls the place of a row.
+    pub fn unit(&self) -> &'static str {
+        if self.header.delimiter.is_some() { "line" } else { "row" }
+    }
+}
