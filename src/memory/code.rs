@@ -4,6 +4,9 @@ use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::ops::Range;
 
+#[cfg(target_os = "linux")]
+const STRIPE: usize = 32 << 10;
+
 /// The parts of the program and of its libraries that are only ever read.
 pub(crate) struct CodePages(Vec<Range<usize>>);
 
@@ -12,7 +15,28 @@ impl CodePages {
     pub fn at_start() -> Self {
         let lines =
             File::open("/proc/self/smaps").map(|file| BufReader::new(file).lines().map_while(Result::ok));
-        Self(lines.map(unwritten_ranges).unwrap_or_default())
+        let pages = Self(lines.map(unwritten_ranges).unwrap_or_default());
+        pages.cut_into_stripes();
+        pages
+    }
+
+    /// A fault maps its neighbours too, up to a whole folio of the page cache, which can be 2 MiB; but it stops at
+    /// the end of its mapping. Marking every other stripe makes each a mapping of its own.
+    #[allow(unsafe_code)]
+    fn cut_into_stripes(&self) {
+        #[cfg(target_os = "linux")]
+        for range in &self.0 {
+            for start in range.clone().step_by(2 * STRIPE) {
+                // SAFETY: the mark changes no byte, and core dumps leave out unchanged code anyway.
+                unsafe {
+                    libc::madvise(
+                        start as *mut libc::c_void,
+                        STRIPE.min(range.end - start),
+                        libc::MADV_DONTDUMP,
+                    )
+                };
+            }
+        }
     }
 
     /// Lets go of them, so that each stage of a job holds only its own. They stay in the page

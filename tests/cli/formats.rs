@@ -123,6 +123,6 @@ fn files_of_version_two_open_and_continue() {
 #[test]
 fn a_table_is_known_again_by_a_checkpoint_of_version_one() {
     let folder = version_one();
-    let flags = "table.csv --label low --ignore high --categorical count,size --polish off";
+    let flags = "table.csv --label low --ignore high,tags --categorical count,size --polish off";
     assert_continues(&folder, "saved", &folder.read("table.checkpoint"), flags);
 }

@@ -200,7 +200,7 @@ fn threads_change_neither_the_store_nor_the_scores_nor_the_first_fault() {
             "{},\"a, \"\"{}\"\"\nb\",{late},{}\n",
             row % 3,
             row * row % 5003,
-            if row % 11 == 0 { "NA".into() } else { (row % 97).to_string() }
+            if row.is_multiple_of(11) { "NA".into() } else { (row % 97).to_string() }
         )
     };
     let text = ["y,note,late,x\n".into(), (0..60_000).map(row).collect::<String>()].concat();
