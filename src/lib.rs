@@ -77,7 +77,7 @@ pub use cli::main as __main;
 pub use error::{Error, ErrorKind, Result};
 pub use matrix::Precision;
 pub use model::Model;
-pub use problem::{ClassWeights, Loss, Penalty, Problem};
+pub use problem::{ClassWeights, Loss, Penalty, PerFeature, Problem, StandardErrors};
 pub use run::{Polish, Settings, Solver, Status};
 pub use runtime::{PageCache, Resources};
 /// The version of `sprs` that this crate's functions take.

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use twofloat::TwoFloat;
 
 use super::balance::Balance;
+use super::term_sums::TermSums;
 use super::{Certifier, MuSum, Rounding, SavedSums};
 use crate::error::Result;
 use crate::problem::{DualNorm, Objective};
@@ -78,18 +79,34 @@ struct Tally<'a> {
     fixed_slack: f64,
     reaches: Vec<Reach>,
     structured: Option<DualNorm<'a>>,
+    /// For each output, in place of the reaches, where features have terms of their own.
+    terms: Vec<TermSums>,
 }
 
 impl<'a> Tally<'a> {
     fn new(objective: &'a Objective, slack: Vec<f64>, fixed_slack: f64) -> Self {
         let structured =
             objective.structure.as_ref().map(|structure| DualNorm::new(structure, objective.outputs));
-        Self { slack, fixed_slack, reaches: vec![Reach::default(); objective.outputs], structured }
+        let terms = vec![TermSums::NONE; if objective.terms.is_some() { objective.outputs } else { 0 }];
+        Self { slack, fixed_slack, reaches: vec![Reach::default(); objective.outputs], structured, terms }
     }
 
     #[inline(always)]
-    fn add_features(&mut self, mu: &[f64], norms: &[NormBound], l1: f64) {
-        let outputs = self.reaches.len();
+    fn add_features(&mut self, objective: &Objective, first: usize, mu: &[f64], norms: &[NormBound]) {
+        let (outputs, l1) = (self.reaches.len(), objective.penalty.l1);
+        if !self.terms.is_empty() {
+            for (feature, (mu, norm)) in (first..).zip(mu.chunks_exact(outputs).zip(norms)) {
+                for ((sums, &mu), slack) in self.terms.iter_mut().zip(mu).zip(&self.slack) {
+                    sums.add(
+                        objective.bound_term(feature),
+                        mu,
+                        slack * norm.get() + self.fixed_slack,
+                        norm.get(),
+                    );
+                }
+            }
+            return;
+        }
         if let Some(dual_norm) = &mut self.structured {
             let mut slack = vec![0.0; outputs];
             for (mu, norm) in mu.chunks_exact(outputs).zip(norms) {
@@ -135,6 +152,7 @@ pub(crate) struct Certificate<'a> {
     safe: Tally<'a>,
     plain: Tally<'a>,
     is_fresh: bool,
+    next_feature: usize,
 }
 
 impl<'a> Certificate<'a> {
@@ -157,6 +175,7 @@ impl<'a> Certificate<'a> {
             safe: Tally::new(objective, safe.collect(), rounding.fixed),
             plain: Tally::new(objective, balance.outputs.iter().map(|own| own.moved).collect(), 0.0),
             is_fresh: rounding.is_fresh,
+            next_feature: 0,
             certifier,
             balance,
         })
@@ -171,15 +190,26 @@ impl<'a> Certificate<'a> {
     /// Takes the next features, as many as have both a norm and a `mu` for every output.
     #[inline(always)]
     pub fn add_features(&mut self, mu: &[f64], norms: &[NormBound]) {
-        let l1 = self.certifier.objective.penalty.l1;
-        self.safe.add_features(mu, norms, l1);
-        self.plain.add_features(mu, norms, l1);
+        let objective = self.certifier.objective;
+        self.safe.add_features(objective, self.next_feature, mu, norms);
+        self.plain.add_features(objective, self.next_feature, mu, norms);
+        self.next_feature += norms.len().min(mu.len() / objective.outputs);
     }
 
     /// Takes the next feature, each of whose cells is known to within its `slack`.
     pub(super) fn add_feature(&mut self, mu: &[f64], slack: &[f64]) {
-        let l1 = self.certifier.objective.penalty.l1;
+        let (term, norm) = (
+            self.certifier.objective.bound_term(self.next_feature),
+            self.certifier.norms[self.next_feature].get(),
+        );
+        let l1 = term.l1;
+        self.next_feature += 1;
         for tally in [&mut self.safe, &mut self.plain] {
+            tally
+                .terms
+                .iter_mut()
+                .zip(mu.iter().zip(slack))
+                .for_each(|(sums, (&mu, &slack))| sums.add(term, mu, slack, norm));
             match &mut tally.structured {
                 Some(dual_norm) => dual_norm.add_feature(mu, slack),
                 None => (tally.reaches.iter_mut().zip(mu.iter().zip(slack)))
@@ -209,7 +239,11 @@ impl<'a> Certificate<'a> {
                 .zip(found)
                 .for_each(|(best, found)| *best = if found.is_finite() { best.max(found) } else { *best })
         };
-        if objective.penalty.l2 > 0.0 {
+        if objective.terms.is_some() {
+            let found = self.with_terms(share)?;
+            keep_better(&mut bounds, &mut found.iter().map(|found| found[0]));
+            keep_better(&mut estimates, &mut found.iter().map(|found| found[1]));
+        } else if objective.penalty.l2 > 0.0 {
             let sums = self.conjugates(&vec![1.0; safe.len()])?;
             let paid = |reach: &Reach| reach.squares / (2.0 * objective.penalty.l2);
             keep_better(
@@ -221,7 +255,7 @@ impl<'a> Certificate<'a> {
                 &mut sums.iter().zip(&plain).map(|(sum, reach)| -sum[0] - paid(reach)),
             );
         }
-        if objective.threshold() > 0.0 {
+        if objective.threshold() > 0.0 && objective.terms.is_none() {
             let shrink = |reach: &Reach| {
                 if reach.squares.is_nan() { 0.0 } else { (objective.threshold() / reach.dual_norm).min(1.0) }
             };
@@ -249,6 +283,36 @@ impl<'a> Certificate<'a> {
         })
     }
 
+    /// The bound and the estimate, for each output or for all.
+    fn with_terms(&self, share: f64) -> Result<Vec<[f64; 2]>> {
+        let [safe, plain] =
+            [&self.safe.terms, &self.plain.terms].map(|sums| match self.certifier.objective.is_joint() {
+                true => vec![sums.iter().fold(TermSums::NONE, TermSums::join)],
+                false => sums.clone(),
+            });
+        let of_rows = |sums: &[TermSums], overlooks_free| {
+            self.conjugates(&sums.iter().map(|own| own.shrink(overlooks_free)).collect::<Vec<_>>())
+        };
+        let (safe_rows, plain_rows) = (of_rows(&safe, false)?, of_rows(&plain, true)?);
+        let found = |output: usize| {
+            let (safe, plain, [conjugates, rounding]) = (safe[output], plain[output], plain_rows[output]);
+            // An audit can remove the pressure on free features. That costs about the share of the dual variables
+            // that it moves, times the size of their conjugates.
+            let moved = plain.free_squares.sqrt() / self.balance.outputs[output].length;
+            [
+                -safe_rows[output][0] - safe_rows[output][1] - safe.paid(safe.shrink(false), share),
+                -conjugates
+                    - plain.paid(plain.shrink(true), 0.0)
+                    - moved * rounding / self.conjugate_rounding(),
+            ]
+        };
+        Ok((0..safe.len()).map(found).collect())
+    }
+
+    fn conjugate_rounding(&self) -> f64 {
+        CONJUGATE_ROUNDING * self.certifier.objective.outputs as f64 + 2.0 * self.balance.rounding
+    }
+
     /// With the balanced dual variables shrunk by `factors`, one for each output or one for all:
     /// for each of those, the sum of the conjugates, and the most that rounding can have taken from it.
     fn conjugates(&self, factors: &[f64]) -> Result<Vec<[f64; 2]>> {
@@ -259,7 +323,7 @@ impl<'a> Certificate<'a> {
             let (value, size) = cell.conjugate(objective, factors[group] * balance.factor(&cell), centre);
             sums[group] = (sums[group].0 + value, sums[group].1 + size);
         })?;
-        let share = CONJUGATE_ROUNDING * objective.outputs as f64 + 2.0 * balance.rounding;
+        let share = self.conjugate_rounding();
         let mut sums: Vec<_> = sums.iter().map(|(value, size)| [value.hi(), share * size]).collect();
         self.certifier.peers().sum(sums.as_flattened_mut());
         Ok(sums)

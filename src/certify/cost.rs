@@ -67,7 +67,18 @@ impl Certifier<'_> {
         let objective = self.objective;
         // One rank's penalty counts, so that all get one number even if their processors round differently.
         let value = loss + self.peers().take_from(0, objective.penalty_of(model));
-        let (steepest, smoothness) = (objective.loss.steepest(), objective.loss.smoothness());
+        let (steepest, mut smoothness) = (objective.loss.steepest(), objective.loss.smoothness());
+        // Adding an offset, or taking the logarithm of a label, rounds a score once more.
+        let error = error + 2.0 * f64::EPSILON * objective.size_of_shifts;
+        if let Some(labels) = &objective.log_labels {
+            // Within half a unit of its score, a row's curvature is at most four times its loss and its scale.
+            let is_near = error < 0.5 * labels.least_weight.sqrt();
+            smoothness = if is_near {
+                4.0 * (labels.largest_scale + loss / labels.least_weight)
+            } else {
+                f64::INFINITY
+            };
+        }
         // The factors of 2 cover a joint loss, whose slope and curvature are spread over two scores.
         let by_slope = 2.0 * steepest * (self.all_rows * objective.mean_weight).sqrt() * error;
         let by_curvature = 2.0 * (smoothness * loss).sqrt() * error + smoothness * error * error;
@@ -97,10 +108,17 @@ impl Certifier<'_> {
         (terms + 4) as f64 * f64::EPSILON * size * self.objective.mean_weight.sqrt()
     }
 
+    fn allows_zeros(&self) -> bool {
+        (0..self.store.features()).all(|feature| self.objective.term(feature).clamp(0.0) == 0.0)
+    }
+
     /// Intercepts that fit every row at no cost, as with a constant label, once the labels are known.
     pub fn perfect_intercepts(&self) -> Result<Option<(Vec<f64>, Cost)>> {
         let objective = self.objective;
-        if objective.targets.kind() != OutputKind::Amounts {
+        if objective.targets.kind() != OutputKind::Amounts
+            || objective.extras.has_offset
+            || !self.allows_zeros()
+        {
             return Ok(None);
         }
         let mut ranges = vec![(f64::MAX, f64::MIN); objective.outputs];
@@ -111,12 +129,24 @@ impl Certifier<'_> {
         })?;
         let fit = |(least, greatest): (f64, f64)| {
             let ends = [-self.peers().largest(-least), self.peers().largest(greatest)];
+            if objective.log_labels.is_some() {
+                return (ends[0] == ends[1] && (objective.intercept || ends[0] == 1.0))
+                    .then_some(ends[0].ln());
+            }
             let intercept = if objective.intercept { f64::midpoint(ends[0], ends[1]) } else { 0.0 };
             ends.iter()
                 .all(|&end| objective.loss.precise_value(end, intercept.into()) == 0.0)
                 .then_some(intercept)
         };
-        let nothing = Cost { is_zero: true, ..Cost::unchecked(0.0) };
-        Ok(ranges.into_iter().map(fit).collect::<Option<_>>().map(|intercepts| (intercepts, nothing)))
+        let Some(intercepts) = ranges.iter().copied().map(fit).collect::<Option<Vec<_>>>() else {
+            return Ok(None);
+        };
+        // The logarithm of a label is rounded.
+        let of_a_row = ranges
+            .iter()
+            .zip(&intercepts)
+            .map(|(range, &own)| objective.loss.precise_value(self.peers().largest(range.1), own.into()));
+        let value = self.all_rows * objective.mean_weight * of_a_row.sum::<f64>();
+        Ok(Some((intercepts, Cost { is_zero: true, ..Cost::unchecked(value) })))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Certifier;
 use crate::error::Result;
-use crate::problem::{JointLoss, Objective, RowLoss, VectorLoss};
+use crate::problem::{JointLoss, Objective, RowLoss, VectorLoss, WeightedLoss};
 
 /// One output of one row that has a weight.
 #[derive(Clone, Copy)]
@@ -11,6 +11,7 @@ pub(super) struct DualCell {
     /// The row's, under a joint loss.
     pub class: usize,
     pub target: f64,
+    pub offset: f64,
     pub weight: f64,
     /// The dual variable over the weight, in the domain.
     pub slope: f64,
@@ -28,7 +29,8 @@ impl DualCell {
             Some(joint) => joint.conjugate(self.output == self.class, slope),
             None => objective.loss.conjugate(target, slope),
         };
-        (self.weight * value, self.weight * (value.abs() + 2.0 * (slope * target).abs()))
+        let size = value.abs() + 2.0 * slope.abs() * (objective.loss.reach(target) + self.offset.abs());
+        (self.weight * (value - slope * self.offset), self.weight * size)
     }
 }
 
@@ -70,12 +72,21 @@ impl Certifier<'_> {
         let objective = self.objective;
         if objective.outputs == 1 {
             return self.columns.for_each_window(|window| {
-                for (row, (&dual, &label)) in window.duals.iter().zip(window.labels).enumerate() {
-                    let (target, weight) = (objective.targets.of(label), window.weight_of(row));
+                for (row, &dual) in window.duals.iter().enumerate() {
+                    let WeightedLoss { target, offset, weight, .. } =
+                        objective.loss_at(window.labels_of(row), window.weight_of(row));
                     if dual != 0.0 && weight > 0.0 {
                         let given = if weight == 1.0 { dual } else { dual / weight };
                         let slope = clamped(objective, target, given);
-                        visit(DualCell { output: 0, class: 0, target, weight, slope, defect: given - slope });
+                        visit(DualCell {
+                            output: 0,
+                            class: 0,
+                            target,
+                            offset,
+                            weight,
+                            slope,
+                            defect: given - slope,
+                        });
                     }
                 }
                 Ok(())
@@ -87,7 +98,15 @@ impl Certifier<'_> {
                 feasible_slopes(objective, loss.take_row(labels, weight), duals, weight, &mut slopes);
                 for (output, (&slope, &target)) in slopes.iter().zip(loss.targets()).enumerate() {
                     let defect = duals[output] / weight - slope;
-                    visit(DualCell { output, class: loss.class(), target, weight, slope, defect });
+                    visit(DualCell {
+                        output,
+                        class: loss.class(),
+                        target,
+                        offset: 0.0,
+                        weight,
+                        slope,
+                        defect,
+                    });
                 }
             }
         })

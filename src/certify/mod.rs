@@ -11,6 +11,7 @@ mod duals;
 mod exact;
 mod passes;
 mod sums;
+mod term_sums;
 
 pub(crate) use certificate::{Bound, Certificate, Judgement};
 pub(crate) use certifier::Certifier;

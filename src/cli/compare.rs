@@ -99,7 +99,7 @@ impl Compare {
         settings.stalls_within_limits = true;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([Path::new("-")]).collect();
         check_paths(
-            &[&self.data[..], &self.test, self.problem.input(), self.conversion.input(), self.noise.input()]
+            &[&self.data[..], &self.test, &self.problem.input(), self.conversion.input(), self.noise.input()]
                 .concat(),
             &outputs,
         )?;

@@ -18,7 +18,7 @@ use super::{Console, Exit, Output};
 use crate::error::Result;
 use crate::model::Measure;
 use crate::runtime::Monitor;
-use crate::select::{Validation, cross_validate, draw_validation};
+use crate::select::{Plan, Validation, cross_validate, draw_validation};
 use crate::train::{Report, Trainer};
 
 const EXAMPLES: &str = "\
@@ -40,11 +40,11 @@ pub(super) struct Cv {
     #[arg(short, long, value_name = "MODEL")]
     output: Option<PathBuf>,
 
-    /// The number of folds; each gets its share of every class
-    #[arg(long, value_name = "K", default_value_t = 5, value_parser = clap::value_parser!(u16).range(2..))]
-    folds: u16,
+    /// The number of folds; each gets its share of every class [default: 5, or one for each value of --fold-column]
+    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(2..))]
+    folds: Option<u16>,
 
-    /// What to measure on the held-out rows [default: accuracy, micro-f1 for several labels, or rmse]
+    /// What to measure on the held-out rows [default: log-loss, auc, deviance, rmse or loss, as suits the problem]
     #[arg(long, value_name = "NAME")]
     metric: Option<Measure>,
 
@@ -95,7 +95,7 @@ impl Cv {
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([&model_path, Path::new("-")]).collect();
-        check_paths(&[&self.data[..], self.problem.input(), self.conversion.input()].concat(), &outputs)?;
+        check_paths(&[&self.data[..], &self.problem.input(), self.conversion.input()].concat(), &outputs)?;
         let (model_output, plot) =
             (Output::create_binary(&model_path)?, self.plot.as_deref().map(Output::create).transpose()?);
         let workspace = self.resources.workspace(console)?;
@@ -104,14 +104,14 @@ impl Cv {
         let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
 
         console.begin("training", Some(data.rows()));
-        let plan = (&grid, self.folds.into(), self.metric);
+        let plan = Plan { grid: &grid, folds: self.folds.map(Into::into), measure: self.metric };
         let validation =
             cross_validate(&data, &problem, &settings, plan, &|record| console.show_pass_briefly(record))?;
         let title = plot_title(data.store.name(), loss, &problem);
         plot.map_or(Ok(()), |plot| {
             plot.finish_with(|out| out.write_all(draw_validation(&title, &validation)?.as_bytes()))
         })?;
-        advise(&validation, console);
+        validation.warnings().iter().for_each(|warning| console.warning(warning));
 
         let lambda = match self.pick {
             Pick::Best => validation.best_lambda,
@@ -131,18 +131,6 @@ impl Cv {
             if self.json { write_json(out, &summary) } else { write!(out, "{}", table_of(&validation)) }
         })?;
         Ok(exit)
-    }
-}
-
-fn advise(validation: &Validation, console: &Console) {
-    if let [_, .., last] = &validation.points[..]
-        && last.lambda == validation.best_lambda
-    {
-        console.warning("the best lambda is the last one tried; a lower --lambda-min may do better");
-    }
-    let uncertified: usize = validation.points.iter().map(|point| point.uncertified_folds).sum();
-    if uncertified > 0 {
-        console.warning(&format!("{uncertified} of the folds' fits stopped before their gap reached --tol"));
     }
 }
 

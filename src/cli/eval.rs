@@ -13,11 +13,12 @@ use super::wording::significant;
 use super::{Console, Output, load_model};
 use crate::error::Result;
 use crate::model::{Details, Inputs, Metrics, evaluate};
+use crate::source::TextOptions;
 
 /// The most labels that get a line, and the most that get a column too. The JSON has them all.
 const SHOWN_LABELS: (usize, usize) = (100, 25);
 
-/// Measure a model: accuracy, F1, AUC and the confusion matrix, or RMSE, MAE and R2
+/// Measure a model: accuracy, F1, AUC and the confusion matrix, or RMSE, MAE, R2 and deviance
 #[derive(Args)]
 #[command(after_help = "Example:\n  bmtrain eval model test.svm --json")]
 pub(super) struct Eval {
@@ -28,6 +29,9 @@ pub(super) struct Eval {
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
+    /// For a table, a column that weighs the rows
+    #[arg(long, value_name = "COLUMN")]
+    weight_column: Option<String>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -43,8 +47,8 @@ impl Eval {
         check_paths(&[std::slice::from_ref(&self.model), &self.data].concat(), &[])?;
         let workspace = self.resources.workspace(console)?;
         let (model, _weights) = load_model(&self.model, &workspace)?;
-        let metrics =
-            evaluate(&model, Inputs { paths: &self.data, options: &self.text.options() }, &workspace)?;
+        let options = TextOptions { weight_column: self.weight_column, ..self.text.options() };
+        let metrics = evaluate(&model, Inputs { paths: &self.data, options: &options }, &workspace)?;
         console.clear();
         Output::standard().finish_with(|out| {
             if self.json { write_json(out, &metrics) } else { write!(out, "{}", describe(&metrics)) }
@@ -91,9 +95,12 @@ fn describe(metrics: &Metrics) -> String {
         && classes.labels.len() <= SHOWN_LABELS.1
     {
         let names = || classes.labels.iter().map(|own| own.label.clone());
-        let counts = names()
-            .zip(confusion.rows())
-            .map(|(name, counts)| [name].into_iter().chain(counts.iter().map(u64::to_string)).collect());
+        let counts = names().zip(confusion.rows()).map(|(name, counts)| {
+            [name]
+                .into_iter()
+                .chain(counts.iter().map(|count| significant(count.as_f64().unwrap_or(0.0), 12)))
+                .collect()
+        });
         let header = ["true \\ predicted".into()].into_iter().chain(names()).collect();
         parts.push(columns(&[header].into_iter().chain(counts).collect::<Vec<_>>()));
     }

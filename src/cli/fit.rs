@@ -8,7 +8,7 @@ use clap::Args;
 use serde::Serialize;
 
 use super::flags::{
-    ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path, solver_names,
+    ConversionFlags, ResourceFlags, check_paths, check_rereadable, choice, output_path, solver_names,
 };
 use super::noise_flags::NoiseFlags;
 use super::output::{is_standard, write_json};
@@ -20,6 +20,7 @@ use super::{Console, Exit, Output, load_model, summary};
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, Metrics};
+use crate::problem::StandardErrors;
 use crate::race::{draw, fit_recorded};
 use crate::run::{PassRecord, Settings, Solver, Status, prepare_checkpoint};
 use crate::runtime::{Monitor, Peers, Workspace};
@@ -52,6 +53,9 @@ pub(super) struct Fit {
     #[arg(long, value_name = "MODEL")]
     init: Option<PathBuf>,
 
+    /// With --lambda 0, estimate each weight's standard error: as the loss's own variance has it, or by the sandwich
+    #[arg(long, value_name = "model|robust", hide_possible_values = true, value_parser = choice([("model", StandardErrors::Model), ("robust", StandardErrors::Robust)]))]
+    standard_errors: Option<StandardErrors>,
     /// Write the summary as JSON
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -147,19 +151,25 @@ impl Fit {
     fn train(mut self, console: &Arc<Console>, peers: Peers) -> Result<Exit> {
         let mut problem = self.problem.problem(self.lambda.lambda()?)?;
         self.noise.apply(&mut problem)?;
+        problem.standard_errors = self.standard_errors;
+        problem.validate()?;
         let solver = [self.solver.unwrap_or(if problem.noise.is_some() {
             Solver::ConstrainedAdmm
         } else {
             Solver::DaBcd
         })];
-        let settings =
-            self.solving.settings(&solver, &problem, Settings::default().tol, self.conversion.seed)?;
+        let settings = self.solving.settings(
+            &solver,
+            &problem,
+            problem.usual_tol(Settings::default().tol),
+            self.conversion.seed,
+        )?;
         let mut settings = self.tuning.apply(settings, &solver)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let optional = [&self.report, &self.trace, &self.plot].map(Option::as_deref);
         let outputs: Vec<_> = optional.into_iter().flatten().chain([&*model_path]).collect();
         let inputs =
-            [&self.data[..], &self.test, self.problem.input(), self.conversion.input(), self.noise.input()]
+            [&self.data[..], &self.test, &self.problem.input(), self.conversion.input(), self.noise.input()]
                 .concat();
         check_paths(&inputs, &outputs)?;
         // The model may replace the one that it starts from.

@@ -79,6 +79,15 @@ pub(super) struct ConversionFlags {
     #[arg(long, value_name = "COLUMN")]
     weight_column: Option<String>,
 
+    /// A column that is added to the score
+    #[arg(long, value_name = "COLUMN")]
+    offset: Option<String>,
+    /// A column whose logarithm is added to the score, such as the time at risk
+    #[arg(long, value_name = "COLUMN")]
+    exposure: Option<String>,
+    /// For cv, a column whose rows of one value are held out together. It gives no features
+    #[arg(long, value_name = "COLUMN")]
+    fold_column: Option<String>,
     /// Rows have sets of labels, such as 1,3 [default: detected in LIBSVM text]
     #[arg(long)]
     multi_label: bool,
@@ -114,6 +123,9 @@ impl ConversionFlags {
             has_chunks_of_version_one: self.has_chunks_of_version_one,
             text: TextOptions {
                 weight_column: self.weight_column.clone(),
+                offset: self.offset.clone(),
+                exposure: self.exposure.clone(),
+                fold_column: self.fold_column.clone(),
                 multi_label: self.multi_label,
                 products: self.interact.clone(),
                 hash_bits: self.hash_bits,

@@ -8,15 +8,15 @@ use crate::select::Grid;
 #[derive(Args)]
 #[command(next_help_heading = "Lambdas")]
 pub(super) struct GridFlags {
-    /// How many, evenly spaced in their logarithms
-    #[arg(long, value_name = "N", default_value_t = 20)]
-    points: usize,
+    /// How many, evenly spaced in their logarithms [default: 20; cv adds more where they matter]
+    #[arg(long, value_name = "N")]
+    points: Option<usize>,
 
     /// The first [default: the least that gives no weights; under l2, one that gives nearly none]
     #[arg(long, value_name = "X", allow_negative_numbers = true)]
     lambda_max: Option<f64>,
 
-    /// The last [default: a thousandth of the first; under l2, 0.1 or less]
+    /// The last [default: a thousandth of the first; under l2, 0.1 or less; cv goes lower where that matters]
     #[arg(long, value_name = "X", allow_negative_numbers = true)]
     lambda_min: Option<f64>,
 

@@ -13,7 +13,7 @@ use super::wording::significant;
 use super::{Console, Output};
 use crate::certify::Cost;
 use crate::error::{Error, Result};
-use crate::model::Model;
+use crate::model::{Model, estimates};
 use crate::problem::Penalty;
 use crate::runtime::Workspace;
 use crate::source::{Class, LabelKind, Source};
@@ -21,6 +21,8 @@ use crate::store::{Container, FileKind, Store};
 
 /// The most labels that the table lists; the JSON has them all.
 const SHOWN_LABELS: usize = 10;
+
+const ESTIMATES: &str = "estimates";
 
 type Facts = Vec<(&'static str, Value)>;
 
@@ -67,24 +69,21 @@ impl Info {
                 facts.extend(largest.map(|largest| ("largest_weights", Value::Array(largest))));
                 return write_json(out, &facts.into_iter().collect::<Value>());
             }
+            let estimates =
+                facts.iter().position(|fact| fact.0 == ESTIMATES).map(|place| facts.remove(place).1);
             let rows: Vec<_> = facts
                 .iter()
                 .filter(|fact| !fact.1.is_null())
                 .map(|(name, value)| (*name, plain(value)))
                 .collect();
             write!(out, "{}", table(&rows))?;
-            let Some(largest) = largest.filter(|largest| !largest.is_empty()) else { return Ok(()) };
-            let names: Vec<_> = ["feature", "output", "weight"]
-                .into_iter()
-                .filter(|&name| !largest[0][name].is_null())
-                .collect();
-            let lines = largest.iter().map(|weight| names.iter().map(|&name| plain(&weight[name])).collect());
-            let header = names.iter().map(|&name| name.into()).collect();
-            write!(
-                out,
-                "\nThe largest weights:\n{}",
-                columns(&[header].into_iter().chain(lines).collect::<Vec<_>>())
-            )
+            match (estimates, largest) {
+                (Some(Value::Array(estimates)), _) => write!(out, "\n{}", listing(&estimates, 4)),
+                (_, Some(largest)) if !largest.is_empty() => {
+                    write!(out, "\nThe largest weights:\n{}", listing(&largest, 9))
+                }
+                _ => Ok(()),
+            }
         })
     }
 
@@ -129,10 +128,12 @@ fn store_facts(store: &Store) -> Facts {
             "labels_a_row",
             match store.header.labels.kind {
                 LabelKind::Sets => json!("any"),
-                _ => json!(store.shape().label_width),
+                _ => json!(store.header.labels.width()),
             },
         ),
         ("row_weights", json!(store.shape().weighted)),
+        ("offsets", json!(store.shape().extras.has_offset)),
+        ("folds", json!(store.shape().extras.has_fold)),
         ("layout", json!(store.shape().layout)),
         ("precision", json!(store.shape().precision)),
         ("chunks", json!(store.chunk_count())),
@@ -173,7 +174,27 @@ fn model_facts(model: &Model) -> Facts {
         ("dual", json!(training.dual)),
         ("gap", json!(training.dual.map(|dual| Cost::unchecked(training.primal).gap(dual)))),
     ]);
+    facts.extend(
+        model.schema.iter().flat_map(|schema| schema.offsets()).map(|(flag, column)| (flag, json!(column))),
+    );
+    facts.extend(model.errors.as_ref().map(|(kind, _)| ("standard_errors", json!(kind))));
+    let describe = |(feature, estimate, error): (String, f64, f64)| {
+        let z = estimate / error;
+        json!({"feature": feature, "estimate": estimate, "std_error": error, "z": z, "p": libm::erfc(z.abs() / std::f64::consts::SQRT_2)})
+    };
+    facts.extend(estimates(model).map(|all| (ESTIMATES, all.into_iter().map(describe).collect())));
     facts
+}
+
+/// Objects with the same fields as a table, without the columns that are null throughout.
+fn listing(objects: &[Value], digits: usize) -> String {
+    let fields = objects.first().and_then(Value::as_object).into_iter().flat_map(|first| first.keys());
+    let names: Vec<_> =
+        fields.filter(|&name| objects.iter().any(|own| !own[name].is_null())).cloned().collect();
+    let cell =
+        |value: &Value| value.as_f64().map_or_else(|| plain(value), |number| significant(number, digits));
+    let lines = objects.iter().map(|own| names.iter().map(|name| cell(&own[name])).collect());
+    columns(&[names.clone()].into_iter().chain(lines).collect::<Vec<_>>())
 }
 
 fn largest_weights(model: &Model, count: usize) -> Vec<Value> {

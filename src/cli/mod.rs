@@ -21,6 +21,7 @@ mod ranks;
 mod signals;
 mod solver_flags;
 mod summary;
+mod term_flags;
 mod text_flags;
 mod tuning_flags;
 mod wording;

@@ -76,7 +76,7 @@ impl LambdaPath {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
         let (mut problem, grid) = (self.problem.problem(1.0)?, self.grid.grid()?);
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
-        let inputs = [&self.data[..], &self.test, self.problem.input(), self.conversion.input()].concat();
+        let inputs = [&self.data[..], &self.test, &self.problem.input(), self.conversion.input()].concat();
         check_paths(&inputs, &self.plot.as_deref().into_iter().chain([Path::new("-")]).collect::<Vec<_>>())?;
         check_rereadable(&self.test)?;
         self.models
@@ -89,7 +89,8 @@ impl LambdaPath {
 
         console.begin("training", Some(data.rows()));
         let mut trainer = Trainer::new(&data, &problem, &settings, None)?;
-        let lambdas = grid.lambdas(problem.penalty, data.rows(), || trainer.start_without_weights())?;
+        let lambdas =
+            grid.lambdas((problem.penalty, data.rows()), false, || trainer.start_without_weights())?;
         let (options, mut points, mut weights, mut courses) =
             (self.conversion.test_options(), Vec::new(), Vec::new(), Vec::new());
         let walked = walk(

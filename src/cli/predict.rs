@@ -49,7 +49,7 @@ pub(super) struct Predict {
 enum Prediction {
     /// The label as the training data spelled it; for regression, the predicted amount
     Label,
-    /// x . w + b, with a tab between outputs
+    /// x . w + b and any offset, with a tab between outputs
     Score,
     /// From a logistic or multinomial model: the chance of the larger of two labels, or of each
     Probability,
@@ -108,7 +108,8 @@ fn write_line(out: &mut impl Write, model: &Model, what: Prediction, scores: &[f
             .enumerate()
             .try_for_each(|(place, label)| write!(out, "{}{label}", if place > 0 { mark } else { "" }))?;
     } else {
-        let mut numbers = chances.as_deref().unwrap_or(scores).iter().enumerate();
+        let shown = |&number: &f64| if what == Prediction::Label { model.amount(number) } else { number };
+        let mut numbers = chances.as_deref().unwrap_or(scores).iter().map(shown).enumerate();
         numbers
             .try_for_each(|(place, number)| write!(out, "{}{number:?}", if place > 0 { "\t" } else { "" }))?;
     }

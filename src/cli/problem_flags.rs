@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 
+use super::term_flags::{TermFlags, parse_pairs};
 use crate::encode::read_groups;
 use crate::error::{Error, Result};
 use crate::memory::Reservation;
@@ -25,6 +26,9 @@ enum LossName {
     SmoothedHinge,
     Multinomial,
     CrammerSinger,
+    Poisson,
+    Gamma,
+    Tweedie,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -39,7 +43,7 @@ enum PenaltyName {
 #[derive(Args)]
 #[command(next_help_heading = HEADING)]
 pub(super) struct LambdaFlags {
-    /// The weight of the penalty [default: 1]
+    /// The weight of the penalty; 0 for none [default: 1]
     #[arg(long, value_name = "X", allow_negative_numbers = true)]
     lambda: Option<f64>,
 
@@ -60,7 +64,7 @@ impl LambdaFlags {
 #[derive(Args)]
 #[command(next_help_heading = HEADING)]
 pub(super) struct ProblemFlags {
-    /// The loss on each row [default: squared-hinge for classes, squared for amounts]
+    /// The loss on each row [default: squared-hinge for classes, squared for amounts, poisson with --exposure]
     #[arg(long)]
     loss: Option<LossName>,
 
@@ -99,6 +103,11 @@ pub(super) struct ProblemFlags {
     /// The residual that the epsilon-insensitive losses ignore [default: 0.1]
     #[arg(long, value_name = "X", allow_negative_numbers = true)]
     epsilon: Option<f64>,
+    /// For tweedie, the power of the mean that the variance goes with [default: 1.5]
+    #[arg(long, value_name = "P", allow_negative_numbers = true)]
+    tweedie_power: Option<f64>,
+    #[command(flatten)]
+    terms: TermFlags,
 }
 
 impl ProblemFlags {
@@ -116,6 +125,9 @@ impl ProblemFlags {
             LossName::SmoothedHinge => Loss::SmoothedHinge,
             LossName::Multinomial => Loss::Multinomial,
             LossName::CrammerSinger => Loss::CrammerSinger,
+            LossName::Poisson => Loss::Poisson,
+            LossName::Gamma => Loss::Gamma,
+            LossName::Tweedie => Loss::Tweedie(self.tweedie_power.unwrap_or(1.5)),
         });
         let penalty = match self.penalty {
             PenaltyName::L1 => Penalty::L1,
@@ -127,35 +139,28 @@ impl ProblemFlags {
         self.refuse_unused_parameters(loss, penalty)?;
         let class_weights = self.class_weight.clone().unwrap_or_default();
         let (intercept, standardize) = (!self.no_intercept, self.standardize);
-        let problem = Problem {
-            loss,
-            penalty,
-            lambda,
-            intercept,
-            groups: Vec::new(),
-            class_weights,
-            standardize,
-            noise: None,
-        };
+        let mut problem =
+            Problem { loss, penalty, lambda, intercept, class_weights, standardize, ..Problem::default() };
+        self.terms.apply(&mut problem);
         problem.validate().map(|()| problem)
     }
 
-    /// The file that it reads.
-    pub fn input(&self) -> &[PathBuf] {
-        self.groups.as_slice()
+    /// The files that it reads.
+    pub fn input(&self) -> Vec<PathBuf> {
+        self.groups.iter().cloned().chain(self.terms.files()).collect()
     }
 
     /// Fills in what takes the data to know, and says what will be trained. Returns the loss, and
-    /// the memory that the groups take.
-    pub fn complete(&self, problem: &mut Problem, store: &Store) -> Result<(Loss, Option<Reservation>)> {
+    /// the memory that what it read takes.
+    pub fn complete(&self, problem: &mut Problem, store: &Store) -> Result<(Loss, Reservation)> {
         let loss = *problem.loss.insert(problem.loss_for(store)?);
         announce(Targets::new(loss, store)?.0.kind(), loss, store);
-        let Some(path) = &self.groups else { return Ok((loss, None)) };
-        let schema =
-            store.schema.as_deref().filter(|schema| !schema.is_numbered() && store.header.fourier.is_none());
-        let (groups, held) = read_groups(path, schema, &store.feature_indices()?, &store.workspace)?;
-        problem.groups = groups;
-        Ok((loss, Some(held)))
+        let mut held = store.workspace.budget.reserve(0, "the groups")?;
+        if let Some(path) = &self.groups {
+            let indices = store.feature_indices()?;
+            (problem.groups, held) = read_groups(path, &store.feature_names(&indices)?.0, &store.workspace)?;
+        }
+        self.terms.read_files(problem, store, &mut held).map(|()| (loss, held))
     }
 
     /// Ignoring one would train another model than the user has in mind.
@@ -169,6 +174,7 @@ impl ProblemFlags {
             ("l1-ratio", self.l1_ratio, "--penalty elastic-net"),
             ("groups", self.groups.as_ref().and(Some(0.0)), "--penalty group-lasso"),
             ("huber-delta", self.huber_delta, "--loss huber"),
+            ("tweedie-power", self.tweedie_power, "--loss tweedie"),
             ("quantile", self.quantile, "--loss quantile"),
             ("epsilon", self.epsilon, "--loss epsilon-insensitive or squared-epsilon-insensitive"),
         ];
@@ -181,19 +187,7 @@ fn parse_class_weights(text: &str) -> Result<ClassWeights, String> {
     if text == "balanced" {
         return Ok(ClassWeights::Balanced);
     }
-    // A label may hold commas, so a pair ends only at one that follows a weight.
-    let (mut pairs, mut start) = (Vec::new(), 0);
-    for end in text.match_indices(',').map(|found| found.0).chain([text.len()]) {
-        if let Some((label, Ok(weight))) =
-            text[start..end].rsplit_once('=').map(|(label, weight)| (label, weight.trim().parse()))
-        {
-            pairs.push((label.trim().to_owned(), weight));
-            start = end + 1;
-        }
-    }
-    if start > text.len() {
-        Ok(ClassWeights::ByLabel(pairs))
-    } else {
-        Err("expected balanced, or LABEL=WEIGHT with commas between".into())
-    }
+    parse_pairs(text)
+        .map(ClassWeights::ByLabel)
+        .ok_or_else(|| "expected balanced, or LABEL=WEIGHT with commas between".into())
 }

@@ -12,7 +12,7 @@ use crate::run::{Polish, Settings, Solver};
 #[derive(Args)]
 #[command(next_help_heading = "Solving")]
 pub(super) struct LimitFlags {
-    /// Stop when the model is within this share of the optimum [default: 1e-3; compare: 1e-5]
+    /// Stop when the model is within this share of the optimum [default: 1e-3; compare: 1e-5; with standard errors: 1e-9]
     #[arg(long, value_name = "X", allow_negative_numbers = true)]
     tol: Option<f64>,
 

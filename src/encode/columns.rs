@@ -11,7 +11,7 @@ fn loosely(name: &str) -> String {
 }
 
 /// The column that a user means: by exact name, by name in any case, or by number from 1.
-fn find(names: &[String], wanted: &str) -> Result<usize, String> {
+pub(super) fn find(names: &[String], wanted: &str) -> Result<usize, String> {
     let by_number = || wanted.parse::<usize>().ok()?.checked_sub(1).filter(|&place| place < names.len());
     let loose = loosely(wanted);
     let mut alike = (0..names.len()).filter(|&place| !loose.is_empty() && loosely(&names[place]) == loose);
@@ -74,18 +74,36 @@ impl Schema {
     pub(super) fn new(header: &Header, options: &TextOptions) -> Result<Self, String> {
         let (names, places) = (&header.names, |wanted| find_all(&header.names, wanted));
         let (ignored, categorical) = (places(&options.ignore)?, places(&options.categorical)?);
-        let weight = options.weight_column.as_ref().map(|column| find(names, column)).transpose()?;
+        let mut special = HashMap::new();
+        for (name, role) in [
+            (&options.weight_column, Role::Weight),
+            (&options.offset, Role::Offset),
+            (&options.exposure, Role::Exposure),
+            (&options.fold_column, Role::Fold),
+        ] {
+            if let Some(name) = name
+                && special.insert(find(names, name)?, role).is_some()
+            {
+                return Err(format!(
+                    "the column '{name}' can be only one of the weight, the offset, the exposure and the fold"
+                ));
+            }
+        }
         let is_left_out = |place: usize| {
             ignored.contains(&place) || (header.idle.contains(&place) && !categorical.contains(&place))
         };
         let has_none = options.is_predicting && has_no_label(header, options);
         let mut labels = if has_none { BTreeSet::new() } else { places(&options.labels)? };
         if labels.is_empty() && !options.unlabelled && !has_none {
-            let first_kept = (0..names.len()).find(|&place| !is_left_out(place) && weight != Some(place));
+            let first_kept =
+                (0..names.len()).find(|&place| !is_left_out(place) && !special.contains_key(&place));
             labels.insert(first_kept.ok_or("every column is ignored")?);
         }
-        if weight.is_some_and(|place| labels.contains(&place)) {
-            return Err("one column cannot be both a label and the weight".into());
+        if labels.iter().any(|place| special.contains_key(place)) {
+            return Err(
+                "one column cannot be both a label and the weight, the offset, the exposure or the fold"
+                    .into(),
+            );
         } else if labels.len() > if options.multi_label { 1 } else { MAX_CLASSES } {
             return Err(format!("--label takes up to {MAX_CLASSES} columns, and one with --multi-label"));
         }
@@ -101,7 +119,7 @@ impl Schema {
             HashSet::new(),
         );
         for (place, name) in names.iter().enumerate() {
-            let is_feature = !labels.contains(&place) && weight != Some(place);
+            let is_feature = !labels.contains(&place) && !special.contains_key(&place);
             let left_out = is_feature && is_left_out(place);
             if header.has_names && !left_out && (name.is_empty() || !seen.insert(name)) {
                 let fault = if name.is_empty() { "no name" } else { "the name of an earlier one" };
@@ -110,7 +128,7 @@ impl Schema {
             schema.last_index += u32::from(!left_out && is_feature);
             let role = match () {
                 () if labels.contains(&place) => Role::Label,
-                () if weight == Some(place) => Role::Weight,
+                () if !is_feature => special[&place].clone(),
                 () if left_out => Role::Ignored,
                 () if categorical.contains(&place) => Role::categories(true),
                 () => Role::Undecided(schema.last_index),
@@ -184,7 +202,19 @@ impl Schema {
     ) -> Result<Vec<Option<usize>>, String> {
         let has_none = has_no_label(header, options);
         let labels = if has_none { BTreeSet::new() } else { find_all(&header.names, &options.labels)? };
-        let taken: BTreeSet<_> = find_all(&header.names, &options.ignore)?.union(&labels).copied().collect();
+        let mut taken: BTreeSet<_> =
+            find_all(&header.names, &options.ignore)?.union(&labels).copied().collect();
+        // Without names, a column of weights that training did not have must not shift the others.
+        let has_own_weights =
+            self.has_header || self.columns.iter().any(|column| column.role == Role::Weight);
+        taken.extend(
+            options
+                .weight_column
+                .as_ref()
+                .filter(|_| !has_own_weights)
+                .map(|name| find(&header.names, name))
+                .transpose()?,
+        );
         if !labels.is_empty() && labels.len() != self.label_places().count() {
             return Err(format!(
                 "--label names {} columns, and the model has {}",
@@ -237,15 +267,11 @@ impl Schema {
         if self.has_header && !header.has_names {
             return Err("it has no header, so its columns cannot be matched by name".into());
         } else if !self.has_header {
+            let is_scored = |role: &Role| !role.is_for_training() && *role != Role::Ignored;
             // Where columns are said to be ignored, they are most likely those that were.
             let readings: [fn(&Role) -> bool; 4] = match taken.is_empty() {
-                true => [|_| true, |role| !role.is_for_training(), Role::is_feature, Role::is_feature],
-                false => [
-                    |role| *role != Role::Ignored,
-                    |_| true,
-                    Role::is_feature,
-                    |role| !role.is_for_training(),
-                ],
+                true => [|_| true, |role| !role.is_for_training(), is_scored, is_scored],
+                false => [|role| *role != Role::Ignored, |_| true, is_scored, |role| !role.is_for_training()],
             };
             let mut places = readings
                 .iter()

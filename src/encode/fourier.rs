@@ -136,6 +136,7 @@ mod tests {
         let mut mapped = |values: &[f64]| {
             mapper
                 .apply(ParsedRow {
+                    extras: &[],
                     line: 1,
                     labels: &[],
                     weight: None,

@@ -1,8 +1,11 @@
-//! A batch's labels and row weights.
+//! A batch's labels, row weights, offsets and folds.
 
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::category::spell;
 use super::lane::{Fault, Lane};
 use super::plan::Plan;
-use super::schema::Schema;
+use super::schema::{Role, Schema};
 use crate::source::{
     Cell, Decimal, LabelList, MISSING_LABEL, Raw, label_code, number_code, quoted, text_of, weight_fault,
 };
@@ -18,8 +21,8 @@ pub(super) fn shown(raw: Raw) -> String {
     }
 }
 
-fn lacking(schema: &Schema, place: usize, raw: Raw) -> String {
-    format!("{} is {}; give --missing skip to leave such rows out", schema.describe(place), shown(raw))
+fn lacking(column: &str, raw: Raw) -> String {
+    format!("{column} is {}; give --missing skip to leave such rows out", shown(raw))
 }
 
 fn read_set(raw: Raw, plan: &Plan, labels: &mut LabelList) -> Result<(), String> {
@@ -42,7 +45,9 @@ impl Lane {
             let raw = cells.get(row as usize);
             let code = match (plan.reader.read(raw), raw) {
                 (Cell::Missing, Raw::Null | Raw::Text([])) if plan.multi_label => continue,
-                (Cell::Missing, _) if plan.rules.labels_required => Err(lacking(schema, place, raw)),
+                (Cell::Missing, _) if plan.rules.labels_required => {
+                    Err(lacking(&schema.describe(place), raw))
+                }
                 (Cell::Missing, _) => continue,
                 _ if plan.multi_label => read_set(raw, plan, &mut set).map(|()| MISSING_LABEL),
                 // Longer ones may be ids, whose last digits count.
@@ -68,13 +73,14 @@ impl Lane {
         Ok(())
     }
 
-    pub fn encode_weight(&mut self, plan: &Plan, schema: &Schema, place: usize) -> Result<(), Fault> {
-        let Some(cells) = plan.sources[place].map(|column| self.batch.cells(column)) else { return Ok(()) };
+    pub fn encode_weight(&mut self, plan: &Plan) -> Result<(), Fault> {
+        let Some((column, name)) = &plan.weight else { return Ok(()) };
+        let cells = self.batch.cells(*column);
         let weights = &mut self.labels[plan.labels.len() * self.batch.rows()..];
         for &row in self.kept.iter() {
             let raw = cells.get(row as usize);
             let weight = match plan.reader.read(raw) {
-                Cell::Missing => return Err((row, lacking(schema, place, raw))),
+                Cell::Missing => return Err((row, lacking(name, raw))),
                 Cell::Number(weight) => weight,
                 _ => f64::NAN,
             };
@@ -85,9 +91,61 @@ impl Lane {
         Ok(())
     }
 
+    pub fn encode_offsets(&mut self, plan: &Plan, schema: &Schema) -> Result<(), Fault> {
+        let rows = self.batch.rows();
+        let (weights, offsets) = self.labels[plan.labels.len() * rows..][..2 * rows].split_at_mut(rows);
+        offsets.fill(0.0);
+        for &place in &plan.offsets {
+            let Some(cells) = plan.sources[place].map(|column| self.batch.cells(column)) else { continue };
+            let is_exposure = schema.columns[place].role == Role::Exposure;
+            for &row in self.kept.iter().filter(|&&row| plan.weight.is_none() || weights[row as usize] > 0.0)
+            {
+                let raw = cells.get(row as usize);
+                offsets[row as usize] += match plan.reader.read(raw) {
+                    Cell::Missing => return Err((row, lacking(&schema.describe(place), raw))),
+                    Cell::Number(exposure) if is_exposure && exposure > 0.0 && exposure.is_finite() => {
+                        exposure.ln()
+                    }
+                    Cell::Number(offset) if !is_exposure && number_code(offset).is_ok() => offset,
+                    _ => {
+                        let need = if is_exposure {
+                            "an exposure must be a number above 0"
+                        } else {
+                            "an offset must be a finite number"
+                        };
+                        return Err((
+                            row,
+                            format!("{} has {}, and {need}", schema.describe(place), shown(raw)),
+                        ));
+                    }
+                };
+            }
+        }
+        Ok(())
+    }
+
+    /// A value's code is as much of its hash as a whole `f64` holds.
+    pub fn encode_folds(&mut self, plan: &Plan, schema: &Schema) -> Result<(), Fault> {
+        let Some((place, column)) = plan.fold.and_then(|place| Some((place, plan.sources[place]?))) else {
+            return Ok(());
+        };
+        let (cells, mut name) = (self.batch.cells(column), String::new());
+        for &row in self.kept.iter() {
+            let raw = cells.get(row as usize);
+            if plan.reader.is_missing(raw) || matches!(raw, Raw::Vector { .. }) {
+                return Err((row, lacking(&schema.describe(place), raw)));
+            }
+            name.clear();
+            spell(raw, plan.reader.decimal, &mut name);
+            self.labels[(plan.labels.len() + 2) * self.batch.rows() + row as usize] =
+                (xxh3_64(name.as_bytes()) >> 11) as f64;
+        }
+        Ok(())
+    }
+
     #[inline(always)]
     pub fn weight_of(&self, plan: &Plan, row: usize) -> Option<f64> {
-        plan.weight.map(|_| self.labels[plan.labels.len() * self.batch.rows() + row])
+        plan.weight.as_ref().map(|_| self.labels[plan.labels.len() * self.batch.rows() + row])
     }
 
     /// Replaces `labels` by a row's, and returns its weight.

@@ -21,7 +21,7 @@ pub(super) struct Lane {
     pub values: Buffer<f64>,
     /// The slots that hold vectors, with the means that fill their gaps.
     pub vectors: Vec<(usize, Vec<f64>)>,
-    /// For each label column in turn each row's code, and then the rows' weights.
+    /// For each label column in turn each row's code, and then the rows' weights, offsets and folds.
     pub labels: Buffer<f64>,
     /// Categories that the schema lacks: the row, the slot, and the span of the name.
     pub new: Buffer<[u32; 4]>,
@@ -88,7 +88,10 @@ impl Lane {
         let rows = self.batch.rows();
         self.kept.set_len(rows)?;
         (0..).zip(self.kept.iter_mut()).for_each(|(row, kept)| *kept = row);
-        for (place, &source) in plan.sources.iter().enumerate().filter(|_| plan.missing == Missing::Skip) {
+        let weight = plan.weight.as_ref().map(|weight| weight.0);
+        for (place, &source) in
+            plan.sources.iter().chain([&weight]).enumerate().filter(|_| plan.missing == Missing::Skip)
+        {
             let Some(cells) = source.map(|column| self.batch.cells(column)) else { continue };
             let (may_be_empty, mut count) = (plan.multi_label && plan.labels.contains(&place), 0);
             for turn in 0..self.kept.len() {
@@ -110,7 +113,7 @@ impl Lane {
         self.indices.set_len(rows * plan.slots.len())?;
         self.indices.fill(NO_FEATURE);
         self.values.set_len(rows * plan.slots.len())?;
-        self.labels.set_len(rows * (plan.labels.len() + 1))
+        self.labels.set_len(rows * (plan.labels.len() + 3))
     }
 
     pub fn cells(&self, plan: &Plan, place: usize) -> Option<Cells<'_>> {
@@ -170,7 +173,10 @@ impl Lane {
             }
             let weight = self.labels_of(plan, row, &mut labels);
             let (indices, values) = (&self.row.indices[..count], &self.row.values[..count]);
+            let both = [1, 2].map(|part| self.labels[(plan.labels.len() + part) * rows + row]);
+            let extras = &both[usize::from(plan.offsets.is_empty())..1 + usize::from(plan.fold.is_some())];
             take(ParsedRow {
+                extras,
                 line: self.batch.lines[row],
                 labels: &labels.codes,
                 spelling: &labels.spelling,

@@ -1,5 +1,6 @@
 //! How one file is to be encoded.
 
+use super::columns::find;
 use super::schema::{Role, Schema};
 use crate::error::{Error, Result};
 use crate::source::{CellReader, Missing, RowRules, Table, TextOptions, Use, quoted};
@@ -12,7 +13,11 @@ pub(super) struct Plan {
     /// The places of the schema's features, in the order that their categories are numbered in.
     pub slots: Vec<usize>,
     pub labels: Vec<usize>,
-    pub weight: Option<usize>,
+    /// The file's column of weights, and what a message calls it.
+    pub weight: Option<(usize, String)>,
+    /// The places of the offset and the exposure, and of the folds if they are wanted.
+    pub offsets: Vec<usize>,
+    pub fold: Option<usize>,
     pub reader: CellReader,
     pub missing: Missing,
     pub rules: RowRules,
@@ -39,15 +44,33 @@ impl Plan {
             (with(Role::is_feature).collect(), schema.label_places().collect());
         slots.sort_by_key(|&place| sources[place].unwrap_or(usize::MAX));
         let labels_read = labels.iter().filter(|_| !options.is_predicting);
-        let weight = with(|role| *role == Role::Weight).find(|_| rules.labels_required);
+        let offsets: Vec<_> = with(|role| matches!(role, Role::Offset | Role::Exposure)).collect();
+        let fold = with(|role| *role == Role::Fold).find(|_| rules.labels_required);
+        let weight = if rules.labels_required {
+            with(|role| *role == Role::Weight)
+                .find_map(|place| Some((sources[place]?, schema.describe(place))))
+        } else {
+            let named = |name: &String| {
+                find(&table.header.names, name).map(|column| (column, format!("column '{name}'")))
+            };
+            options
+                .weight_column
+                .as_ref()
+                .map(named)
+                .transpose()
+                .map_err(|fault| Error::input(format!("{}: {fault}", table.name)))?
+        };
 
         let (mut uses, mut used) = (vec![Use::None; table.header.names.len()], vec![None; sources.len()]);
-        for &place in slots.iter().chain(labels_read).chain(&weight) {
+        for &place in slots.iter().chain(labels_read).chain(&offsets).chain(&fold) {
             let role = &schema.columns[place].role;
-            let is_text = role.vocabulary().is_some() || (options.multi_label && *role == Role::Label);
+            let is_text = role.vocabulary().is_some()
+                || *role == Role::Fold
+                || (options.multi_label && *role == Role::Label);
             used[place] =
                 sources[place].inspect(|&column| uses[column] = if is_text { Use::Text } else { Use::Any });
         }
+        weight.iter().for_each(|(column, _)| uses[*column] = Use::Any);
         table.select(&uses)?;
         Ok(Self {
             file: table.name.clone(),
@@ -64,6 +87,8 @@ impl Plan {
             slots,
             labels,
             weight,
+            offsets,
+            fold,
             rules,
         })
     }

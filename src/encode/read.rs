@@ -34,8 +34,14 @@ fn encode(lane: &mut Lane, plan: &Plan, with_schema: impl Fn(&mut dyn FnMut(&Sch
             let outcome = lane.encode_label(plan, schema, number);
             lane.note(outcome);
         }
-        let outcome = plan.weight.map_or(Ok(()), |place| lane.encode_weight(plan, schema, place));
-        lane.note(outcome);
+        for step in [
+            |lane: &mut Lane, plan: &Plan, _: &Schema| lane.encode_weight(plan),
+            Lane::encode_offsets,
+            Lane::encode_folds,
+        ] {
+            let outcome = step(lane, plan, schema);
+            lane.note(outcome);
+        }
     });
     for slot in 0..plan.slots.len() {
         with_schema(&mut |schema| {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::category::spell;
 use super::vocabulary::Vocabulary;
+use crate::matrix::RowExtras;
 use crate::source::{Decimal, Expected, Missing, Quote, Raw, quoted};
 
 /// What a column takes in memory, beyond its name and its features.
@@ -71,6 +72,9 @@ pub(super) enum Role {
         #[serde(skip)]
         names: Names,
     },
+    Offset,
+    Exposure,
+    Fold,
 }
 
 /// `v[0]`, `v[1]` and so on, made when they are first wanted.
@@ -90,11 +94,11 @@ impl Role {
 
     /// Whether rows that are only to be predicted may lack the column.
     pub fn is_for_training(&self) -> bool {
-        matches!(self, Self::Label | Self::Weight)
+        matches!(self, Self::Label | Self::Weight | Self::Fold)
     }
 
     pub fn is_feature(&self) -> bool {
-        !self.is_for_training() && *self != Self::Ignored
+        !self.is_for_training() && !matches!(self, Self::Ignored | Self::Offset | Self::Exposure)
     }
 
     pub fn vocabulary(&self) -> Option<&Vocabulary> {
@@ -156,6 +160,24 @@ impl Schema {
         let names = self.columns.iter().filter(|column| self.has_header && !column.name.is_empty());
         let names = names.take(EXPECTED_NAMES).map(|column| column.name.to_lowercase()).collect();
         Expected { is_table: true, names, delimiter, decimal, quote }
+    }
+
+    pub fn extras(&self) -> RowExtras {
+        let has = |role: Role| self.columns.iter().any(|column| column.role == role);
+        RowExtras { has_offset: has(Role::Offset) || has(Role::Exposure), has_fold: has(Role::Fold) }
+    }
+
+    /// The columns that are added to the score, each with its flag.
+    pub fn offsets(&self) -> Vec<(&'static str, &str)> {
+        let with = |role: Role, flag| {
+            self.columns.iter().find(|column| column.role == role).map(|column| (flag, &*column.name))
+        };
+        with(Role::Offset, "offset").into_iter().chain(with(Role::Exposure, "exposure")).collect()
+    }
+
+    pub fn weight_and_fold_columns(&self) -> [Option<&str>; 2] {
+        [Role::Weight, Role::Fold]
+            .map(|role| self.columns.iter().find(|column| column.role == role).map(|column| &*column.name))
     }
 
     pub fn missing(&self) -> Missing {
@@ -253,6 +275,6 @@ impl Schema {
     /// Whether its features are just the numbers that a LIBSVM file would give them.
     pub fn is_numbered(&self) -> bool {
         let is_plain = |column: &TableColumn| column.factors.is_none() && column.role.vocabulary().is_none();
-        !self.has_header && self.columns.iter().all(is_plain)
+        !self.has_header && !self.extras().has_offset && self.columns.iter().all(is_plain)
     }
 }

@@ -35,7 +35,7 @@ fn by_name(schema: &Schema) -> HashMap<(&str, bool), &TableColumn> {
 }
 
 fn key(column: &TableColumn) -> (&str, bool) {
-    (&column.name, column.role.is_for_training())
+    (&column.name, !column.role.is_feature())
 }
 
 fn holding(role: &Role) -> String {
@@ -45,6 +45,9 @@ fn holding(role: &Role) -> String {
         Role::Number(_) => "numbers".into(),
         Role::Categories { .. } => "categories".into(),
         Role::Weight => "weights".into(),
+        Role::Offset => "offsets".into(),
+        Role::Exposure => "exposures".into(),
+        Role::Fold => "folds".into(),
         Role::Vector { size, .. } => format!("lists of {size} numbers"),
     }
 }
@@ -62,6 +65,7 @@ impl Schema {
             .iter()
             .filter(|column| column.role.is_feature() && !matches!(column.role, Role::Undecided(_)));
         self.hashed().len() == other.hashed().len()
+            && self.offsets() == other.offsets()
             && features.all(|column| {
                 theirs.get(&key(column)).is_some_and(|found| are_alike(&column.role, &found.role))
             })

@@ -15,6 +15,6 @@ pub(crate) use outputs::{count_used, is_used, padded, runs};
 pub(crate) use prefetch::prefetch_item;
 pub(crate) use row::{Row, Value, dot, squared_norm, vectorized};
 pub use rows::Precision;
-pub(crate) use rows::{Layout, Rows, Shape, ValueBuffer, with_values};
+pub(crate) use rows::{Layout, RowExtras, Rows, Shape, ValueBuffer, with_values};
 pub(crate) use threshold::{ThresholdWeights, soft_threshold};
 pub(crate) use threshold_matrix::ThresholdMatrix;

@@ -52,6 +52,30 @@ pub(crate) struct Shape {
     /// A store keeps this after the rest of its header.
     #[serde(skip)]
     pub has_codes: bool,
+    /// Likewise.
+    #[serde(skip)]
+    pub extras: RowExtras,
+}
+
+/// The numbers that follow a row's labels, and count in their width.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct RowExtras {
+    /// What is added to its score.
+    pub has_offset: bool,
+    /// After that, the code of its value in the column of folds.
+    pub has_fold: bool,
+}
+
+impl RowExtras {
+    pub fn len(self) -> usize {
+        usize::from(self.has_offset) + usize::from(self.has_fold)
+    }
+
+    /// From a row's labels and extras, or from the extras alone.
+    #[inline(always)]
+    pub fn offset(self, numbers: &[f64]) -> f64 {
+        if self.has_offset { numbers[numbers.len() - self.len()] } else { 0.0 }
+    }
 }
 
 impl Shape {
@@ -59,7 +83,15 @@ impl Shape {
     pub fn choose(rows: u64, features: usize, nonzeros: u64, precision: Precision) -> Self {
         let dense = features > 0 && u128::from(nonzeros) * 4 >= u128::from(rows) * features as u128;
         let layout = if dense { Layout::Dense } else { Layout::Sparse };
-        Self { features, layout, precision, label_width: 1, weighted: false, has_codes: false }
+        Self {
+            features,
+            layout,
+            precision,
+            label_width: 1,
+            weighted: false,
+            has_codes: false,
+            extras: RowExtras::default(),
+        }
     }
 
     /// The values held in memory for rows with this many non-zeros.

@@ -7,7 +7,7 @@ use crate::encode::{Renumbering, Schema};
 use crate::error::{Error, Result};
 use crate::matrix::is_used;
 use crate::memory::Buffer;
-use crate::problem::{Loss, OutputKind};
+use crate::problem::{Loss, OutputKind, StandardErrors};
 use crate::store::{Column, Store};
 
 /// A schema whose features go by name.
@@ -31,7 +31,24 @@ impl Model {
             }
             Some(_) => {}
         })?;
-        Ok(Self { about, indices, weights, schema: store.schema.clone() })
+        Ok(Self { about, indices, weights, schema: store.schema.clone(), errors: None })
+    }
+
+    /// From a number for each of the store's features, and then the intercept's.
+    pub(crate) fn take_errors(&mut self, kind: StandardErrors, store: &Store, dense: &Column) -> Result<()> {
+        let (all_indices, mut errors) = (store.feature_indices()?, Vec::new());
+        dense.for_each_entry(|id, own| {
+            let is_kept =
+                all_indices.get(id).map_or(self.intercepts(), |&index| self.weights_of(index)).is_some();
+            errors.extend(is_kept.then_some(own[0]));
+        })?;
+        self.errors = Some((kind, errors));
+        Ok(())
+    }
+
+    /// One that has only the labels and the columns.
+    pub(crate) fn without_weights(store: &Store, about: About) -> Self {
+        Self { about, indices: Vec::new(), weights: Vec::new(), schema: store.schema.clone(), errors: None }
     }
 
     /// A point among the rows of `store`, as a model so that its coordinates have their names.

@@ -10,21 +10,25 @@ use super::Model;
 const HASHED: &str = "#hash";
 
 impl Model {
-    /// Each feature that has a weight, by its index or its column, with any category.
+    /// Each feature that has a weight, by its index or its column, with any category and its place in the model.
     fn for_each_named<E>(
         &self,
-        mut visit: impl FnMut(&str, Option<&str>, &[f64]) -> Result<(), E>,
+        mut visit: impl FnMut(&str, Option<&str>, usize) -> Result<(), E>,
     ) -> Result<(), E> {
         if self.schema.is_none() || self.about.fourier.is_some() {
-            return self.weights().try_for_each(|(index, weights)| visit(&index.to_string(), None, weights));
+            return self
+                .indices
+                .iter()
+                .zip(0..)
+                .try_for_each(|(index, place)| visit(&index.to_string(), None, place));
         }
-        let mut named = self
-            .feature_names()
-            .filter_map(|(index, column, category)| Some((column, category, self.weights_of(index)?)));
-        named.try_for_each(|(column, category, weights)| visit(column, category, weights))?;
+        let mut named = self.feature_names().filter_map(|(index, column, category)| {
+            Some((column, category, self.indices.binary_search(&index).ok()?))
+        });
+        named.try_for_each(|(column, category, place)| visit(column, category, place))?;
         let mut hashed =
-            self.weights().filter_map(|(index, weights)| Some((self.bucket_of(index)?, weights)));
-        hashed.try_for_each(|(bucket, weights)| visit(HASHED, Some(&bucket), weights))
+            self.indices.iter().zip(0..).filter_map(|(&index, place)| Some((self.bucket_of(index)?, place)));
+        hashed.try_for_each(|(bucket, place)| visit(HASHED, Some(&bucket), place))
     }
 
     /// A hashed feature's number among those.
@@ -66,11 +70,24 @@ pub(crate) struct NamedWeights<'a>(pub &'a Model);
 impl Serialize for NamedWeights<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
-        self.0.for_each_named(|column, category, weights| {
-            map.serialize_entry(&plain_name(column, category), &weights[0])
+        self.0.for_each_named(|column, category, place| {
+            map.serialize_entry(&plain_name(column, category), &self.0.weights[place * self.0.outputs()])
         })?;
         map.end()
     }
+}
+
+/// For a model with standard errors: the name, the estimate and the error of the intercept and of each weight.
+pub(crate) fn estimates(model: &Model) -> Option<Vec<(String, f64, f64)>> {
+    let errors = model.standard_errors()?;
+    let mut all = Vec::from_iter(
+        model.intercepts().map(|only| ("intercept".into(), only[0], errors[errors.len() - 1])),
+    );
+    let Ok(()) = model.for_each_named(|column, category, place| {
+        all.push((plain_name(column, category), model.weights[place], errors[place]));
+        Ok::<_, std::convert::Infallible>(())
+    });
+    Some(all)
 }
 
 fn plain_name(column: &str, category: Option<&str>) -> String {
@@ -81,18 +98,29 @@ fn plain_name(column: &str, category: Option<&str>) -> String {
 /// Numbers are written with as many digits as it takes to read the same `f64` back.
 pub(crate) fn write_tsv(model: &Model, lone_output: &str, out: &mut impl Write) -> io::Result<()> {
     let names: Vec<_> = model.output_names().iter().map(|name| guarded(escape(name))).collect();
-    writeln!(out, "feature\t{}", if names.is_empty() { lone_output.into() } else { names.join("\t") })?;
-    let mut write_row = |name: &str, weights: &[f64]| {
+    let (errors, outputs) = (model.standard_errors(), model.outputs());
+    let names = if names.is_empty() { lone_output.into() } else { names.join("\t") };
+    writeln!(out, "feature\t{names}{}", errors.map_or("", |_| "\tstd_error"))?;
+    let mut write_row = |name: &str, weights: &[f64], place: usize| {
         out.write_all(name.as_bytes())?;
-        weights.iter().try_for_each(|weight| write!(out, "\t{weight:?}"))?;
+        weights
+            .iter()
+            .chain(errors.map(|errors| &errors[place]))
+            .try_for_each(|number| write!(out, "\t{number:?}"))?;
         writeln!(out)
     };
-    model.intercepts().map_or(Ok(()), |intercepts| write_row("intercept", intercepts))?;
-    model.for_each_named(|column, category, weights| {
+    model
+        .intercepts()
+        .map_or(Ok(()), |intercepts| write_row("intercept", intercepts, model.indices.len()))?;
+    model.for_each_named(|column, category, place| {
         let column = escape(column).replace('=', "\\=");
         let name =
             category.map_or_else(|| column.clone(), |category| format!("{column}={}", escape(category)));
-        write_row(&if name == "intercept" { format!("\\{name}") } else { guarded(name) }, weights)
+        write_row(
+            &if name == "intercept" { format!("\\{name}") } else { guarded(name) },
+            &model.weights[place * outputs..][..outputs],
+            place,
+        )
     })
 }
 

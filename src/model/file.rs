@@ -52,20 +52,27 @@ impl Model {
         let mut container = ContainerWriter::new(FileKind::Model, out, name)?;
         let (indices, weights) = (container.section(&self.indices)?, container.section(&self.weights)?);
         let schema = container.schema(self.schema.as_deref())?;
-        container.finish(&ModelHeader { about: self.about.clone(), indices, weights, schema }).map(drop)
+        container
+            .finish(&(ModelHeader { about: self.about.clone(), indices, weights, schema }, &self.errors))
+            .map(drop)
     }
 
     pub(crate) fn read(file: DiskFile, budget: &Budget) -> Result<(Self, Reservation)> {
-        let (container, header) = Container::open::<ModelHeader>(file, FileKind::Model)?;
+        let container = Container::open_envelope(file, FileKind::Model)?;
+        let (header, errors): (ModelHeader, Option<(_, Vec<f64>)>) =
+            if container.version == 1 { (container.header()?, None) } else { container.header()? };
         let count = container.items::<u32>(header.indices)?;
         let (cells, outputs) = (container.items::<f64>(header.weights)?, header.about.outputs as usize);
-        if !header.about.is_consistent() || count * outputs != cells {
+        let estimates = cells + usize::from(header.about.intercepts.is_some());
+        let has_stray_errors =
+            errors.as_ref().is_some_and(|(_, errors)| outputs > 1 || errors.len() != estimates);
+        if !header.about.is_consistent() || count * outputs != cells || has_stray_errors {
             return Err(container.damaged("its header contradicts itself"));
         }
         let mut reservation = budget.reserve(Self::cost_of(count, outputs), "the model's weights")?;
         let schema = container.schema(header.schema, &mut reservation)?;
         let mut model =
-            Self { schema, about: header.about, indices: vec![0; count], weights: vec![0.0; cells] };
+            Self { schema, errors, about: header.about, indices: vec![0; count], weights: vec![0.0; cells] };
         container.read_into(header.indices, &mut model.indices)?;
         container.read_into(header.weights, &mut model.weights)?;
         if !model.indices.is_sorted_by(|before, after| before < after) {

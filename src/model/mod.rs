@@ -11,14 +11,14 @@ mod scoring;
 use std::sync::Arc;
 
 pub(crate) use about::{About, Training};
-pub(crate) use export::{NamedWeights, write_tsv};
+pub(crate) use export::{NamedWeights, estimates, write_tsv};
 pub(crate) use liblinear::LiblinearForm;
-pub(crate) use metrics::{Details, Measure, Metrics, evaluate, evaluate_some};
-pub(crate) use scoring::{Inputs, Order, score_inputs};
+pub(crate) use metrics::{Details, Measure, Metrics, Tally, evaluate};
+pub(crate) use scoring::{Inputs, Order, score_inputs, score_store};
 use sprs::{CsMatViewI, SpIndex};
 
 use crate::encode::Schema;
-use crate::problem::{Loss, OutputKind, log_sum_exp, sigmoid};
+use crate::problem::{Loss, OutputKind, StandardErrors, log_sum_exp, sigmoid};
 
 /// A linear model, which gives a row one score for each of its outputs. It holds only the features
 /// that have a non-zero weight.
@@ -37,6 +37,8 @@ pub struct Model {
     pub(crate) weights: Vec<f64>,
     /// The columns of the table that it was trained on.
     pub(crate) schema: Option<Arc<Schema>>,
+    /// Their kind; and one for each of `indices`, and then the intercept's if there is one.
+    pub(crate) errors: Option<(StandardErrors, Vec<f64>)>,
 }
 
 impl Model {
@@ -85,12 +87,23 @@ impl Model {
         self.about.intercepts.as_deref()
     }
 
+    /// If the fit gave them: a standard error for each of the [`weights`](Self::weights), and then the intercept's.
+    pub fn standard_errors(&self) -> Option<&[f64]> {
+        self.errors.as_ref().map(|(_, errors)| &errors[..])
+    }
+
+    /// The amount that a score predicts: its exponential under a log link, and otherwise itself.
+    pub fn amount(&self, score: f64) -> f64 {
+        if self.loss().variance_power().is_some() { score.exp() } else { score }
+    }
+
     /// The loss that the model was trained with.
     pub fn loss(&self) -> Loss {
         self.about.loss
     }
 
-    /// `x . w + b` for each output, of one row given as indices with their values. Unknown features add nothing.
+    /// `x . w + b` for each output, of one row given as indices with their values. Unknown features add nothing,
+    /// and any offset is left to the caller.
     pub fn score(&self, row: impl IntoIterator<Item = (u32, f64)>) -> Vec<f64> {
         let mut scores = vec![0.0; self.outputs()];
         let mut add = |value: f64, weights: &[f64]| {

@@ -76,7 +76,20 @@ pub(crate) fn score_inputs(
         Input::Libsvm(reader) => Scorer::new(model, workspace)?.score_text(*reader, &mut take),
         Input::Table(mut table) => Scorer::new(model, workspace)?.score_table(&mut table, options, &mut take),
         Input::Store(store) => {
-            let flags = options.names_columns().then_some("naming columns");
+            let own_weights = store.schema.as_ref().and_then(|schema| schema.weight_and_fold_columns()[0]);
+            if let Some(name) = options
+                .weight_column
+                .as_ref()
+                .filter(|name| own_weights.is_none_or(|own| !own.eq_ignore_ascii_case(name)))
+            {
+                return Err(Error::usage(format!(
+                    "{} was not converted with --weight-column {name}",
+                    store.name()
+                )));
+            }
+            let flags = TextOptions { weight_column: None, ..options.clone() }
+                .names_columns()
+                .then_some("naming columns");
             warn_of_idle_flags(flags.into_iter(), store.name(), "a store", workspace);
             let take = |row: Scored| take(row, &|line| store.header.origins.locate(line));
             if order == Order::Any {
@@ -92,6 +105,7 @@ pub(crate) fn score_inputs(
 struct Scorer<'a> {
     model: &'a Model,
     index: FeatureIndex<'a>,
+    has_offset: bool,
     workspace: &'a Workspace,
 }
 
@@ -103,7 +117,13 @@ struct Room {
 
 impl<'a> Scorer<'a> {
     fn new(model: &'a Model, workspace: &'a Workspace) -> Result<Self> {
-        Ok(Self { model, index: FeatureIndex::new(&workspace.budget, &model.indices)?, workspace })
+        let has_offset = model.schema.as_ref().is_some_and(|schema| schema.extras().has_offset);
+        Ok(Self {
+            model,
+            has_offset,
+            index: FeatureIndex::new(&workspace.budget, &model.indices)?,
+            workspace,
+        })
     }
 
     fn room(&self, lanes: usize) -> Result<Room> {
@@ -152,7 +172,8 @@ impl<'a> Scorer<'a> {
             .iter_mut()
             .zip(self.model.intercepts().unwrap_or_default())
             .for_each(|(score, intercept)| *score += intercept);
-        if !scores.iter().all(|score| score.is_finite()) {
+        scores[0] += if self.has_offset { row.extras[0] } else { 0.0 };
+        if !scores.iter().all(|&score| score.is_finite() && self.model.amount(score).is_finite()) {
             return Err(Error::input(format!("{}: the score is too large for a number", locate(row.line))));
         }
         Ok(Scored {
@@ -247,7 +268,7 @@ impl<'a> Scorer<'a> {
     }
 }
 
-/// Scored rows that wait their turn, each as its line, the lengths of its labels and their spelling, its labels and its scores.
+/// Scored rows that wait their turn, each as its line, its weight, the lengths of its labels and their spelling, its labels and its scores.
 struct Waiting(Buffer<f64>, Buffer<u8>);
 
 impl Waiting {
@@ -260,19 +281,25 @@ impl Waiting {
     }
 
     #[inline(always)]
-    fn add(&mut self, Scored { line, labels, spelling, scores, .. }: Scored) -> Result<()> {
+    fn add(&mut self, Scored { line, labels, spelling, weight, scores }: Scored) -> Result<()> {
         self.1.extend_from_slice(spelling)?;
-        [&[line as f64, labels.len() as f64, spelling.len() as f64], labels, scores]
+        [&[line as f64, weight, labels.len() as f64, spelling.len() as f64], labels, scores]
             .into_iter()
             .try_for_each(|part| self.0.extend_from_slice(part))
     }
 
     fn drain(&mut self, outputs: usize, mut take: impl FnMut(Scored) -> Result<()>) -> Result<()> {
         let (mut rest, mut text) = (&self.0[..], &self.1[..]);
-        while let [line, count, len, numbers @ ..] = rest {
+        while let [line, weight, count, len, numbers @ ..] = rest {
             let (labels, numbers) = numbers.split_at(*count as usize);
             let spelling = text.split_off(..*len as usize).unwrap_or_default();
-            take(Scored { line: *line as u64, labels, spelling, weight: 1.0, scores: &numbers[..outputs] })?;
+            take(Scored {
+                line: *line as u64,
+                labels,
+                spelling,
+                weight: *weight,
+                scores: &numbers[..outputs],
+            })?;
             rest = &numbers[outputs..];
         }
         self.0.clear();
@@ -282,7 +309,7 @@ impl Waiting {
 }
 
 /// Scores the rows of a store, in its own order.
-pub(super) fn score_store(
+pub(crate) fn score_store(
     model: &Model,
     store: &Store,
     mut take: impl FnMut(Scored) -> Result<()>,
@@ -309,12 +336,13 @@ pub(super) fn score_store(
         let mut taken = Ok(());
         rows.for_each_score(&dense, model.outputs(), |row, scores| {
             if taken.is_ok() {
+                let shifted = [scores[0] + rows.shape.extras.offset(rows.labels_of(row))];
                 taken = take(Scored {
                     line: lines[row],
                     labels: store.codes_of(rows, row, &mut codes),
                     spelling: b"",
                     weight: rows.weight_of(row),
-                    scores,
+                    scores: if rows.shape.extras.has_offset { &shifted } else { scores },
                 });
             }
         });

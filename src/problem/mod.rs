@@ -1,5 +1,7 @@
 //! What is minimised: losses, penalties and the weights of rows.
 
+mod folds;
+mod log_labels;
 mod loss;
 mod objective;
 mod penalty;
@@ -7,9 +9,12 @@ mod row_columns;
 mod statement;
 mod structure;
 mod targets;
+mod terms;
 mod vector_loss;
 mod weighting;
 
+pub(crate) use folds::{Folds, HeldOut};
+pub(crate) use log_labels::LogLabels;
 pub use loss::Loss;
 pub(crate) use loss::{JointLoss, RowLoss, ScalarLoss, WeightedLoss, log_sum_exp, sigmoid};
 pub(crate) use objective::Objective;
@@ -17,9 +22,10 @@ pub(crate) use penalty::ElasticNet;
 pub use penalty::Penalty;
 pub(crate) use row_columns::RowColumns;
 pub(crate) use statement::Noise;
-pub use statement::Problem;
+pub use statement::{PerFeature, Problem, StandardErrors};
 pub(crate) use structure::{DualNorm, Structure};
 pub(crate) use targets::{OutputKind, Targets, announce, sign};
+pub(crate) use terms::{Term, Terms};
 pub(crate) use vector_loss::VectorLoss;
 pub use weighting::ClassWeights;
-pub(crate) use weighting::{Dealer, HeldOut, weigh};
+pub(crate) use weighting::weigh;

@@ -1,10 +1,15 @@
 //! A problem that has been checked against its data, in the form that solvers work on.
 
+use std::sync::Arc;
+
 use super::loss::WeightedLoss;
 use super::structure::{Groups, Norm};
-use super::{ElasticNet, Loss, Noise, Penalty, Problem, RowLoss, ScalarLoss, Structure, Targets};
-use crate::error::Result;
-use crate::matrix::{Rows, soft_threshold};
+use super::{
+    ElasticNet, LogLabels, Loss, Noise, Penalty, Problem, RowLoss, ScalarLoss, Structure, Targets, Term,
+    Terms,
+};
+use crate::error::{Error, Result};
+use crate::matrix::{RowExtras, Rows, soft_threshold};
 use crate::store::Store;
 
 /// Solvers keep a model as one vector of *cells*: each feature's weights side by side, one for each
@@ -18,6 +23,12 @@ pub(crate) struct Objective {
     /// Nothing, where there is a `structure`.
     pub penalty: ElasticNet,
     pub structure: Option<Structure>,
+    /// Where features differ in their penalty or have bounds, or none has a penalty.
+    pub terms: Option<Arc<Terms>>,
+    pub extras: RowExtras,
+    pub log_labels: Option<LogLabels>,
+    /// Of the offsets and of the labels' logarithms: the root of the weighted sum of their squares.
+    pub size_of_shifts: f64,
     pub intercept: bool,
     pub noise: Option<Noise>,
     /// Of the rows.
@@ -27,7 +38,14 @@ pub(crate) struct Objective {
 impl Objective {
     pub fn new(problem: &Problem, loss: Loss, store: &Store) -> Result<Self> {
         let (targets, outputs) = Targets::new(loss, store)?;
+        let extras = store.shape().extras;
+        if extras.has_offset && (outputs > 1 || loss.joint().is_some()) {
+            return Err(Error::usage(format!(
+                "--offset and --exposure need a loss with one score, and this problem has {outputs}"
+            )));
+        }
         let norm = match problem.penalty {
+            _ if problem.lambda == 0.0 => None,
             // With one output and no groups, the group lasso is the lasso.
             Penalty::GroupLasso if outputs > 1 || !problem.groups.is_empty() => Some(Norm::Groups(
                 Groups::new(&problem.groups, &store.feature_indices()?, &store.workspace.budget)?.into(),
@@ -42,6 +60,10 @@ impl Objective {
             outputs,
             penalty: ElasticNet::NONE,
             structure: norm.map(|norm| Structure { lambda: 0.0, norm }),
+            terms: None,
+            extras,
+            log_labels: None,
+            size_of_shifts: 0.0,
             intercept: problem.intercept,
             noise: problem.noise.clone(),
             mean_weight: 1.0,
@@ -68,7 +90,8 @@ impl Objective {
 
     /// The curvature of an average row's loss, where that of the loss itself is taken to be at most `cap`.
     pub fn curvature(&self, cap: f64) -> f64 {
-        self.loss.smoothness().min(cap) * self.mean_weight
+        self.log_labels.as_ref().map_or(self.loss.smoothness().min(cap), |labels| labels.curvature)
+            * self.mean_weight
     }
 
     /// Whether the loss takes all of a row's scores together.
@@ -83,9 +106,43 @@ impl Objective {
 
     pub fn penalty_of(&self, model: &[f64]) -> f64 {
         let weights = &model[..model.len() - self.outputs];
-        self.structure
-            .as_ref()
-            .map_or_else(|| self.penalty.value(weights), |structure| structure.value(weights, self.outputs))
+        match (&self.structure, &self.terms) {
+            (Some(structure), _) => structure.value(weights, self.outputs),
+            (_, Some(_)) => {
+                (0..weights.len()).map(|cell| self.term(cell / self.outputs).value(weights[cell])).sum()
+            }
+            _ => self.penalty.value(weights),
+        }
+    }
+
+    /// Of each of a feature's weights.
+    #[inline(always)]
+    pub fn term(&self, feature: usize) -> Term {
+        self.terms.as_ref().map_or(Term::of(self.penalty), |terms| terms.get(feature, self.penalty))
+    }
+
+    /// The term that a bound is made with.
+    pub fn bound_term(&self, feature: usize) -> Term {
+        self.terms.as_ref().map_or(Term::of(self.penalty), |terms| terms.for_bound(feature, self.penalty))
+    }
+
+    /// The features, of so many, whose weights can run off at no cost.
+    pub fn free_features(&self, features: usize) -> impl Iterator<Item = usize> {
+        (0..if self.terms.is_some() { features } else { 0 }).filter(|&feature| self.term(feature).is_free())
+    }
+
+    /// Moves the weights of the features from `first` on within their bounds.
+    pub fn clamp(&self, first: usize, cells: &mut [f64]) {
+        for (cell, weight) in cells.iter_mut().enumerate().take_while(|_| self.terms.is_some()) {
+            *weight = self.term(first + cell / self.outputs).clamp(*weight);
+        }
+    }
+
+    /// The same problem on a store that has only the `chosen` features.
+    pub fn on_some(&self, chosen: &[u32], store: &Store) -> Result<Self> {
+        let terms =
+            self.terms.as_ref().map(|terms| terms.of_some(chosen, store).map(Arc::new)).transpose()?;
+        Ok(Self { terms, ..self.clone() })
     }
 
     /// Sets `model` to the minimum of `penalty(w) + inverse_step |w|^2 / 2 - prox_inputs . w`.
@@ -112,12 +169,17 @@ impl Objective {
 
     /// The loss of a row, where there is one output.
     #[inline(always)]
-    pub fn loss_at(&self, label: f64, weight: f64) -> WeightedLoss<'_> {
-        WeightedLoss { loss: &self.loss, target: self.targets.of(label), weight }
+    pub fn loss_at(&self, labels: &[f64], weight: f64) -> WeightedLoss<'_> {
+        WeightedLoss {
+            loss: &self.loss,
+            target: self.targets.of(labels[0]),
+            offset: self.extras.offset(labels),
+            weight,
+        }
     }
 
     #[inline(always)]
     pub fn loss_of_row(&self, rows: &Rows, row: usize) -> WeightedLoss<'_> {
-        self.loss_at(rows.labels[row], rows.weight_of(row))
+        self.loss_at(rows.labels_of(row), rows.weight_of(row))
     }
 }

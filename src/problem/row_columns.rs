@@ -22,10 +22,16 @@ pub(crate) struct RowWindow<'a> {
     pub first_row: u64,
     pub duals: &'a [f64],
     pub labels: &'a [f64],
+    label_width: usize,
     weights: &'a [f64],
 }
 
 impl RowWindow<'_> {
+    #[inline(always)]
+    pub fn labels_of(&self, row: usize) -> &[f64] {
+        &self.labels[row * self.label_width..][..self.label_width]
+    }
+
     #[inline(always)]
     pub fn weight_of(&self, row: usize) -> f64 {
         self.weights.get(row).copied().unwrap_or(1.0)
@@ -78,7 +84,13 @@ impl RowColumns {
             let rows = duals.len() / self.duals.width();
             self.labels.read_window(first_row, rows, &mut labels)?;
             self.weights.iter().try_for_each(|column| column.read_window(first_row, rows, &mut weights))?;
-            visit(RowWindow { first_row, duals, labels: &labels, weights: &weights })
+            visit(RowWindow {
+                first_row,
+                duals,
+                labels: &labels,
+                label_width: self.labels.width(),
+                weights: &weights,
+            })
         })
     }
 

@@ -16,15 +16,19 @@ use crate::store::{Store, encode};
 /// |---|---|---|
 /// | `loss` | chosen from the labels | |
 /// | `penalty` | [`Penalty::L1`] | |
-/// | `lambda` | 1 | above 0 |
+/// | `lambda` | 1 | 0 or more |
 /// | `intercept` | true | |
 /// | `groups` | none | only with [`Penalty::GroupLasso`] |
 /// | `class_weights` | [`ClassWeights::Equal`] | above 0 |
 /// | `standardize` | false | |
+/// | `penalty_factors` | 1 | 0 or more |
+/// | `unpenalized` | none | |
+/// | `lower`, `upper` | none | |
+/// | `standard_errors` | none | only with `lambda` 0 and no bounds |
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Problem {
-    /// `None` gives [`Loss::SquaredHinge`] for classes and [`Loss::Squared`] for amounts.
+    /// `None` gives [`Loss::SquaredHinge`] for classes, [`Loss::Squared`] for amounts, and [`Loss::Poisson`] with an exposure.
     pub loss: Option<Loss>,
     /// The penalty on `w`.
     pub penalty: Penalty,
@@ -39,7 +43,46 @@ pub struct Problem {
     /// Whether the penalty is on the weights of features scaled to a standard deviation of 1.
     /// The model is in the data's own units either way.
     pub standardize: bool,
+    /// What each feature's penalty is multiplied by.
+    pub penalty_factors: PerFeature,
+    /// Columns, by name or by number from 1, whose factor is 0.
+    pub unpenalized: Vec<String>,
+    /// The least that each weight may be, in the data's units.
+    pub lower: PerFeature,
+    /// The most that each weight may be.
+    pub upper: PerFeature,
+    /// Whether the model gets [standard errors](crate::Model::standard_errors), and which.
+    pub standard_errors: Option<StandardErrors>,
     pub(crate) noise: Option<Noise>,
+}
+
+/// A number for every feature.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
+#[non_exhaustive]
+pub struct PerFeature {
+    /// For those that are not named.
+    pub all: Option<f64>,
+    /// A name is a column, which stands for all its features, or `column=category`. Where features are numbered, it
+    /// is an index or a range such as `4-9`. A later entry replaces an earlier.
+    pub named: Vec<(String, f64)>,
+}
+
+impl PerFeature {
+    fn values(&self) -> impl Iterator<Item = f64> {
+        self.all.into_iter().chain(self.named.iter().map(|named| named.1))
+    }
+}
+
+/// How standard errors are estimated.
+// Models store a variant by its position.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+#[serde(rename_all = "lowercase")]
+pub enum StandardErrors {
+    /// From the expected information, with row weights as precisions
+    Model,
+    /// The sandwich (HC0), which does not trust the loss's variance
+    Robust,
 }
 
 /// How uncertain each row's features are, for the robust SVM.
@@ -83,6 +126,11 @@ impl Default for Problem {
             groups: Vec::new(),
             class_weights: ClassWeights::Equal,
             standardize: false,
+            penalty_factors: PerFeature::default(),
+            unpenalized: Vec::new(),
+            lower: PerFeature::default(),
+            upper: PerFeature::default(),
+            standard_errors: None,
             noise: None,
         }
     }
@@ -94,17 +142,58 @@ impl Problem {
         Self { loss: Some(loss), penalty, ..Self::default() }
     }
 
+    /// Whether features differ in their penalty or have bounds, or none has a penalty.
+    pub(crate) fn has_terms(&self) -> bool {
+        self.lambda == 0.0
+            || !self.unpenalized.is_empty()
+            || self.per_feature().iter().any(|own| own.1.values().next().is_some())
+    }
+
+    /// The factors and the bounds, each with its flag and its default.
+    pub(super) fn per_feature(&self) -> [(&'static str, &PerFeature, f64); 3] {
+        [
+            ("penalty-factor", &self.penalty_factors, 1.0),
+            ("lower", &self.lower, f64::NEG_INFINITY),
+            ("upper", &self.upper, f64::INFINITY),
+        ]
+    }
+
+    fn validate_per_feature(&self) -> Result<()> {
+        self.per_feature().into_iter().try_for_each(|(flag, given, default)| {
+            let (range, need) = if default == 1.0 {
+                (0.0..=1e100, "a number, 0 or more")
+            } else {
+                (-1e100..=1e100, "a number")
+            };
+            let fault = given.values().find(|value| !range.contains(value) && *value != default);
+            fault.map_or(Ok(()), |value| Err(Error::usage(format!("--{flag} takes {need}, not {value}"))))
+        })
+    }
+
+    /// An estimate should be far nearer the optimum than its standard error, which `usual` does not ensure.
+    pub(crate) fn usual_tol(&self, usual: f64) -> f64 {
+        self.standard_errors.map_or(usual, |_| 1e-9)
+    }
+
     /// The checks that need no data.
     pub(crate) fn validate(&self) -> Result<()> {
-        if !(self.lambda.is_normal() && self.lambda > 0.0) {
-            return Err(Error::usage(format!(
-                "--lambda must be above 0 for an optimum to be certified, not {}",
-                self.lambda
-            )));
+        if !(self.lambda == 0.0 || (self.lambda.is_normal() && self.lambda > 0.0)) {
+            return Err(Error::usage(format!("--lambda must be 0 or more, not {}", self.lambda)));
+        } else if self.penalty.is_structured() && self.lambda > 0.0 && self.has_terms() {
+            return Err(Error::usage(
+                "factors and bounds on single weights need --penalty l1, l2 or elastic-net",
+            ));
+        } else if self.standard_errors.is_some()
+            && (self.lambda > 0.0 || self.lower.values().chain(self.upper.values()).next().is_some())
+        {
+            return Err(Error::usage(
+                "--standard-errors needs --lambda 0 and no bounds, as a penalty or a bound biases the estimates",
+            ));
         }
         if !self.groups.is_empty() && self.penalty != Penalty::GroupLasso {
             return Err(Error::usage("--groups needs --penalty group-lasso"));
         }
+        self.validate_per_feature()?;
         self.class_weights.validate()?;
         self.loss.map_or(Ok(()), Loss::validate)?;
         self.penalty.validate()
@@ -123,6 +212,9 @@ impl Problem {
             &self.noise,
         );
         checksum.update(&encode(&fields)?);
+        if self.has_terms() {
+            checksum.update(&encode(&(self.per_feature(), &self.unpenalized))?);
+        }
         self.groups
             .iter()
             .try_for_each(|group| encode(group).map(|bytes| checksum.update(&bytes)))
@@ -134,7 +226,13 @@ impl Problem {
         if let Some(loss) = self.loss {
             return Ok(loss);
         }
-        let (loss, reason) = choose_loss(store.name(), &store.header.labels)?;
+        let has_exposure =
+            store.schema.iter().flat_map(|schema| schema.offsets()).any(|own| own.0 == "exposure");
+        let (loss, reason) = if has_exposure {
+            (Loss::Poisson, "the rows have an exposure")
+        } else {
+            choose_loss(store.name(), &store.header.labels)?
+        };
         store.workspace.monitor.note(&format!("using --loss {loss}, as {reason}"));
         Ok(loss)
     }

@@ -11,18 +11,20 @@ pub(crate) struct VectorLoss<'a> {
     /// The row's class, for a joint loss.
     class: usize,
     weight: f64,
+    offset: f64,
     room: [Vec<f64>; 2],
 }
 
 impl<'a> VectorLoss<'a> {
     pub fn new(objective: &'a Objective) -> Self {
         let zeros = || vec![0.0; objective.outputs];
-        Self { objective, targets: zeros(), class: 0, weight: 1.0, room: [zeros(), zeros()] }
+        Self { objective, targets: zeros(), class: 0, weight: 1.0, offset: 0.0, room: [zeros(), zeros()] }
     }
 
     #[inline(always)]
     pub fn take_row(&mut self, labels: &[f64], weight: f64) -> &mut Self {
         (self.class, self.weight) = (self.objective.targets.fill(labels, &mut self.targets), weight);
+        self.offset = self.objective.extras.offset(labels);
         self
     }
 
@@ -36,7 +38,12 @@ impl<'a> VectorLoss<'a> {
 
     #[inline(always)]
     pub fn of_output(&self, output: usize) -> WeightedLoss<'a> {
-        WeightedLoss { loss: &self.objective.loss, target: self.targets[output], weight: self.weight }
+        WeightedLoss {
+            loss: &self.objective.loss,
+            target: self.targets[output],
+            offset: self.offset,
+            weight: self.weight,
+        }
     }
 
     #[inline(always)]

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::OutputKind;
+use super::folds::class_index;
+use super::{HeldOut, OutputKind};
 use crate::error::{Error, Result};
 use crate::matrix::with_values;
 use crate::memory::Buffer;
-use crate::source::{ClassIndex, LabelKind, label_code, quoted};
+use crate::source::{ClassIndex, label_code, quoted};
 use crate::store::{Column, Lens, NormBound, Store};
 
 const PURPOSE: &str = "the scales of the features";
@@ -18,7 +19,7 @@ pub enum ClassWeights {
     /// 1 for every class.
     #[default]
     Equal,
-    /// All rows, over the number of classes times the class's rows.
+    /// The weight of all rows, over the number of classes times that of the class's rows.
     Balanced,
     /// Labels with their factors. Any other class has 1.
     ByLabel(Vec<(String, f64)>),
@@ -41,8 +42,9 @@ impl ClassWeights {
         match self {
             Self::Equal => {}
             Self::Balanced => {
-                let even = store.all_rows() as f64 / classes.len() as f64;
-                factors = classes.iter().map(|class| Some(even / class.rows as f64)).collect();
+                let totals = weights_of_classes(store, index)?;
+                let even = totals.iter().sum::<f64>() / classes.len() as f64;
+                factors = totals.iter().map(|&total| (total > 0.0).then(|| even / total)).collect();
             }
             Self::ByLabel(given) => {
                 for (label, weight) in given {
@@ -63,83 +65,60 @@ impl ClassWeights {
     }
 }
 
-/// Deals the rows of a store to folds in turn, each class apart. The store is shuffled, so the folds are random.
-pub(crate) struct Dealer {
-    folds: u64,
-    /// Of the rows, where they have one each.
-    classes: Option<ClassIndex>,
-    /// For each class, the turn of its next row. A class begins where the one before it will end.
-    turns: Vec<u64>,
-}
-
-impl Dealer {
-    pub fn new(store: &Store, kind: OutputKind, folds: usize) -> Self {
-        let classes = has_one_class(store, kind).then_some(&store.header.labels.classes);
-        let ends = classes.into_iter().flatten().scan(0, |rows, class| {
-            *rows += class.rows;
-            Some(*rows)
-        });
-        Self {
-            folds: folds as u64,
-            turns: [0].into_iter().chain(ends).collect(),
-            classes: classes.map(|classes| ClassIndex::new(classes)),
-        }
+/// The weight of each class's rows, over all ranks.
+fn weights_of_classes(store: &Store, index: &ClassIndex) -> Result<Vec<f64>> {
+    let classes = &store.header.labels.classes;
+    if !store.shape().weighted {
+        return Ok(classes.iter().map(|class| class.rows as f64).collect());
     }
-
-    /// The fold of the next row of the store, which has these labels.
-    pub fn deal(&mut self, labels: &[f64]) -> usize {
-        let turn =
-            &mut self.turns[self.classes.as_ref().and_then(|index| index.place(labels[0])).unwrap_or(0)];
-        *turn += 1;
-        ((*turn - 1) % self.folds) as usize
-    }
+    let mut totals = vec![0.0; classes.len()];
+    store.for_each_chunk(|rows, _| {
+        (0..rows.len())
+            .for_each(|row| totals[index.place(rows.labels_of(row)[0]).unwrap_or(0)] += rows.weight_of(row));
+        Ok(())
+    })?;
+    store.workspace.peers.sum(&mut totals);
+    Ok(totals)
 }
 
-fn has_one_class(store: &Store, kind: OutputKind) -> bool {
-    kind != OutputKind::Amounts && store.header.labels.kind == LabelKind::One
+/// A store whose rows have their weights.
+pub(crate) struct Weighted {
+    pub store: Store,
+    pub mean_weight: f64,
+    /// The reads that it took.
+    pub passes: u64,
 }
 
-/// The rows that a fit leaves out: those of one fold.
-#[derive(Clone, Copy)]
-pub(crate) struct HeldOut {
-    pub fold: usize,
-    pub folds: usize,
-}
-
-/// The store with each row's weight, and their mean; none if all are 1. Otherwise this reads the store once.
-///
-/// The rows that are not held out make up for those that are, so that a lambda means the same in a
-/// fold as on all the rows.
+/// None if all weights are 1.
 pub(crate) fn weigh(
     store: &Store,
     kind: OutputKind,
     by_class: &ClassWeights,
     held_out: Option<HeldOut>,
-) -> Result<Option<(Store, f64)>> {
-    let has_classes = has_one_class(store, kind);
+) -> Result<Option<Weighted>> {
+    let index = class_index(store, kind);
     if *by_class == ClassWeights::Equal && held_out.is_none() && !store.shape().weighted {
         return Ok(None);
-    } else if *by_class != ClassWeights::Equal && !has_classes {
+    } else if *by_class != ClassWeights::Equal && index.is_none() {
         return Err(Error::usage("--class-weight is for rows that have one class each; weigh others by row"));
     }
-    let index = ClassIndex::new(&store.header.labels.classes);
-    let factors = if has_classes { by_class.factors(store, &index)? } else { vec![1.0] };
-    let HeldOut { fold, folds } = held_out.unwrap_or(HeldOut { fold: 1, folds: 1 });
-    let (mut dealer, make_up) = (Dealer::new(store, kind, folds), folds as f64 / (folds - 1).max(1) as f64);
+    let factors = index.as_ref().map_or(Ok(vec![1.0]), |index| by_class.factors(store, index))?;
     let (column, budget) = (Column::zeroed(store.rows(), &store.workspace)?, &store.workspace.budget);
     let (mut totals, mut weights, mut first_row) = (vec![0.0; factors.len()], Vec::new(), 0);
     let mut squares = Buffer::<f64>::zeroed(budget, store.features(), PURPOSE)?;
     store.for_each_chunk(|rows, _| {
-        weights.clear();
-        for row in 0..rows.len() {
-            let class = index.place(rows.labels_of(row)[0]).filter(|_| has_classes).unwrap_or(0);
-            let share = if dealer.deal(rows.labels_of(row)) == fold { 0.0 } else { make_up };
-            weights.push(share * factors[class] * rows.weight_of(row));
-            totals[class] += weights[row];
-            if weights[row] > 0.0 {
+        weights.resize(rows.len(), 0.0);
+        held_out.iter().try_for_each(|held_out| held_out.folds.of_rows.read(first_row, &mut weights))?;
+        for (row, weight) in weights.iter_mut().enumerate() {
+            let class = index.as_ref().and_then(|index| index.place(rows.labels_of(row)[0])).unwrap_or(0);
+            *weight = held_out.map_or(1.0, |held_out| held_out.share(*weight))
+                * factors[class]
+                * rows.weight_of(row);
+            totals[class] += *weight;
+            if *weight > 0.0 {
                 with_values!(&rows.values, |values| rows
                     .row(values, row)
-                    .add_squares_to(weights[row], &mut squares));
+                    .add_squares_to(*weight, &mut squares));
             }
         }
         first_row += rows.len() as u64;
@@ -147,23 +126,20 @@ pub(crate) fn weigh(
     })?;
     store.workspace.peers.sum(&mut totals);
     if let Some(class) = totals.iter().position(|&total| total == 0.0) {
-        let label = store.header.labels.classes.get(class).filter(|_| has_classes);
-        let rows = label.map_or_else(
-            || "every row".into(),
-            |class| format!("every row with the label {}", quoted(class.spelling.as_bytes())),
-        );
-        let fault =
-            if held_out.is_some() { "is in one fold or has the weight 0" } else { "has the weight 0" };
+        let label = index.and(store.header.labels.classes.get(class));
+        let which = label
+            .map(|class| format!(" with the label {}", quoted(class.spelling.as_bytes())))
+            .unwrap_or_default();
+        let name = store.name();
         return Err(Error::input(format!(
-            "{}: {rows} {fault}, which leaves nothing to learn from{}",
-            store.name(),
-            if held_out.is_some() { "; cv needs two rows of each class" } else { "" }
+            "{name}: every row{which} has the weight 0, which leaves nothing to learn from"
         )));
     }
-    let mean = totals.iter().sum::<f64>() / store.all_rows() as f64;
+    let mean_weight = totals.iter().sum::<f64>() / store.all_rows() as f64;
     let mut norms = Buffer::with_capacity(budget, store.features(), PURPOSE)?;
     store.workspace.peers.sum(&mut squares);
-    squares.iter().try_for_each(|square| norms.push(NormBound::of_column((square / mean).sqrt())))?;
+    squares.iter().try_for_each(|square| norms.push(NormBound::of_column((square / mean_weight).sqrt())))?;
     let lens = Lens { weights: Some(Arc::new(column)), scaling: None, norms: Some(norms) };
-    Ok(Some((store.through(lens)?, mean)))
+    let passes = 1 + u64::from(*by_class == ClassWeights::Balanced && store.shape().weighted);
+    Ok(Some(Weighted { store: store.through(lens)?, mean_weight, passes }))
 }

@@ -132,7 +132,13 @@ impl Solver {
     /// Refuses a problem that this method cannot solve.
     pub(crate) fn accept(self, problem: &Problem) -> Result<()> {
         let (penalty, name) = (problem.penalty, self.name());
+        let has_log_link = problem.loss.is_some_and(|loss| loss.variance_power().is_some());
         let only = match self {
+            _ if !self.is_block_descent() && (problem.has_terms() || has_log_link) => {
+                let what =
+                    if has_log_link { "no loss with a log link" } else { "no bounds, factors or --lambda 0" };
+                return Err(Error::usage(format!("{name} takes {what}; da-bcd does")));
+            }
             _ if problem.noise.is_some() && (problem.loss, penalty) != (Some(Loss::Hinge), Penalty::L2) => {
                 return Err(Error::usage("--deviations and --noise-factor need --loss hinge --penalty l2"));
             }
@@ -154,6 +160,12 @@ impl Solver {
 
     /// The same once the labels and the ranks are known.
     pub(crate) fn accept_checked(self, objective: &Objective, ranks: usize) -> Result<()> {
+        if objective.extras.has_offset && !self.is_block_descent() {
+            return Err(Error::usage(format!(
+                "{} takes no --offset or --exposure; da-bcd does",
+                self.name()
+            )));
+        }
         let (name, outputs) = (self.name(), objective.outputs);
         if outputs > 1 && !(self.is_block_descent() || self.is_consensus() || self.is_primal_dual()) {
             return Err(Error::usage(format!(

@@ -11,7 +11,7 @@ pub(crate) struct Progress<'a> {
     pub task: &'a Task<'a>,
     pub limits: Limits,
     pub passes: u64,
-    /// Zeros until a model has been offered.
+    /// The model to start from, until one has been offered.
     pub best: Column,
     /// Passes over working sets, which are not passes over the data.
     pub working_set_passes: u64,
@@ -33,11 +33,16 @@ pub(crate) struct Progress<'a> {
 
 impl<'a> Progress<'a> {
     pub fn new(task: &'a Task<'a>, limits: Limits, on_pass: OnPass<'a>) -> Result<Self> {
-        Ok(Self {
+        let best = task.zero_column()?;
+        task.objective
+            .log_labels
+            .iter()
+            .try_for_each(|labels| best.write(task.features() as u64, &labels.intercepts))?;
+        let progress = Self {
             task,
             limits,
             passes: 0,
-            best: task.zero_column()?,
+            best,
             working_set_passes: 0,
             blocks: 0,
             extras: Extras::default(),
@@ -50,6 +55,18 @@ impl<'a> Progress<'a> {
             measured: 0,
             history: History::default(),
             on_pass,
+        };
+        progress.clamp_start().map(|()| progress)
+    }
+
+    /// Moves the model to start from within the bounds.
+    pub fn clamp_start(&self) -> Result<()> {
+        let objective = self.task.objective;
+        objective.terms.iter().try_for_each(|_| {
+            self.best.update_windows(|first, weights| {
+                objective.clamp(first as usize, weights);
+                Ok(())
+            })
         })
     }
 

@@ -59,8 +59,8 @@ impl<'a> Task<'a> {
     }
 
     /// The same problem on a store that has the same rows and some of the features.
-    pub fn on_working_set(&self, store: &'a Store) -> Result<Self> {
-        Ok(Self { is_working_set: true, ..Self::new(store, self.objective, self.settings, self.columns)? })
+    pub fn on_working_set(&self, store: &'a Store, objective: &'a Objective) -> Result<Self> {
+        Ok(Self { is_working_set: true, ..Self::new(store, objective, self.settings, self.columns)? })
     }
 
     /// Whether all features must take the same step.

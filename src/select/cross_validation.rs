@@ -1,117 +1,119 @@
 //! K-fold cross-validation. A fold is held out by giving its rows the weight 0, so no data is copied.
 
-use serde::Serialize;
-
+use super::trial::{Trial, Validation};
 use super::{Grid, walk};
-use crate::error::{Error, Result};
-use crate::model::{Measure, evaluate_some};
-use crate::problem::{Dealer, HeldOut, Problem};
-use crate::run::{PassRecord, Settings, Status};
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::{About, Measure, Model};
+use crate::problem::{ClassWeights, Folds, HeldOut, Problem};
+use crate::run::{PassRecord, Settings};
+use crate::store::Column;
 use crate::train::{Dataset, Trainer};
 
-#[derive(Serialize)]
-pub(crate) struct Validation {
-    pub metric: Measure,
-    pub folds: usize,
-    pub best_lambda: f64,
-    /// The largest whose mean is within one standard error of the best one's.
-    pub one_se_lambda: f64,
-    pub points: Vec<ValidatedPoint>,
+/// A grid grows by this many points at a time, and this many times at most.
+const GROWTH: (i32, usize) = (4, 8);
+
+pub(crate) struct Plan<'a> {
+    pub grid: &'a Grid,
+    pub folds: Option<usize>,
+    pub measure: Option<Measure>,
 }
 
-#[derive(Serialize)]
-pub(crate) struct ValidatedPoint {
-    pub lambda: f64,
-    pub mean: f64,
-    pub standard_error: f64,
-    /// The mean over the folds.
-    pub nonzero_weights: f64,
-    /// The folds whose fits did not reach the tolerance.
-    pub uncertified_folds: usize,
-    pub values: Vec<f64>,
+struct Job<'a> {
+    data: &'a Dataset,
+    problem: &'a Problem,
+    settings: &'a Settings,
+    on_pass: &'a dyn Fn(&PassRecord),
+    folds: Folds,
+    about: About,
+    /// The folds' last models, one after another, if the grid may grow.
+    ends: Option<Column>,
 }
 
-/// `measure` is the usual one for the problem unless it is given.
 pub(crate) fn cross_validate(
     data: &Dataset,
     problem: &Problem,
     settings: &Settings,
-    (grid, folds, measure): (&Grid, usize, Option<Measure>),
+    plan: Plan,
     on_pass: &dyn Fn(&PassRecord),
 ) -> Result<Validation> {
     let (store, mut whole) = (&data.store, Trainer::new(data, problem, settings, None)?);
-    if folds as u64 > store.rows() {
-        return Err(Error::usage(format!(
-            "{} has {} rows, too few for --folds {folds}",
-            store.name(),
-            store.rows()
-        )));
-    }
     let about = whole.about();
-    let measure = choose_measure(measure, &Measure::all_for(&about))?;
-    let lambdas = grid.lambdas(problem.penalty, store.rows(), || whole.start_without_weights())?;
+    let measure = choose_measure(plan.measure, &about, problem)?;
+    let folds = Folds::deal(store, about.kind, plan.folds)?;
+    let mut lambdas =
+        plan.grid.lambdas((problem.penalty, store.rows()), true, || whole.start_without_weights())?;
     drop(whole);
-
-    let point = |&lambda| ValidatedPoint {
-        lambda,
-        mean: 0.0,
-        standard_error: 0.0,
-        nonzero_weights: 0.0,
-        uncertified_folds: 0,
-        values: Vec::new(),
-    };
-    let mut points: Vec<_> = lambdas.iter().map(point).collect();
-    for fold in 0..folds {
-        store.workspace.monitor.note(&format!("fold {} of {folds}", fold + 1));
-        let mut trainer = Trainer::new(data, problem, settings, Some(HeldOut { fold, folds }))?;
-        if grid.begins_at_the_top() {
-            trainer.start_without_weights()?;
-        }
-        walk(&mut trainer, &lambdas, on_pass, |place, fit, _| {
-            let mut dealer = Dealer::new(store, about.kind, folds);
-            let value = evaluate_some(&fit.model, store, |labels| dealer.deal(labels) == fold)?.get(measure);
-            let undefined = || {
-                Error::input(format!(
-                    "the rows of fold {} leave {} undefined; use fewer --folds or another --metric",
-                    fold + 1,
-                    measure.name()
-                ))
-            };
-            let point = &mut points[place];
-            point.values.push(value.filter(|value| value.is_finite()).ok_or_else(undefined)?);
-            point.nonzero_weights += fit.report.nonzero_weights as f64 / folds as f64;
-            point.uncertified_folds += usize::from(fit.report.status != Status::Converged);
-            Ok(())
+    let like = Model::without_weights(store, about.clone());
+    let ends = plan.grid.may_grow().then(|| {
+        Column::wide(((store.features() + 1) * folds.count) as u64, like.outputs(), &store.workspace)
+    });
+    let job = Job { data, problem, settings, on_pass, folds, about, ends: ends.transpose()? };
+    let mut validation = Validation::new(measure, job.folds.count);
+    for round in 0..=GROWTH.1 {
+        let trials =
+            lambdas.iter().map(|&lambda| Trial::new(lambda, &like, validation.metric, &store.workspace));
+        let mut trials = trials.collect::<Result<Vec<_>>>()?;
+        (0..job.folds.count).try_for_each(|fold| {
+            job.walk_fold(fold, (round > 0, plan.grid.begins_at_the_top()), &mut trials)
         })?;
+        validation.extend(trials, plan.measure.is_none())?;
+        let ([.., before, last], true) =
+            (&lambdas[..], plan.grid.may_grow() && validation.is_still_improving())
+        else {
+            break;
+        };
+        lambdas = (1..=GROWTH.0).map(|step| last * (last / before).powi(step)).collect();
     }
-    Ok(summarise(points, measure, folds))
+    Ok(validation)
 }
 
-fn choose_measure(given: Option<Measure>, defined: &[Measure]) -> Result<Measure> {
-    let measure = given.unwrap_or(defined[0]);
+impl Job<'_> {
+    fn walk_fold(
+        &self,
+        fold: usize,
+        (goes_on, begins_at_the_top): (bool, bool),
+        trials: &mut [Trial],
+    ) -> Result<()> {
+        let (store, held_out) = (&self.data.store, HeldOut { folds: &self.folds, fold });
+        let in_fold = |error: Error| match error.kind() {
+            ErrorKind::Input => Error::input(format!("without fold {}, {error}", fold + 1)),
+            _ => error,
+        };
+        store.workspace.monitor.note(&format!("fold {} of {}", fold + 1, self.folds.count));
+        let mut trainer =
+            Trainer::new(self.data, self.problem, self.settings, Some(held_out)).map_err(in_fold)?;
+        let (len, first) = (store.features() as u64 + 1, (fold * (store.features() + 1)) as u64);
+        if let Some(ends) = self.ends.as_ref().filter(|_| goes_on) {
+            let start = Column::wide(len, ends.width(), &store.workspace)?;
+            start.update_windows(|at, weights| ends.read(first + at, weights))?;
+            trainer.start_from(start, &self.about)?;
+        } else if begins_at_the_top {
+            trainer.start_without_weights()?;
+        }
+        let lambdas: Vec<_> = trials.iter().map(|trial| trial.lambda).collect();
+        walk(&mut trainer, &lambdas, self.on_pass, |place, fit, _| {
+            trials[place].add_fold(&fit, store, held_out)
+        })
+        .map_err(in_fold)?;
+        self.ends.iter().try_for_each(|ends| {
+            trainer.weights()?.for_each_window(|at, weights| ends.write(first + at, weights))
+        })
+    }
+}
+
+fn choose_measure(given: Option<Measure>, about: &About, problem: &Problem) -> Result<Measure> {
+    let Some(measure) = given else {
+        return Ok(Measure::for_choosing(about, problem.class_weights != ClassWeights::Equal));
+    };
+    let (defined, flag) =
+        (Measure::all_for(about), |measure: &Measure| measure.name().to_lowercase().replace(' ', "-"));
     if defined.contains(&measure) {
         return Ok(measure);
     }
-    let flag = |measure: &Measure| measure.name().to_lowercase().replace(' ', "-");
     let choices: Vec<_> = defined.iter().map(flag).collect();
     Err(Error::usage(format!(
         "this problem has no --metric {}; it has {}",
         flag(&measure),
         choices.join(", ")
     )))
-}
-
-/// Of lambdas that do equally well, the largest counts as best.
-fn summarise(mut points: Vec<ValidatedPoint>, metric: Measure, folds: usize) -> Validation {
-    for point in &mut points {
-        point.mean = point.values.iter().sum::<f64>() / folds as f64;
-        let squares: f64 = point.values.iter().map(|value| (value - point.mean).powi(2)).sum();
-        point.standard_error = (squares / (folds * (folds - 1)) as f64).sqrt();
-    }
-    let cost = |point: &ValidatedPoint| if metric.is_better_higher() { -point.mean } else { point.mean };
-    let best =
-        points.iter().fold(&points[0], |best, point| if cost(point) < cost(best) { point } else { best });
-    let simplest =
-        points.iter().find(|point| cost(point) <= cost(best) + best.standard_error).unwrap_or(best);
-    Validation { metric, folds, best_lambda: best.lambda, one_se_lambda: simplest.lambda, points }
 }

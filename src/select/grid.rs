@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::problem::Penalty;
+use crate::train::Reach;
 
 /// The default last lambda, as a share of the first.
 const DEPTH: f64 = 1e-3;
@@ -9,14 +10,17 @@ const DEPTH: f64 = 1e-3;
 /// Under l2 a path ends at this share of one row's curvature, or at this lambda if that is less.
 const L2_DEPTH: (f64, f64) = (0.01, 0.1);
 
+const USUAL_POINTS: usize = 20;
 const MOST_POINTS: usize = 1000;
+/// Cross-validation's own grid has at least this many points in a decade, up to a count.
+const DENSITY: (f64, usize) = (4.0, 60);
 
 #[derive(Clone, Debug)]
 pub(crate) enum Grid {
     Given(Vec<f64>),
     /// Evenly spaced in their logarithms.
     Spaced {
-        points: usize,
+        points: Option<usize>,
         largest: Option<f64>,
         smallest: Option<f64>,
     },
@@ -30,7 +34,7 @@ impl Grid {
                 return Err(Error::usage("--lambda-min must not be above --lambda-max"));
             }
             Self::Spaced { points, largest, smallest } => {
-                (*points, largest.iter().chain(smallest).copied().collect())
+                (points.unwrap_or(USUAL_POINTS), largest.iter().chain(smallest).copied().collect())
             }
         };
         if !(1..=MOST_POINTS).contains(&count) {
@@ -45,23 +49,35 @@ impl Grid {
         matches!(self, Self::Spaced { largest: None, .. })
     }
 
-    /// The lambdas, largest first. `top` finds where a path begins, and is called only if that is needed.
+    /// Whether the user has left both its end and its count open, so that it may go on.
+    pub fn may_grow(&self) -> bool {
+        matches!(self, Self::Spaced { points: None, smallest: None, .. })
+    }
+
+    /// The lambdas, largest first. `reach` is called only if it is needed. A grid that `is_for_choosing` ends no
+    /// higher than its floor.
     pub fn lambdas(
         &self,
-        penalty: Penalty,
-        rows: u64,
-        top: impl FnOnce() -> Result<f64>,
+        (penalty, rows): (Penalty, u64),
+        is_for_choosing: bool,
+        reach: impl FnOnce() -> Result<Reach>,
     ) -> Result<Vec<f64>> {
         let mut lambdas = match *self {
             Self::Given(ref lambdas) => lambdas.clone(),
             Self::Spaced { points, largest, smallest } => {
-                // Where no lambda gives a weight, any will do.
-                let first =
-                    largest.map_or_else(|| top().map(|top| if top.is_normal() { top } else { 1.0 }), Ok)?;
+                let finds_floor = is_for_choosing && smallest.is_none();
+                let reach = (largest.is_none() || finds_floor).then(reach).transpose()?;
+                let first = largest.or(reach.map(|reach| reach.top)).unwrap_or(1.0);
                 let last = smallest.unwrap_or(match largest {
                     None if penalty.l1_ratio() == 0.0 => (L2_DEPTH.0 * first / rows as f64).min(L2_DEPTH.1),
                     _ => DEPTH * first,
                 });
+                let last = reach
+                    .and_then(|reach| reach.floor)
+                    .filter(|_| finds_floor)
+                    .map_or(last, |floor| last.min(floor));
+                let dense = if finds_floor { (DENSITY.0 * (first / last).log10()) as usize } else { 0 };
+                let points = points.unwrap_or(dense.clamp(USUAL_POINTS, DENSITY.1));
                 let between = (0..points - 1)
                     .map(|point| first * (last / first).powf(point as f64 / (points - 1) as f64));
                 between.filter(|_| first > last).chain([last]).collect()

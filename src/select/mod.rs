@@ -4,8 +4,10 @@ mod cross_validation;
 mod grid;
 mod path;
 mod plot;
+mod trial;
 
-pub(crate) use cross_validation::{Validation, cross_validate};
+pub(crate) use cross_validation::{Plan, cross_validate};
 pub(crate) use grid::Grid;
 pub(crate) use path::{PathPoint, WeightCourse, follow_weights, walk};
 pub(crate) use plot::{draw_path, draw_validation};
+pub(crate) use trial::Validation;

@@ -55,7 +55,7 @@ impl Content {
             return Ok(Self::Table(Table::new(name, format, &part.partition).into()));
         } else if options.names_columns() {
             return Err(Error::usage(format!(
-                "{name} is LIBSVM text, which has no columns for --label, --ignore, --categorical, --interact or --weight-column"
+                "{name} is LIBSVM text, which has no columns for --label, --ignore, --weight-column or the like"
             )));
         }
         let folders = part.partition.first().map(|_| "a key=value folder");

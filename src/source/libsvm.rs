@@ -93,6 +93,7 @@ impl LibsvmParser {
             (&self.set.codes[..], &self.set.spelling[..])
         };
         Ok(Some(ParsedRow {
+            extras: &[],
             line,
             labels,
             spelling,

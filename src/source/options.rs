@@ -40,6 +40,9 @@ pub(crate) struct TextOptions {
     /// Columns are given by name, or by number from 1.
     pub labels: Vec<String>,
     pub weight_column: Option<String>,
+    pub offset: Option<String>,
+    pub exposure: Option<String>,
+    pub fold_column: Option<String>,
     pub ignore: Vec<String>,
     pub categorical: Vec<String>,
     /// Whether a row has a set of labels, even if none has more than one.
@@ -72,7 +75,9 @@ pub(crate) struct Expected {
 
 impl TextOptions {
     pub fn named_columns(&self) -> impl Iterator<Item = &String> {
-        self.labels.iter().chain(&self.weight_column).chain(&self.ignore).chain(&self.categorical)
+        let single =
+            [&self.weight_column, &self.offset, &self.exposure, &self.fold_column].into_iter().flatten();
+        self.labels.iter().chain(single).chain(&self.ignore).chain(&self.categorical)
     }
 
     pub fn names_columns(&self) -> bool {

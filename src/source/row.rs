@@ -39,6 +39,8 @@ pub(crate) struct ParsedRow<'a> {
     pub labels: &'a [f64],
     /// How they are spelled, with a line feed between two. A number that was never text has an empty spelling.
     pub spelling: &'a [u8],
+    /// Its offset and its fold, as far as the table has them.
+    pub extras: &'a [f64],
     pub weight: Option<f64>,
     /// As the file numbers its features.
     pub indices: &'a [u32],

@@ -329,7 +329,7 @@ mod tests {
             (label_width, weighted, has_codes) in (1..3usize, any::<bool>(), any::<bool>()),
             damage in any::<(prop::sample::Index, u8)>(),
         ) {
-            let (budget, shape) = (Budget::new(64 << 20, 1), Shape { features: 37, layout, precision, label_width, weighted, has_codes });
+            let (budget, shape) = (Budget::new(64 << 20, 1), Shape { features: 37, layout, precision, label_width, weighted, has_codes, extras: Default::default() });
             let mut rows = build(&budget, shape, &table, kinds);
             let (expected, entries) = (contents(&rows), rows.entries());
             let lines: Vec<u64> = table.iter().map(|cells| u64::from(cells[1]) << 20).collect();

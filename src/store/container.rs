@@ -140,13 +140,7 @@ pub(crate) struct Container {
 }
 
 impl Container {
-    /// Checks the envelope and decodes the header.
-    pub fn open<H: DeserializeOwned>(file: DiskFile, kind: FileKind) -> Result<(Self, H)> {
-        let container = Self::open_envelope(file, kind)?;
-        container.header().map(|header| (container, header))
-    }
-
-    /// For a file whose header depends on its version.
+    /// Checks the envelope. What the header holds depends on the version.
     pub fn open_envelope(file: DiskFile, kind: FileKind) -> Result<Self> {
         let mut container = Self { size: file.size()?, file, version: 0, header: Section::zeroed() };
         container.version = container.check_prefix(kind)?;

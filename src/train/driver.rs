@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::reach::{AtRest, Reach};
 use crate::baselines::constrained::robust_svm;
 use crate::baselines::{admm, block_descent, dist_sdca, feature_admm, online_md, primal_dual, sdca_admm};
 use crate::certify::{Cost, Obstacle, SavedSums};
@@ -16,8 +17,10 @@ use crate::solve::warm_start::WarmStart;
 use crate::solve::{gather, least_memory};
 use crate::store::{Column, Store};
 
-/// The tolerance, and the most passes over the labels, for a model of intercepts alone.
-const INTERCEPTS_ALONE: (f64, u64) = (1e-9, 60);
+/// The tolerance, and the most passes over its few columns, for the model without penalised weights.
+const AT_REST: (f64, u64) = (1e-9, 60);
+/// A slope below this has no square.
+const FLAT: f64 = 1e-140;
 
 /// What is particular to one solve.
 pub(crate) struct Run<'a> {
@@ -76,7 +79,6 @@ fn method(solver: Solver) -> Method {
 
 impl Driver {
     pub fn new(store: &Store, objective: &Objective, solver: Solver) -> Result<Self> {
-        solver.accept_checked(objective, store.workspace.peers.ranks())?;
         let (features, outputs) = (store.features(), objective.outputs);
         let each = if outputs > 1 { format!(" for each of {outputs} outputs") } else { String::new() };
         let least = least_memory(store, objective, method(solver).0(objective, features));
@@ -84,31 +86,53 @@ impl Driver {
         Ok(Self { columns: RowColumns::new(store, outputs)?, model: None, warm: WarmStart::default() })
     }
 
-    /// Starts from the best model without weights, in two passes. Returns the dual norm of its `mu`:
-    /// under a norm for a penalty, it is the optimum from that lambda up.
+    /// Starts from the best model without penalised weights, in two passes.
     pub fn start_without_weights(
         &mut self,
         store: &Store,
         objective: &Objective,
         settings: &Settings,
-    ) -> Result<f64> {
+        l1_ratio: f64,
+    ) -> Result<Reach> {
         let task = Task::new(store, objective, settings, &self.columns)?;
-        let labels = gather(&task, &[])?;
-        let plain =
-            Objective { structure: None, penalty: ElasticNet { l1: 1.0, l2: 0.0 }, ..objective.clone() };
-        let (tol, max_passes) = INTERCEPTS_ALONE;
+        let is_kept = |&id: &u32| {
+            Some(objective.term(id as usize))
+                .is_some_and(|term| term.l1 + term.l2 == 0.0 || term.clamp(0.0) != 0.0)
+        };
+        let kept: Vec<u32> =
+            (0..objective.terms.as_ref().map_or(0, |_| store.features() as u32)).filter(is_kept).collect();
+        let small = gather(&task, &kept)?;
+        let terms = objective.terms.as_ref().map(|terms| terms.of_some(&kept, &small)).transpose()?;
+        let (terms, penalty) =
+            (terms.map(|terms| terms.at_rest().into()), ElasticNet { l1: f64::MIN_POSITIVE, l2: 0.0 });
+        let penalty = if kept.is_empty() { ElasticNet { l1: 1.0, ..penalty } } else { penalty };
+        let plain = Objective { structure: None, penalty, terms, ..objective.clone() };
+        let (tol, max_passes) = AT_REST;
         let settings = Settings { tol, max_passes: Some(max_passes), max_time: None, ..settings.clone() };
         let (part, mut ignore) =
-            (Task::new(&labels, &plain, &settings, &self.columns)?, |_: &_, _: &_| Ok(()));
+            (Task::new(&small, &plain, &settings, &self.columns)?, |_: &_, _: &_| Ok(()));
         let mut progress = Progress::new(&part, Limits::new(&settings, Instant::now()), &mut ignore)?;
         WarmStart::default().descend(&mut progress)?;
-
         let (model, room, sums) = (task.zero_column()?, task.zero_column()?, task.certifier().sum_afresh()?);
-        model.write(store.features() as u64, &part.load_model(&progress.best)?)?;
-        let dual_norm = task.certifier().dual_norm(&sums)?;
+        let ids = kept.iter().map(|&id| u64::from(id)).chain([store.features() as u64]);
+        ids.zip(part.load_model(&progress.best)?.chunks_exact(task.outputs()))
+            .try_for_each(|(id, weights)| model.write(id, weights))?;
+        let noise = task.certifier().dual_length()? / (task.all_rows * task.outputs() as f64).sqrt();
+        let rest =
+            AtRest { mu: &sums, dual_norm: task.certifier().dual_norm(&sums)?, noise, norms: &task.norms };
+        let reach = Reach::new(objective, l1_ratio, rest);
         (self.model, self.warm.loss) = (Some(model), Some(progress.cost().loss));
         self.warm.mu = Some(sums.save_in(room)?);
-        Ok(dual_norm)
+        Ok(reach)
+    }
+
+    /// Whether a row that has a weight is fitted so well that its slope underflows.
+    pub fn has_flat_rows(&self) -> Result<bool> {
+        let mut found = false;
+        self.columns.for_each_row(|duals, _, weight| {
+            found |= weight > 0.0 && duals.iter().any(|dual| dual.abs() < FLAT * weight)
+        })?;
+        Ok(self.columns.peers.any(found))
     }
 
     /// Minimises `objective`, and leaves the best model in `self.model`.
@@ -125,6 +149,7 @@ impl Driver {
         progress.passes = run.passes;
         let mut has_start =
             self.model.take().map(|model| progress.best.copy_from(&model)).transpose()?.is_some();
+        progress.clamp_start()?;
         if let Some(folder) = &settings.checkpoint {
             has_start |= progress.continue_from(Checkpoint::new(folder, &task, run.checksums)?)?;
         }
@@ -141,7 +166,7 @@ impl Driver {
         };
         if !progress.cost().value.is_finite() {
             return Err(Error::input(format!(
-                "the objective on {} is too large for a number; scale the labels down",
+                "the objective on {} is too large for a number; scale the labels down, or loosen any bounds",
                 store.name()
             )));
         }

@@ -2,11 +2,15 @@
 
 mod dataset;
 mod driver;
+mod free;
+mod reach;
 mod report;
 mod trainer;
+mod view;
 
 pub use dataset::Dataset;
 pub(crate) use dataset::owned;
+pub(crate) use reach::Reach;
 pub(crate) use report::PhaseTally;
 pub use report::{Report, Seconds};
 pub use trainer::Fit;

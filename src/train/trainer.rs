@@ -3,19 +3,14 @@
 use std::time::{Duration, Instant};
 
 use super::driver::{Driver, Outcome, Run};
-use super::{Dataset, PhaseTally, Report, Seconds};
+use super::view::View;
+use super::{Dataset, PhaseTally, Reach, Report, Seconds, free};
 use crate::error::{Error, Result};
-use crate::memory::{Budget, peak_resident_bytes};
+use crate::memory::{Budget, Buffer, peak_resident_bytes};
 use crate::model::{About, Model, Training};
-use crate::problem::{HeldOut, Objective, OutputKind, Problem, weigh};
-use crate::run::{OnPass, Polish, ProblemChecksums, Settings, Solver};
-use crate::store::{Column, NormBound, Scaling, Spread, Store};
-
-/// With this many, Newton's method fits all but the least limits.
-const FEW_FEATURES: usize = 1000;
-
-/// How many standard deviations from 0 a column must lie to slow DA-BCD, and to cost a Hessian six digits.
-const OFF_CENTRE: [f64; 2] = [4.0, 1e3];
+use crate::problem::{HeldOut, Objective, OutputKind, Problem};
+use crate::run::{OnPass, ProblemChecksums, Settings, Status};
+use crate::store::{Column, Scaling, Store};
 
 /// A trained model, and how the training went.
 #[derive(Clone, Debug)]
@@ -97,20 +92,9 @@ impl<'a> Trainer<'a> {
         settings.validate()?;
         settings.solver.accept(problem)?;
         let (store, since) = (&data.store, Stopwatch::start(&data.store, data.converting));
-        let loss = problem.loss_for(store)?;
-        let mut objective = Objective::new(problem, loss, store)?;
-        let (mut view, mut passes) = (None, 0);
-        if let Some((weighted, mean)) =
-            weigh(store, objective.targets.kind(), &problem.class_weights, held_out)?
-        {
-            (view, objective.mean_weight, passes) = (Some(weighted), mean, passes + 1);
-        }
-        let rows = view.as_ref().unwrap_or(store);
-        if problem.standardize || gains_by_centring(rows, &objective, settings)? {
-            let spread = if problem.standardize { Spread::Own } else { Spread::Kept };
-            (view, passes) = (Some(rows.scaled(problem.intercept, spread)?), passes + 1);
-        }
-        let mut checksums = [problem.checksum(loss)?, problem.checksum(loss)?];
+        let View { store: view, objective, passes } = View::new(store, problem, settings, held_out)?;
+        let mut checksums =
+            [problem.checksum(objective.named_loss)?, problem.checksum(objective.named_loss)?];
         checksums[1].update(b"centred");
         let driver = Driver::new(view.as_ref().unwrap_or(store), &objective, settings.solver)?;
         Ok(Self { data, problem, settings, view, objective, driver, checksums, since, passes })
@@ -151,16 +135,42 @@ impl<'a> Trainer<'a> {
         Ok(())
     }
 
-    /// Starts from the best model without weights. Returns the lambda that a path begins at: the
-    /// least that gives no weights, or under l2 one at which the penalty outweighs all the curvature.
-    pub fn start_without_weights(&mut self) -> Result<f64> {
+    /// Starts from the best model without penalised weights.
+    pub fn start_without_weights(&mut self) -> Result<Reach> {
         let store = self.view.as_ref().unwrap_or(&self.data.store);
-        let dual_norm = self.driver.start_without_weights(store, &self.objective, self.settings)?;
         self.passes += 2;
-        Ok(match self.problem.penalty.l1_ratio() {
-            0.0 => self.objective.curvature(1.0) * NormBound::sum_of_squares(&store.column_norms()?),
-            ratio => dual_norm / ratio,
-        })
+        self.driver.start_without_weights(
+            store,
+            &self.objective,
+            self.settings,
+            self.problem.penalty.l1_ratio(),
+        )
+    }
+
+    /// What weights without a penalty call for once they are fitted: that there is an optimum, and their errors.
+    fn examine_free_weights(&self, outcome: &mut Outcome) -> Result<Option<Column>> {
+        let (store, objective) = (self.view.as_ref().unwrap_or(&self.data.store), &self.objective);
+        let may_run_off =
+            objective.named_loss.has_tails() && objective.free_features(store.features()).next().is_some();
+        let is_suspect =
+            may_run_off && (outcome.status != Status::Converged || self.driver.has_flat_rows()?);
+        let is_wanted =
+            outcome.status != Status::Interrupted && (is_suspect || self.problem.standard_errors.is_some());
+        let Some(column) = self.driver.model.as_ref().filter(|_| is_wanted) else { return Ok(None) };
+        let mut model =
+            Buffer::zeroed(self.budget(), (store.features() + 1) * objective.outputs, "the weights")?;
+        column.read(0, &mut model)?;
+        if is_suspect {
+            free::rule_out_separation(store, objective, &model)?;
+        }
+        let passes = u64::from(is_suspect) * objective.outputs as u64
+            + u64::from(self.problem.standard_errors.is_some());
+        outcome.passes =
+            (outcome.passes + passes).min(self.settings.max_passes.unwrap_or(u64::MAX)).max(outcome.passes);
+        self.problem
+            .standard_errors
+            .map(|kind| free::standard_errors(kind, store, objective, &model))
+            .transpose()
     }
 
     pub fn fit(&mut self, lambda: f64, on_pass: OnPass) -> Result<Fit> {
@@ -186,17 +196,22 @@ impl<'a> Trainer<'a> {
                 on_pass(record, best)
             },
         };
-        let Outcome { status, cost, dual, obstacle, passes, working_set_passes, blocks, extras } =
-            self.driver.solve(store, &self.objective, self.settings, run)?;
+        let mut outcome = self.driver.solve(store, &self.objective, self.settings, run)?;
+        let errors = self.examine_free_weights(&mut outcome)?;
+        let Outcome { status, cost, dual, obstacle, passes, working_set_passes, blocks, extras } = outcome;
         let (peers, rows, primal) = (&store.workspace.peers, store.all_rows(), cost.value);
         let Problem { penalty, standardize, .. } = *self.problem;
         let training =
             Training { penalty, lambda, standardize, rows, features: store.features() as u64, primal, dual };
         let about = About { training: Some(training), ..self.about() };
-        let model = match self.driver.model.as_ref().filter(|_| self.scaling().is_none()) {
+        let mut model = match self.driver.model.as_ref().filter(|_| self.scaling().is_none()) {
             Some(weights) => Model::from_column(store, about, weights)?,
             None => Model::from_column(store, about, &self.weights()?)?,
         };
+        self.problem
+            .standard_errors
+            .zip(errors)
+            .map_or(Ok(()), |(kind, errors)| model.take_errors(kind, store, &errors))?;
         let report = Report {
             status,
             solver: self.settings.solver,
@@ -254,13 +269,4 @@ impl<'a> Trainer<'a> {
             training: None,
         }
     }
-}
-
-/// Whether a pass to centre the features is likely to repay itself. It changes no optimum.
-fn gains_by_centring(store: &Store, objective: &Objective, settings: &Settings) -> Result<bool> {
-    let has_newton =
-        objective.is_scalar() && settings.polish == Polish::Auto && store.features() <= FEW_FEATURES;
-    let is_brief = settings.max_passes.is_some_and(|most| most <= 3) && settings.checkpoint.is_none();
-    let may_gain = settings.solver == Solver::DaBcd && objective.intercept && !is_brief;
-    Ok(may_gain && store.is_off_centre(OFF_CENTRE[usize::from(has_newton)])?)
 }

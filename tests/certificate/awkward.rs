@@ -42,6 +42,22 @@ fn column(random: &mut Pcg64Mcg, len: usize, earlier: &[Vec<f64>]) -> Vec<f64> {
     values
 }
 
+/// Factors, bounds, and now and then no penalty at all.
+fn draw_terms(random: &mut Pcg64Mcg, features: usize, problem: &mut Problem) {
+    problem.lambda *= f64::from(random.random_bool(0.8));
+    for name in (1..=features).map(|index| index.to_string()) {
+        let (factor, width) = (scale(random, 0.7) * f64::from(random.random_bool(0.7)), scale(random, 0.3));
+        let lower = width * [-1.0, -0.5, 0.0, 1.0].choose(random).unwrap();
+        for (part, value) in [
+            (&mut problem.penalty_factors, factor),
+            (&mut problem.lower, lower),
+            (&mut problem.upper, lower + width),
+        ] {
+            part.named.extend(random.random_bool(0.35).then(|| (name.clone(), value)));
+        }
+    }
+}
+
 impl Case {
     pub fn draw(random: &mut Pcg64Mcg) -> Self {
         let (len, width) = (random.random_range(4..20), scale(random, 0.2));
@@ -51,6 +67,9 @@ impl Case {
             Loss::Quantile(0.8),
             Loss::EpsilonInsensitive(width / 8.0),
             Loss::SquaredEpsilonInsensitive(width / 8.0),
+            Loss::Poisson,
+            Loss::Gamma,
+            Loss::Tweedie(1.3),
         ];
         let classifiers = [
             Loss::Logistic,
@@ -77,7 +96,15 @@ impl Case {
         for _ in 0..random.random_range(1..5) {
             columns.push(column(random, len, &columns));
         }
-        let (amounts, classes) = (column(random, len, &columns), random.random_range(2..4));
+        if problem.penalty != Penalty::GroupLasso && random.random_bool(0.35) {
+            draw_terms(random, columns.len(), &mut problem);
+        }
+        let (mut amounts, classes) = (column(random, len, &columns), random.random_range(2..4));
+        if matches!(loss, Loss::Poisson | Loss::Gamma | Loss::Tweedie(_)) {
+            let least = if loss == Loss::Gamma { 1e-30 } else { 0.0 };
+            amounts.iter_mut().for_each(|amount| *amount = amount.abs().max(least));
+            amounts[0] = amounts[0].max(1e-30);
+        }
         let (common, odd_share) = (scale(random, 0.15), *[0.0, 0.0, 0.1, 0.5].choose(random).unwrap());
         let row = |place: usize| Row {
             label: if classifies { (place % classes) as f64 } else { amounts[place] },
@@ -89,6 +116,11 @@ impl Case {
             values: columns.iter().map(|column| column[place]).collect(),
         };
         Self { rows: (0..len).map(row).collect(), problem, classifies }
+    }
+
+    pub fn keeps_a_weight_from_zero(&self) -> bool {
+        self.problem.lower.named.iter().any(|own| own.1 > 0.0)
+            || self.problem.upper.named.iter().any(|own| own.1 < 0.0)
     }
 
     pub fn open(&self, folder: &Path) -> bmtrain::Result<Dataset> {

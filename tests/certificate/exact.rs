@@ -1,6 +1,6 @@
 //! The objective of a model, by code that shares nothing with bmtrain. Scores and residuals are exact.
 
-use bmtrain::{Loss, Model, Penalty, Problem};
+use bmtrain::{Loss, Model, Penalty, PerFeature, Problem};
 use num_bigint::BigInt;
 use num_traits::{Float, ToPrimitive};
 
@@ -36,6 +36,41 @@ impl Dyadic {
     }
 }
 
+/// To 200 bits, by the series of `2 atanh((x - 1) / (x + 1))` in integers.
+fn logarithm(number: f64) -> Dyadic {
+    const BITS: i64 = 256;
+    let of_ratio = |above: BigInt, below: BigInt| {
+        let ratio: BigInt = ((&above - &below) << BITS) / (above + below);
+        let powers =
+            std::iter::successors(Some(ratio.clone()), |power| Some((power * &ratio * &ratio) >> (2 * BITS)));
+        2 * powers.zip((1..160).step_by(2)).map(|(power, odd)| power / odd).sum::<BigInt>()
+    };
+    let Dyadic(mantissa, exponent) = Dyadic::of(number);
+    Dyadic(of_ratio(mantissa, BigInt::from(1) << 52) + of_ratio(2.into(), 1.into()) * (exponent + 52), -BITS)
+}
+
+/// Half the Tweedie deviance, as a series in `z - ln y` where its closed form would cancel.
+fn half_deviance(power: f64, label: f64, score: &Dyadic) -> f64 {
+    if label == 0.0 {
+        return ((2.0 - power) * score.rounded(0.0)).exp() / (2.0 - power);
+    }
+    let distance = score.plus(&logarithm(label).times(-1.0)).rounded(0.0);
+    let excess = |rate: f64| match rate * distance {
+        _ if rate == 0.0 => 0.0,
+        x if x.abs() > 0.5 => (x.exp_m1() - x) / rate.abs(),
+        x => {
+            (2..25)
+                .scan(x, |term, k| {
+                    *term *= x / f64::from(k);
+                    Some(*term)
+                })
+                .sum::<f64>()
+                / rate.abs()
+        }
+    };
+    label.powf(2.0 - power) * (excess(2.0 - power) + excess(1.0 - power))
+}
+
 fn softplus(number: f64) -> f64 {
     number.max(0.0) + (-number.abs()).exp().ln_1p()
 }
@@ -56,6 +91,9 @@ fn of_one_score(loss: Loss, target: f64, score: &Dyadic) -> f64 {
         Loss::Hinge => shortfall,
         Loss::SquaredHinge => shortfall * shortfall,
         Loss::SmoothedHinge => huber(shortfall, 1.0),
+        Loss::Poisson => half_deviance(1.0, target, score),
+        Loss::Gamma => half_deviance(2.0, target, score),
+        Loss::Tweedie(power) => half_deviance(power, target, score),
         _ => unreachable!(),
     }
 }
@@ -114,5 +152,18 @@ pub fn objective(model: &Model, problem: &Problem, rows: &[Row], classifies: boo
     };
     let losses =
         rows.iter().filter(|row| row.weight > 0.0).map(|row| row.weight * of_row(model, row, classifies));
-    losses.sum::<f64>() + problem.lambda * model.weights().map(|(_, weights)| penalty(weights)).sum::<f64>()
+    let of_feature = |index: u32| {
+        let given = |part: &PerFeature, default: f64| {
+            part.named.iter().find(|own| own.0 == index.to_string()).map_or(default, |own| own.1)
+        };
+        let weights = model.weights().find(|own| own.0 == index).map_or(&[0.0][..], |own| own.1);
+        let bounds = given(&problem.lower, f64::NEG_INFINITY)..=given(&problem.upper, f64::INFINITY);
+        let is_in_the_data = rows.iter().any(|row| row.values[index as usize - 1] != 0.0);
+        assert!(
+            !is_in_the_data || weights.iter().all(|weight| bounds.contains(weight)),
+            "{weights:?} is not within {bounds:?}"
+        );
+        given(&problem.penalty_factors, 1.0) * penalty(weights)
+    };
+    losses.sum::<f64>() + problem.lambda * (1..=rows[0].values.len() as u32).map(of_feature).sum::<f64>()
 }

@@ -232,7 +232,7 @@ fn a_weight_counts_like_that_many_copies_of_the_row() {
 fn balanced_classes_and_a_weight_column_give_the_closed_form() {
     // With only an intercept, the logistic loss gives the log of the ratio of the classes' weights.
     let folder = Folder::with_data("count,kind\n6,\"b,c\"\n1,a\n0.5,a\n0.5,a\n");
-    for (flags, ratio) in [("", 3.0f64), ("--class-weight balanced", 9.0), ("--class-weight a=6,b,c=4", 2.0)]
+    for (flags, ratio) in [("", 3.0f64), ("--class-weight balanced", 1.0), ("--class-weight a=6,b,c=4", 2.0)]
     {
         folder.fit(&format!("data --weight-column count --loss logistic {EXACT} {flags}"));
         assert!((folder.weights("model")["intercept"] - ratio.ln()).abs() < 1e-4, "{flags}");

@@ -34,7 +34,7 @@ fn bad_usage_exits_with_two_before_any_work() {
     let folder = Folder::with_data("1 1:1\n-1 2:1\n");
     std::os::unix::fs::symlink("data", folder.path("link")).unwrap();
     for (arguments, word) in [
-        ("fit data --lambda 0", "--lambda must be above 0"),
+        ("fit data --lambda -1", "--lambda must be 0 or more"),
         ("fit data -C -1", "-C must be above 0"),
         ("fit data --tol 2", "--tol"),
         ("fit data --loss quantile --quantile 1", "--quantile must be between"),

@@ -9,9 +9,11 @@ mod commands;
 mod failures;
 mod family;
 mod formats;
+mod glm;
 mod inputs;
 mod liblinear;
 mod manual;
+mod measures;
 mod memory;
 mod optima;
 #[cfg(feature = "mpi")]

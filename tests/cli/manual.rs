@@ -81,6 +81,7 @@ fn every_command_in_the_manual_runs() {
     for name in ["data.svm", "test.svm", "new.svm"] {
         folder.write(name, fs::read(fixture("digits-3-8.svm")).unwrap());
     }
+    folder.write("policies.csv", fs::read(fixture("policies.csv")).unwrap());
     folder.write("noise.txt", "20:0.1\n");
     for name in ["sales.csv", "points.csv"] {
         folder.write(name, "id,revenue,visits\n1,2.5,3\n2,4,8\n3,1,2\n");

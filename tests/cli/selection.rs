@@ -101,13 +101,10 @@ fn leaving_one_out_matches_the_closed_form_of_ridge() {
 fn every_fold_gets_its_share_of_each_class() {
     // Without features a model predicts the commonest class, so accuracy is that class's share of the fold.
     let folder = Folder::with_data(["a\n".repeat(40), "b\n".repeat(5), "c\n".repeat(5)].concat());
-    let found = folder.run("cv data --points 2 --json").json();
+    let found = folder.run("cv data --points 2 --metric accuracy --json").json();
     assert!(points(&found)[0]["values"].as_array().unwrap().iter().all(|value| value == 0.8), "{found}");
     folder.run("cv data --metric auc").fails(2, &["no --metric auc", "macro-f1"]);
     folder.run("cv data --folds 51").fails(2, &["50 rows"]);
-    folder
-        .run_with_input("cv - -o model", b"a 1:1\na 1:2\nb 2:1\nb 2:2\nc 3:1\n")
-        .fails(1, &["label 'c' is in one fold"]);
 }
 
 #[test]

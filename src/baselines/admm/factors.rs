@@ -110,7 +110,7 @@ impl<'a> Factors<'a> {
         solve_upper_triangular_in_place(factor.transpose(), column, Par::Seq);
         for Segment { rows, duals, .. } in block {
             rows.for_each_score(&self.solution, 1, |row, score| {
-                duals[row] = rows.weight_of(row) * (score[0] - rows.labels[row])
+                duals[row] = rows.weight_of(row) * (score[0] - rows.labels_of(row)[0])
             });
         }
         Ok(true)
@@ -123,9 +123,9 @@ impl<'a> Factors<'a> {
             block.iter().flat_map(|segment| (0..segment.rows.len()).map(|index| (segment.rows, index)))
         {
             let weight = rows.weight_of(index);
-            moments[self.task.features()] += weight * rows.labels[index];
+            moments[self.task.features()] += weight * rows.labels_of(index)[0];
             with_values!(&rows.values, |values| {
-                rows.row(values, index).add_to(weight * rows.labels[index], &mut moments);
+                rows.row(values, index).add_to(weight * rows.labels_of(index)[0], &mut moments);
                 self.square.add(rows.row(values, index), weight)?;
             });
         }

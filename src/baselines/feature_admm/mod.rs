@@ -107,7 +107,7 @@ impl Sharing<'_> {
             {
                 new.push(
                     task.objective
-                        .loss_at(window.labels[place], window.weight_of(place))
+                        .loss_at(window.labels_of(place), window.weight_of(place))
                         .dual_step(dual, *score, stiffness)
                         .0,
                 );
@@ -174,7 +174,7 @@ impl Sharing<'_> {
     fn end_round(&mut self, progress: &mut Progress) -> Result<()> {
         let (task, mut scores, mut loss) = (self.task, self.rows.iter(), 0.0);
         task.columns.for_each_row(|_, labels, weight| {
-            loss += scores.next().map_or(0.0, |row| task.objective.loss_at(labels[0], weight).value(row[0]))
+            loss += scores.next().map_or(0.0, |row| task.objective.loss_at(labels, weight).value(row[0]))
         })?;
         progress.offer_model(&self.model, task.certifier().cost(&self.model, loss))?;
         self.mu.finish(task.peers())?;

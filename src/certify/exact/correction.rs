@@ -18,13 +18,13 @@ use crate::certify::{Certificate, Certifier, Judgement};
 use crate::error::Result;
 use crate::matrix::{Rows, with_values};
 use crate::memory::{Buffer, MIB};
-use crate::problem::{RowColumns, RowLoss, VectorLoss};
-use crate::store::{BlockStream, Column};
+use crate::problem::{RowColumns, RowLoss, Term, VectorLoss};
+use crate::store::{BlockStream, Column, Store};
 
 /// A column is large if lambda is below this share of the most that its `mu_j` could be.
 const LARGE: f64 = 1e-6;
 
-/// The work on a row grows with the square of these.
+/// Beyond those of free features. The work on a row grows with the square of them all.
 const MOST_VARIABLES: usize = 1024;
 
 const PURPOSE: &str = "the certificate";
@@ -63,31 +63,41 @@ struct RowState<'a> {
 impl<'a> Certifier<'a> {
     /// Whether some column is large beside dual variables of this `length`.
     pub fn has_large_columns(&self, length: f64) -> bool {
-        self.norms.iter().any(|norm| self.is_large(norm.get(), length))
+        (0..self.norms.len()).any(|feature| self.largeness(feature) * LARGE * length > 1.0)
     }
 
-    fn is_large(&self, norm: f64, length: f64) -> bool {
-        self.objective.lambda() < LARGE * length * norm
+    /// A column's norm over its penalty, which is infinite for a free feature. Two bounds make any `mu` affordable.
+    fn largeness(&self, feature: usize) -> f64 {
+        let term = self.objective.bound_term(feature);
+        let lambda = if self.objective.terms.is_some() { term.l1 + term.l2 } else { self.objective.lambda() };
+        if (term.upper - term.lower).is_finite() { 0.0 } else { self.norms[feature].get() / lambda }
+    }
+
+    /// The memory that a [`correction`](Self::correction) with this many features takes.
+    pub fn correction_cost(store: &Store, outputs: usize, large: usize) -> usize {
+        let fixed = Buffer::<[f64; 3]>::cost((store.features() + 1) * outputs)
+            + 2 * BlockStream::least_cost(store, outputs)
+            + MIB / 2;
+        fixed + 8 * (large * outputs).pow(2)
     }
 
     /// For the dual variables that go with `model`. None if there is not the memory.
     pub fn correction(&self, model: &Column) -> Result<Option<Correction<'a>>> {
         let (objective, budget, features) =
             (self.objective, &self.store.workspace.budget, self.store.features());
-        let needed = Buffer::<[f64; 3]>::cost(self.cells())
-            + 2 * BlockStream::least_cost(self.store, objective.outputs)
-            + MIB / 2;
+        let needed = Self::correction_cost(self.store, objective.outputs, 0);
+        let free = (objective.free_features(features).count() + 1) * objective.outputs;
         let spare = -self.peers().largest(needed as f64 - budget.available() as f64 * 0.9);
-        let most = ((spare.max(0.0) / 8.0).sqrt() as usize).min(MOST_VARIABLES) / objective.outputs;
+        let most = ((spare.max(0.0) / 8.0).sqrt() as usize).min(MOST_VARIABLES + free) / objective.outputs;
         if most == 0 {
             return Ok(None);
         }
         let (length, mut large) = (self.dual_length()?, Vec::new());
         let keep_largest = |large: &mut Vec<usize>| {
-            large.sort_by(|&one, &other| self.norms[other].get().total_cmp(&self.norms[one].get()));
+            large.sort_by(|&one, &other| self.largeness(other).total_cmp(&self.largeness(one)));
             large.truncate(most - 1);
         };
-        for feature in (0..features).filter(|&feature| self.is_large(self.norms[feature].get(), length)) {
+        for feature in (0..features).filter(|&feature| self.largeness(feature) * LARGE * length > 1.0) {
             large.push(feature);
             if large.len() > 2 * most {
                 keep_largest(&mut large);
@@ -100,7 +110,7 @@ impl<'a> Certifier<'a> {
             large.iter().zip(centres.chunks_mut(objective.outputs)).filter(|own| *own.0 < features)
         {
             model.read(feature as u64, centres)?;
-            centres.iter_mut().for_each(|weight| *weight *= -objective.penalty.l2);
+            centres.iter_mut().for_each(|weight| *weight *= -objective.bound_term(feature).l2);
         }
         let mut places: Vec<_> = large.iter().copied().zip(0..).collect();
         places.sort_unstable();
@@ -127,21 +137,27 @@ impl Correction<'_> {
     /// One read of the data. Returns its bound, and the large column that spoils it most, if any does.
     pub fn pass(&mut self) -> Result<(Judgement, Option<Obstacle>)> {
         let Certifier { objective, store, all_rows, .. } = self.certifier;
-        let (outputs, threshold) = (objective.outputs, objective.threshold());
+        let outputs = objective.outputs;
+        let term_of = |feature: usize| match objective.terms {
+            _ if feature == store.features() => Term::FREE,
+            Some(_) => objective.bound_term(feature),
+            None => Term { l1: objective.threshold(), ..Term::FREE },
+        };
         let (gram, full_cost) = self.sum_rows()?;
         let rounding = (all_rows + outputs as f64 + 16.0) * DOUBLE_EPSILON;
         let cell_of = |variable: usize| self.large[variable / outputs] * outputs + variable % outputs;
         let is_intercept = |variable: usize| self.large[variable / outputs] == store.features();
 
         // A cell aims at the nearest value that costs nothing. The margin is for the rounding of lambda.
-        let free = |variable: usize| {
-            if is_intercept(variable) { 0.0 } else { threshold * (1.0 - 8.0 * f64::EPSILON) }
-        };
         let (mut aims, mut residuals, mut sizes, mut from_centres) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (variable, &centre) in self.centres.iter().enumerate() {
             let [high, low, size] = self.sums[cell_of(variable)];
-            let aim = centre + (high - centre).max(-free(variable)).min(free(variable));
+            let term = term_of(self.large[variable / outputs]);
+            let [below, above] = [term.upper, term.lower].map(|bound| {
+                if bound.is_finite() { f64::INFINITY } else { term.l1 * (1.0 - 8.0 * f64::EPSILON) }
+            });
+            let aim = centre + (high - centre).max(-below).min(above);
             let residual = (high - aim) + low;
             aims.push(aim);
             residuals.push(residual);
@@ -169,9 +185,12 @@ impl Correction<'_> {
                     };
                 slack[output] += 4.0 * f64::EPSILON * mu[output].abs();
                 let excess = variable.map_or(0.0, |variable| {
-                    (mu[output] - self.centres[variable]).abs() + slack[output] - threshold
+                    term_of(feature).pressure(mu[output] - self.centres[variable]) + slack[output]
+                        - term_of(feature).l1
                 });
-                if excess > worst.0 + self.certifier.tol * objective.lambda() {
+                if excess
+                    > worst.0 + self.certifier.tol * (term_of(feature).l1 + objective.bound_term(feature).l2)
+                {
                     worst = (excess, Some(Obstacle::Column(feature)));
                 }
             }
@@ -316,8 +335,15 @@ impl Correction<'_> {
         let mut full_cost = 0.0;
         for (output, exact) in corrected.iter_mut().enumerate() {
             for slope in [-1.0, 0.0, 1.0].map(|side| exact.hi() + side * rooms[output]) {
-                let cell =
-                    DualCell { output, class, target: loss.targets()[output], weight, slope, defect: 0.0 };
+                let cell = DualCell {
+                    output,
+                    class,
+                    target: loss.targets()[output],
+                    offset: loss.of_output(output).offset,
+                    weight,
+                    slope,
+                    defect: 0.0,
+                };
                 full_cost += cell.conjugate(objective, 1.0, 0.0).1;
             }
             (*exact, rooms[output]) = (*exact * weight, rooms[output] * weight);

@@ -51,7 +51,11 @@ impl Certifier<'_> {
                 };
                 with_values!(&rows.values, |values| rows.row(values, row).for_each(&mut add));
                 add(self.store.features(), 1.0);
-                loss.take_row(rows.labels_of(row), weight);
+                let offset = loss.take_row(rows.labels_of(row), weight).of_output(0).offset;
+                // The logarithm of a label is as exact as the rest of the sum.
+                let logarithm =
+                    objective.log_labels.as_ref().map_or(0.0, |_| objective.loss.reach(loss.targets()[0]));
+                (scores[0], size) = (scores[0] + offset, size + offset.abs() + logarithm);
                 let [value, most] = [0.0, terms * DOUBLE_EPSILON * size]
                     .map(|error| worst_loss(objective, &loss, &mut scores, error));
                 let rounding = loss_of_rounded_labels(objective, &loss);
@@ -92,13 +96,14 @@ fn worst_loss(objective: &Objective, row: &VectorLoss, scores: &mut [TwoFloat], 
 }
 
 fn loss_of_rounded_labels(objective: &Objective, row: &VectorLoss) -> f64 {
-    let amounts = row.targets().iter().filter(|_| objective.targets.kind() == OutputKind::Amounts);
-    amounts
-        .map(|target| {
-            objective
-                .loss
-                .value(0.0, LABEL_ROUNDING * target)
-                .max(objective.loss.value(0.0, -LABEL_ROUNDING * target))
-        })
-        .sum()
+    let (loss, amounts) =
+        (objective.loss, row.targets().iter().filter(|_| objective.targets.kind() == OutputKind::Amounts));
+    let at = |target: f64, share: f64| match objective.log_labels {
+        Some(_) if target == 0.0 => 0.0,
+        Some(_) => {
+            loss.precise_value(target, TwoFloat::new_add(target.ln(), share * target.ln().abs().max(1.0)))
+        }
+        None => loss.value(0.0, share * target),
+    };
+    amounts.map(|&target| at(target, LABEL_ROUNDING).max(at(target, -LABEL_ROUNDING))).sum()
 }

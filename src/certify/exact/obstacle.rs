@@ -23,8 +23,8 @@ impl Obstacle {
     pub fn describe(self, store: &Store) -> Result<String> {
         Ok(match self {
             Self::Column(id) => format!(
-                "{} is so large that lambda is lost in its rounding; look for a fill value in it, or for other \
-                 columns that it nearly repeats, and then leave it out, or try --precision f64 or --standardize",
+                "{} has no penalty, or is so large that lambda is lost in its rounding; look for a fill value in it, \
+                 or for other columns that it nearly repeats, and then leave it out, or try --precision f64 or --standardize",
                 store.name_of_feature(id)?
             ),
             Self::Row(line) => format!(

@@ -12,6 +12,16 @@ pub(crate) struct Errors {
     pub rmse: f64,
     pub mae: f64,
     pub r2: Option<f64>,
+    /// Under a log link.
+    #[serde(flatten)]
+    deviance: Option<Deviance>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+struct Deviance {
+    deviance: f64,
+    /// Against the labels' mean.
+    d2: Option<f64>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -23,7 +33,7 @@ pub(crate) struct ColumnErrors {
 
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct AmountMetrics {
-    /// Over all cells, but for R2, which is the mean of the columns'.
+    /// Over all cells, but for R2 and D2, which are the means of the columns'.
     #[serde(flatten)]
     overall: Errors,
     /// Where there are several.
@@ -33,8 +43,14 @@ pub(crate) struct AmountMetrics {
 
 impl AmountMetrics {
     pub(super) fn measures(&self) -> Vec<(Measure, Option<f64>)> {
-        let Errors { rmse, mae, r2 } = self.overall;
-        vec![(Measure::Rmse, Some(rmse)), (Measure::Mae, Some(mae)), (Measure::R2, r2)]
+        let Errors { rmse, mae, r2, deviance } = self.overall;
+        vec![
+            (Measure::Deviance, deviance.map(|own| own.deviance)),
+            (Measure::D2, deviance.and_then(|own| own.d2)),
+            (Measure::Rmse, Some(rmse)),
+            (Measure::Mae, Some(mae)),
+            (Measure::R2, r2),
+        ]
     }
 }
 
@@ -45,6 +61,9 @@ struct Sums {
     /// Welford's running mean and sum of squared deviations, which large labels do not cancel.
     mean: f64,
     spread: f64,
+    /// Of the model, and of that mean.
+    loss: f64,
+    loss_of_mean: f64,
 }
 
 pub(super) struct AmountMeter<'a> {
@@ -74,15 +93,32 @@ impl<'a> AmountMeter<'a> {
         } else if row.labels.iter().any(|label| label.is_nan()) {
             return Err("the label is not a number, which a regression model needs".into());
         }
+        let power = self.model.loss().variance_power();
+        if let Some(label) = row
+            .labels
+            .iter()
+            .find(|&&label| power.is_some_and(|power| label < 0.0 || (label == 0.0 && power == 2.0)))
+        {
+            return Err(format!("the label is {label}, which has no {} deviance", self.model.loss().name()));
+        }
+        let weight_before = self.weight;
         self.weight += row.weight;
         let mut loss = 0.0;
         for ((sums, &label), &score) in self.columns.iter_mut().zip(row.labels).zip(row.scores) {
-            sums.squared += row.weight * (label - score).powi(2);
-            sums.absolute += row.weight * (label - score).abs();
-            let deviation = label - sums.mean;
+            let (error, own_loss) = (label - self.model.amount(score), self.loss.value(label, score));
+            sums.squared += row.weight * error.powi(2);
+            sums.absolute += row.weight * error.abs();
+            let (deviation, mean_before) = (label - sums.mean, sums.mean);
             sums.mean += deviation * (row.weight / self.weight);
             sums.spread += row.weight * deviation * (label - sums.mean);
-            loss += self.loss.value(label, score);
+            if power.is_some() && sums.mean > 0.0 {
+                // A deviance splits about a mean as a sum of squares does.
+                let of = |weight: f64, label: f64| {
+                    if weight > 0.0 { weight * self.loss.value(label, sums.mean.ln()) } else { 0.0 }
+                };
+                sums.loss_of_mean += of(weight_before, mean_before) + of(row.weight, label);
+            }
+            (sums.loss, loss) = (sums.loss + row.weight * own_loss, loss + own_loss);
         }
         Ok(Reading { loss, has_unknown_label: false })
     }
@@ -92,12 +128,22 @@ impl<'a> AmountMeter<'a> {
             rmse: (sums.squared / self.weight).sqrt(),
             mae: sums.absolute / self.weight,
             r2: (sums.spread > 0.0).then(|| 1.0 - sums.squared / sums.spread),
+            deviance: self.model.loss().variance_power().map(|_| Deviance {
+                deviance: 2.0 * sums.loss / self.weight,
+                d2: (sums.spread > 0.0).then(|| 1.0 - sums.loss / sums.loss_of_mean),
+            }),
         };
         let (each, count) = (self.columns.iter().map(errors), self.columns.len() as f64);
         let overall = Errors {
             rmse: (each.clone().map(|errors| errors.rmse.powi(2)).sum::<f64>() / count).sqrt(),
             mae: each.clone().map(|errors| errors.mae).sum::<f64>() / count,
             r2: each.clone().map(|errors| errors.r2).sum::<Option<f64>>().map(|sum| sum / count),
+            deviance: each.clone().map(|errors| errors.deviance).collect::<Option<Vec<_>>>().map(|all| {
+                Deviance {
+                    deviance: all.iter().map(|own| own.deviance).sum::<f64>() / count,
+                    d2: all.iter().map(|own| own.d2).sum::<Option<f64>>().map(|sum| sum / count),
+                }
+            }),
         };
         let labels = self
             .model

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 
-use super::labels::{Hits, LabelScore, either, score_labels};
+use super::labels::{Hits, LabelScore, Unseen, either, score_labels};
 use super::{Measure, Reading};
 use crate::error::Result;
 use crate::memory::Buffer;
@@ -38,15 +38,15 @@ impl ClassMetrics {
     }
 }
 
-/// For each true class, its rows by their predicted class.
+/// For each true class, the weight of its rows by their predicted class.
 #[derive(Clone, Debug)]
 pub(crate) struct Confusion(Arc<Buffer<f64>>);
 
 impl Confusion {
-    pub fn rows(&self) -> impl Iterator<Item = Vec<u64>> {
-        self.0
-            .chunks_exact(self.0.len().isqrt())
-            .map(|counts| counts.iter().map(|&count| count as u64).collect())
+    pub fn rows(&self) -> impl Iterator<Item = Vec<serde_json::Value>> {
+        let number =
+            |&count: &f64| if count as u64 as f64 == count { (count as u64).into() } else { count.into() };
+        self.0.chunks_exact(self.0.len().isqrt()).map(move |counts| counts.iter().map(number).collect())
     }
 }
 
@@ -60,24 +60,29 @@ pub(super) struct ClassMeter<'a> {
     model: &'a Model,
     index: ClassIndex,
     loss: ScalarLoss,
-    confusion: Buffer<f64>,
+    confusion: Option<Buffer<f64>>,
     hits: Vec<Hits>,
+    unseen: Unseen,
     log_loss: Option<f64>,
     /// With two classes: each row's weight, negative for the first class, by its score.
     by_score: Option<RunWriter>,
 }
 
 impl<'a> ClassMeter<'a> {
-    pub fn new(model: &'a Model, workspace: &Workspace) -> Result<Self> {
+    pub fn new(model: &'a Model, only: Option<Measure>, workspace: &Workspace) -> Result<Self> {
         let (classes, budget) = (&model.about.classes, &workspace.budget);
         Ok(Self {
             model,
             index: ClassIndex::new(classes),
             loss: model.loss().scalar(),
-            confusion: Buffer::zeroed(budget, classes.len().pow(2), "the confusion matrix")?,
+            confusion: only
+                .is_none()
+                .then(|| Buffer::zeroed(budget, classes.len().pow(2), "the confusion matrix"))
+                .transpose()?,
+            unseen: Unseen::default(),
             hits: vec![Hits::default(); classes.len()],
             log_loss: model.loss().gives_chances().then_some(0.0),
-            by_score: (classes.len() == 2)
+            by_score: (classes.len() == 2 && only.is_none_or(|only| only == Measure::Auc))
                 .then(|| RunWriter::new(workspace, budget.available() / 8))
                 .transpose()?,
         })
@@ -93,13 +98,15 @@ impl<'a> ClassMeter<'a> {
         self.hits[predicted].predicted += row.weight;
         let Some(class) = self.index.place(label) else {
             self.log_loss = None;
+            self.unseen.add(label, row.weight);
             let reading =
                 (self.hits.len() > 2).then_some(Reading { loss: f64::NAN, has_unknown_label: true });
             return Ok(
                 reading.ok_or_else(|| format!("{} is not {}", row.name_of_label(), either(self.model)))
             );
         };
-        self.confusion[class * self.hits.len() + predicted] += row.weight;
+        self.confusion.iter_mut().for_each(|cells| cells[class * self.hits.len() + predicted] += row.weight);
+        self.hits[class].rows += 1;
         self.hits[class].actual += row.weight;
         self.hits[class].both += row.weight * f64::from(class == predicted);
         if let Some(by_score) = &mut self.by_score {
@@ -127,15 +134,18 @@ impl<'a> ClassMeter<'a> {
     pub fn finish(self, weight: f64, workspace: &Workspace) -> Result<ClassMetrics> {
         let sorted =
             |runs: RunWriter| Merger::new(runs.finish()?, workspace, workspace.budget.available() / 2);
-        let (labels, macro_f1) =
-            score_labels(self.model.about.classes.iter().map(|class| class.spelling.clone()), &self.hits);
+        let (labels, macro_f1) = score_labels(
+            self.model.about.classes.iter().map(|class| class.spelling.clone()),
+            &self.hits,
+            &self.unseen,
+        );
         Ok(ClassMetrics {
             accuracy: self.hits.iter().map(|hits| hits.both).sum::<f64>() / weight,
             auc: self.by_score.map_or(Ok(None), |runs| area_under_curve(sorted(runs)?))?,
             macro_f1,
             log_loss: self.log_loss.map(|sum| sum / weight),
             labels,
-            confusion: Some(Confusion(self.confusion.into())),
+            confusion: self.confusion.map(|cells| Confusion(cells.into())),
         })
     }
 }

@@ -1,5 +1,7 @@
 //! How well each label is found, and the measures for rows that have several.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
 use super::{Measure, Reading};
@@ -8,9 +10,14 @@ use crate::model::scoring::Scored;
 use crate::problem::{OutputKind, RowLoss, ScalarLoss, sign};
 use crate::source::ClassIndex;
 
-/// The rows that have a label, those that are predicted to, and those that are both.
+/// Labels that the model never saw, up to so many that more would hardly move a mean.
+const MOST_UNSEEN: usize = 1 << 14;
+
+/// The weight of the rows that have a label, of those that are predicted to, and of those that are both.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Hits {
+    /// The count of the first.
+    pub rows: u64,
     pub actual: f64,
     pub predicted: f64,
     pub both: f64,
@@ -19,6 +26,20 @@ pub(super) struct Hits {
 impl Hits {
     fn f1(self) -> Option<f64> {
         ratio(2.0 * self.both, self.actual + self.predicted)
+    }
+}
+
+/// Labels that the model never saw. It predicts none of them, so each has an F1 of 0.
+#[derive(Default)]
+pub(super) struct Unseen {
+    codes: BTreeSet<u64>,
+    weight: f64,
+}
+
+impl Unseen {
+    pub fn add(&mut self, label: f64, weight: f64) {
+        self.codes.extend((self.codes.len() < MOST_UNSEEN).then_some(label.to_bits()));
+        self.weight += weight;
     }
 }
 
@@ -39,16 +60,20 @@ pub(crate) struct LabelScore {
 pub(super) fn score_labels(
     names: impl IntoIterator<Item = String>,
     hits: &[Hits],
+    unseen: &Unseen,
 ) -> (Vec<LabelScore>, Option<f64>) {
     let score = |(label, &hits): (String, &Hits)| LabelScore {
         label,
-        rows: hits.actual as u64,
+        rows: hits.rows,
         precision: ratio(hits.both, hits.predicted),
         recall: ratio(hits.both, hits.actual),
         f1: hits.f1(),
     };
     let defined = hits.iter().filter_map(|hits| hits.f1());
-    (names.into_iter().zip(hits).map(score).collect(), ratio(defined.clone().sum(), defined.count() as f64))
+    (
+        names.into_iter().zip(hits).map(score).collect(),
+        ratio(defined.clone().sum(), (defined.count() + unseen.codes.len()) as f64),
+    )
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -82,6 +107,7 @@ pub(super) struct SetMeter<'a> {
     /// Whether the current row has each label.
     has: Vec<bool>,
     hits: Vec<Hits>,
+    unseen: Unseen,
     exact: f64,
 }
 
@@ -94,6 +120,7 @@ impl<'a> SetMeter<'a> {
             loss: model.loss().scalar(),
             has: vec![false; outputs],
             hits: vec![Hits::default(); outputs],
+            unseen: Unseen::default(),
             exact: 0.0,
         }
     }
@@ -103,6 +130,8 @@ impl<'a> SetMeter<'a> {
         let has_unknown_label = places.clone().any(|place| place.is_none());
         if self.model.about.kind == OutputKind::Sets {
             self.has.fill(false);
+            let unseen = row.labels.iter().filter(|&&label| self.index.place(label).is_none());
+            unseen.for_each(|&label| self.unseen.add(label, row.weight));
             places.flatten().for_each(|place| self.has[place] = true);
         } else if has_unknown_label || row.labels.len() != self.has.len() {
             return Err(format!(
@@ -115,6 +144,7 @@ impl<'a> SetMeter<'a> {
         }
         let (mut loss, mut exact) = (0.0, !has_unknown_label);
         for ((hits, &has), &score) in self.hits.iter_mut().zip(&self.has).zip(row.scores) {
+            hits.rows += u64::from(has);
             hits.actual += row.weight * f64::from(has);
             hits.predicted += row.weight * f64::from(score > 0.0);
             hits.both += row.weight * f64::from(has && score > 0.0);
@@ -129,17 +159,21 @@ impl<'a> SetMeter<'a> {
     pub fn finish(self, weight: f64, loss: f64) -> SetMetrics {
         let sum = |part: fn(&Hits) -> f64| self.hits.iter().map(part).sum();
         let all = Hits {
-            actual: sum(|hits| hits.actual),
+            rows: 0,
+            actual: sum(|hits| hits.actual) + self.unseen.weight,
             predicted: sum(|hits| hits.predicted),
             both: sum(|hits| hits.both),
         };
-        let ((labels, macro_f1), cells) =
-            (score_labels(self.model.output_names(), &self.hits), weight * self.hits.len() as f64);
+        let ((labels, macro_f1), cells) = (
+            score_labels(self.model.output_names(), &self.hits, &self.unseen),
+            weight * self.hits.len() as f64,
+        );
         SetMetrics {
             accuracy: self.exact / weight,
             micro_f1: all.f1(),
             macro_f1,
-            hamming_loss: (all.actual + all.predicted - 2.0 * all.both) / cells,
+            hamming_loss: (all.actual + all.predicted - 2.0 * all.both)
+                / (cells + weight * self.unseen.codes.len() as f64),
             log_loss: self.model.loss().gives_chances().then_some(loss / cells),
             labels,
         }

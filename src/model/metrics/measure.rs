@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::model::About;
-use crate::problem::OutputKind;
+use crate::problem::{Loss, OutputKind};
 
 /// One number for how good a model is.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
@@ -27,6 +27,10 @@ pub(crate) enum Measure {
     Mae,
     /// The share of the variance that is explained
     R2,
+    /// The mean unit deviance, for poisson, gamma and tweedie
+    Deviance,
+    /// The share of the deviance that is explained
+    D2,
     /// The mean of the loss that is trained
     Loss,
 }
@@ -43,17 +47,35 @@ impl Measure {
             Self::Rmse => "RMSE",
             Self::Mae => "MAE",
             Self::R2 => "R2",
+            Self::Deviance => "deviance",
+            Self::D2 => "D2",
             Self::Loss => "loss",
         }
     }
 
     pub fn is_better_higher(self) -> bool {
-        matches!(self, Self::Accuracy | Self::Auc | Self::MacroF1 | Self::MicroF1 | Self::R2)
+        matches!(self, Self::Accuracy | Self::Auc | Self::MacroF1 | Self::MicroF1 | Self::R2 | Self::D2)
+    }
+
+    /// The one to choose a lambda by. Counts of right labels cannot tell models apart where a class is rare, and
+    /// chances mean little once classes are weighted.
+    pub fn for_choosing(about: &About, has_class_weights: bool) -> Self {
+        match (Family::of(about), about.loss) {
+            (Family::Amounts, Loss::Quantile(_)) => Self::Loss,
+            (Family::Amounts, _) => Self::all_for(about)[0],
+            (_, loss) if loss.gives_chances() && !has_class_weights => Self::LogLoss,
+            (Family::Classes, _) if about.classes.len() == 2 => Self::Auc,
+            _ if has_class_weights => Self::MacroF1,
+            _ => Self::Loss,
+        }
     }
 
     /// Those that a model has, the usual one first. Some rows may leave one undefined.
     pub fn all_for(about: &About) -> Vec<Self> {
         let mut all = match Family::of(about) {
+            Family::Amounts if about.loss.variance_power().is_some() => {
+                vec![Self::Deviance, Self::D2, Self::Rmse, Self::Mae, Self::R2]
+            }
             Family::Amounts => vec![Self::Rmse, Self::Mae, Self::R2],
             Family::Classes if about.classes.len() == 2 => vec![Self::Accuracy, Self::Auc, Self::MacroF1],
             Family::Classes => vec![Self::Accuracy, Self::MacroF1],

@@ -12,12 +12,12 @@ pub(crate) use measure::Measure;
 use measure::{Family, Reading};
 use serde::Serialize;
 
-use super::scoring::{Locate, Scored, score_store};
+use super::scoring::{Locate, Scored};
 use super::{Inputs, Model, Order, score_inputs};
 use crate::error::{Error, Result};
 use crate::runtime::Workspace;
 use crate::source::MISSING_LABEL;
-use crate::store::{Store, joined_name};
+use crate::store::joined_name;
 
 /// A measure is `None` where the model or the rows do not define it.
 #[derive(Clone, Debug, Serialize)]
@@ -95,8 +95,8 @@ enum Meter<'a> {
     Sets(SetMeter<'a>),
 }
 
-/// Adds rows up.
-struct Tally<'a> {
+/// Adds rows up, each by its weight.
+pub(crate) struct Tally<'a> {
     meter: Meter<'a>,
     rows: u64,
     weight: f64,
@@ -106,16 +106,24 @@ struct Tally<'a> {
 }
 
 impl<'a> Tally<'a> {
-    fn new(model: &'a Model, workspace: &Workspace) -> Result<Self> {
+    /// The scores may be of any model with the same labels as `model`. For `only` one measure, it keeps less.
+    pub fn new(model: &'a Model, only: Option<Measure>, workspace: &Workspace) -> Result<Self> {
         let meter = match Family::of(&model.about) {
             Family::Amounts => Meter::Amounts(AmountMeter::new(model)),
-            Family::Classes => Meter::Classes(ClassMeter::new(model, workspace)?.into()),
+            Family::Classes => Meter::Classes(ClassMeter::new(model, only, workspace)?.into()),
             Family::Sets => Meter::Sets(SetMeter::new(model)),
         };
         Ok(Self { meter, rows: 0, weight: 0.0, loss: 0.0, strangers: (0, String::new()) })
     }
 
-    fn add(&mut self, row: Scored, locate: Locate) -> Result<()> {
+    pub fn weight(&self) -> f64 {
+        self.weight
+    }
+
+    pub fn add(&mut self, row: Scored, locate: Locate) -> Result<()> {
+        if row.weight == 0.0 {
+            return Ok(());
+        }
         let is_missing = |label: &f64| label.to_bits() == MISSING_LABEL.to_bits();
         let reading = match &mut self.meter {
             _ if row.labels.iter().any(is_missing) => Err("the row has no label".into()),
@@ -138,7 +146,7 @@ impl<'a> Tally<'a> {
         Ok(())
     }
 
-    fn finish(self, workspace: &Workspace) -> Result<Metrics> {
+    pub fn finish(self, workspace: &Workspace) -> Result<Metrics> {
         if let (count @ 1.., first) = &self.strangers {
             workspace.monitor.warning(&format!("{first}; {count} such row(s) count as wrong"));
         }
@@ -151,28 +159,21 @@ impl<'a> Tally<'a> {
     }
 }
 
-/// Every row counts once.
+/// Every row counts once, unless a column of weights is named.
 pub(crate) fn evaluate(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
-    let mut tally = Tally::new(model, workspace)?;
+    let mut tally = Tally::new(model, None, workspace)?;
     score_inputs(model, inputs, Order::Any, workspace, |row, locate| {
-        tally.add(Scored { weight: 1.0, ..row }, locate)
+        tally.add(
+            Scored { weight: inputs.options.weight_column.as_ref().map_or(1.0, |_| row.weight), ..row },
+            locate,
+        )
     })?;
     if tally.rows == 0 {
-        return Err(Error::input(format!("{} has no rows", joined_name(inputs.paths))));
+        return Err(Error::input(format!(
+            "{} has no rows{}",
+            joined_name(inputs.paths),
+            inputs.options.weight_column.as_ref().map_or("", |_| " with a weight")
+        )));
     }
     tally.finish(workspace)
-}
-
-/// Measures the rows of a store that `is_wanted` picks by their labels, in the store's order. Each counts by its weight.
-pub(crate) fn evaluate_some(
-    model: &Model,
-    store: &Store,
-    mut is_wanted: impl FnMut(&[f64]) -> bool,
-) -> Result<Metrics> {
-    let (mut tally, locate) =
-        (Tally::new(model, &store.workspace)?, |line| store.header.origins.locate(line));
-    score_store(model, store, |row| {
-        if is_wanted(row.labels) && row.weight > 0.0 { tally.add(row, &locate) } else { Ok(()) }
-    })?;
-    tally.finish(&store.workspace)
 }

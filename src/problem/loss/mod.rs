@@ -1,19 +1,27 @@
 //! Losses. For those of one score, the target is the label for regression, and +1 or -1 for classification.
 
+mod gamma;
 mod joint;
+mod log_link;
 mod logistic;
 mod piecewise;
+mod poisson;
 mod row_loss;
+mod tweedie;
 mod weighted;
 
 use std::fmt;
 
+use gamma::Gamma;
 pub(crate) use joint::{JointLoss, log_sum_exp};
+use log_link::LogLink;
 use logistic::Logistic;
 pub(crate) use logistic::sigmoid;
 pub(crate) use piecewise::Piecewise;
+use poisson::Poisson;
 pub(crate) use row_loss::RowLoss;
 use serde::{Deserialize, Serialize};
+use tweedie::Tweedie;
 use twofloat::TwoFloat;
 pub(crate) use weighted::WeightedLoss;
 
@@ -47,6 +55,12 @@ pub enum Loss {
     Multinomial,
     /// `max(z_k + [k != y]) - z_y`, with a score `z_k` for each class.
     CrammerSinger,
+    /// `m - y - y ln(m / y)` with the mean `m = exp(z)`, for `y >= 0`.
+    Poisson,
+    /// `y / m - 1 - ln(y / m)` with the mean `m = exp(z)`, for `y > 0`.
+    Gamma,
+    /// Half the Tweedie deviance of the mean `exp(z)` with the given power, between 1 and 2, for `y >= 0`.
+    Tweedie(f64),
 }
 
 impl Loss {
@@ -63,6 +77,9 @@ impl Loss {
             Self::SmoothedHinge => "smoothed-hinge",
             Self::Multinomial => "multinomial",
             Self::CrammerSinger => "crammer-singer",
+            Self::Poisson => "poisson",
+            Self::Gamma => "gamma",
+            Self::Tweedie(_) => "tweedie",
         }
     }
 
@@ -70,6 +87,7 @@ impl Loss {
     pub(crate) fn parameter(self) -> Option<(&'static str, f64)> {
         match self {
             Self::Huber(delta) => Some(("huber-delta", delta)),
+            Self::Tweedie(power) => Some(("tweedie-power", power)),
             Self::Quantile(level) => Some(("quantile", level)),
             Self::EpsilonInsensitive(epsilon) | Self::SquaredEpsilonInsensitive(epsilon) => {
                 Some(("epsilon", epsilon))
@@ -87,6 +105,21 @@ impl Loss {
         matches!(self, Self::Logistic | Self::Multinomial)
     }
 
+    /// Under a log link, the power of the mean that the variance goes with.
+    pub(crate) fn variance_power(self) -> Option<f64> {
+        match self {
+            Self::Poisson => Some(1.0),
+            Self::Gamma => Some(2.0),
+            Self::Tweedie(power) => Some(power),
+            _ => None,
+        }
+    }
+
+    /// Whether some rows' losses fall for ever as their scores run off, so that there may be no optimum.
+    pub(crate) fn has_tails(self) -> bool {
+        self.gives_chances() || matches!(self, Self::Poisson | Self::Tweedie(_))
+    }
+
     pub(crate) fn joint(self) -> Option<JointLoss> {
         match self {
             Self::Multinomial => Some(JointLoss::Multinomial),
@@ -100,6 +133,9 @@ impl Loss {
         let (valid, range) = match self {
             Self::Huber(_) => (value > 0.0, "above 0"),
             Self::Quantile(_) => (value > 0.0 && value < 1.0, "between 0 and 1"),
+            Self::Tweedie(_) => {
+                (value > 1.0 && value < 2.0, "between 1 and 2; poisson and gamma are the ends")
+            }
             _ => (value >= 0.0, "0 or more"),
         };
         if valid && value.is_finite() {
@@ -114,6 +150,9 @@ impl Loss {
         const ANY: f64 = f64::INFINITY;
         ScalarLoss::Piecewise(match self {
             Self::Logistic | Self::Multinomial => return ScalarLoss::Logistic(Logistic),
+            Self::Poisson => return ScalarLoss::Poisson(LogLink(Poisson)),
+            Self::Gamma => return ScalarLoss::Gamma(LogLink(Gamma)),
+            Self::Tweedie(power) => return ScalarLoss::Tweedie(LogLink(Tweedie(power))),
             Self::Squared => Piecewise::regression(1.0, 0.0, -ANY, ANY),
             Self::Huber(delta) => Piecewise::regression(1.0, 0.0, -delta, delta),
             Self::Quantile(level) => Piecewise::regression(0.0, 0.0, -level, 1.0 - level),
@@ -138,6 +177,9 @@ impl fmt::Display for Loss {
 pub(crate) enum ScalarLoss {
     Piecewise(Piecewise),
     Logistic(Logistic),
+    Poisson(LogLink<Poisson>),
+    Gamma(LogLink<Gamma>),
+    Tweedie(LogLink<Tweedie>),
 }
 
 impl ScalarLoss {
@@ -157,11 +199,20 @@ impl ScalarLoss {
     }
 }
 
+/// A call is nothing beside an exponential, and a copy of that in every loop would slow the other losses.
+#[inline(never)]
+fn out_of_line<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
+
 macro_rules! on_either {
     ($self:ident.$($call:tt)*) => {
         match $self {
             ScalarLoss::Piecewise(loss) => loss.$($call)*,
             ScalarLoss::Logistic(loss) => loss.$($call)*,
+            ScalarLoss::Poisson(loss) => out_of_line(|| loss.$($call)*),
+            ScalarLoss::Gamma(loss) => out_of_line(|| loss.$($call)*),
+            ScalarLoss::Tweedie(loss) => out_of_line(|| loss.$($call)*),
         }
     };
 }
@@ -191,6 +242,11 @@ impl RowLoss for ScalarLoss {
         on_either!(self.dual_step(target, dual, score, stiffness))
     }
 
+    #[inline(always)]
+    fn reach(&self, target: f64) -> f64 {
+        on_either!(self.reach(target))
+    }
+
     fn smoothness(&self) -> f64 {
         on_either!(self.smoothness())
     }
@@ -203,7 +259,11 @@ mod tests {
     use super::*;
     use crate::testing::seeded;
 
-    const LOSSES: [Loss; 9] = [
+    const LOSSES: [Loss; 13] = [
+        Loss::Poisson,
+        Loss::Gamma,
+        Loss::Tweedie(1.2),
+        Loss::Tweedie(1.9),
         Loss::Squared,
         Loss::Huber(0.7),
         Loss::Quantile(0.9),
@@ -230,13 +290,22 @@ mod tests {
             Loss::SquaredHinge => (1.0 - m).max(0.0).powi(2),
             Loss::SmoothedHinge if m >= 0.0 => (1.0 - m).max(0.0).powi(2) / 2.0,
             Loss::SmoothedHinge => 0.5 - m,
+            Loss::Poisson => z.exp() - y - if y > 0.0 { y * (z - y.ln()) } else { 0.0 },
+            Loss::Gamma => y / z.exp() - 1.0 - (y.ln() - z),
+            Loss::Tweedie(p) => {
+                y.powf(2.0 - p) / ((1.0 - p) * (2.0 - p)) - y * z.exp().powf(1.0 - p) / (1.0 - p)
+                    + z.exp().powf(2.0 - p) / (2.0 - p)
+            }
             Loss::Multinomial | Loss::CrammerSinger => unreachable!("these take several scores"),
         }
     }
 
     fn case() -> impl Strategy<Value = (Loss, f64, f64)> {
-        (prop::sample::select(&LOSSES[..]), -3.0..3.0f64, -6.0..6.0f64)
-            .prop_map(|(loss, y, z)| (loss, if loss.classifies() { y.signum() } else { y }, z))
+        (prop::sample::select(&LOSSES[..]), -3.0..3.0f64, -6.0..6.0f64).prop_map(|(loss, y, z)| match loss {
+            Loss::Gamma => (loss, y.abs(), z / 4.0),
+            Loss::Poisson | Loss::Tweedie(_) => (loss, y.max(0.0), z / 4.0),
+            _ => (loss, if loss.classifies() { y.signum() } else { y }, z),
+        })
     }
 
     proptest! {
@@ -250,7 +319,7 @@ mod tests {
             prop_assert!((loss.scalar().slopes(y).0..=loss.scalar().slopes(y).1).contains(&slope));
             prop_assert!((slope - (after - before) / 2e-5).abs() < 1e-5);
             prop_assert!((curvature - (after - 2.0 * here + before) / 1e-10).abs() < 1e-3);
-            prop_assert!(curvature <= loss.scalar().smoothness());
+            prop_assert!(curvature <= loss.scalar().smoothness() || loss.variance_power().is_some());
         }
 
         /// The step is optimal exactly when Fenchel-Young is an equality at the score it leads to.
@@ -264,6 +333,24 @@ mod tests {
             prop_assert!(excess(other) > -1e-12);
             let [before, after] = [z - 1e-6, z + 1e-6].map(|z| scalar.dual_step(y, old, z, stiffness).0);
             prop_assert!((rate - (after - before) / 2e-6).abs() < 1e-4 * (1.0 + rate));
+        }
+    }
+
+    #[test]
+    fn a_step_under_a_log_link_stays_finite_at_extreme_scores() {
+        for (loss, target) in
+            [(Loss::Poisson, 0.0), (Loss::Poisson, 1e9), (Loss::Gamma, 1e-9), (Loss::Tweedie(1.5), 3.0)]
+        {
+            for (score, stiffness) in
+                [-1e9, 1e9].into_iter().flat_map(|score| [0.0, 1e-200, 1.0, 1e30].map(|own| (score, own)))
+            {
+                let (dual, rate) = loss.scalar().dual_step(target, 0.0, score, stiffness);
+                assert!(
+                    dual.is_finite() && rate.is_finite() && dual * score >= 0.0,
+                    "{loss} {score} {stiffness}"
+                );
+                assert!(loss.scalar().conjugate(target, dual).is_finite());
+            }
         }
     }
 

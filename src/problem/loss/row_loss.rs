@@ -18,10 +18,17 @@ pub(crate) trait RowLoss {
     /// `max_z dual * z - value(z)`, for a `dual` that is a slope of the loss.
     fn conjugate(&self, target: f64, dual: f64) -> f64;
 
+    /// The conjugate's terms are at most its own size, plus twice this times the size of `dual`.
+    #[inline(always)]
+    fn reach(&self, target: f64) -> f64 {
+        target.abs()
+    }
+
     /// The `a` that maximises `a * score - conjugate(a) - stiffness / 2 * (a - dual)^2`, and its
     /// derivative by the score. At zero stiffness these are the slope and curvature of the loss.
     fn dual_step(&self, target: f64, dual: f64, score: f64, stiffness: f64) -> (f64, f64);
 
-    /// The largest curvature of the loss: infinite if it has a kink.
+    /// The largest curvature of the loss: infinite if it has a kink. Under a log link, where there is no largest,
+    /// it is that of a label of 1 that is fitted.
     fn smoothness(&self) -> f64;
 }

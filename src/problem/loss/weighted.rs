@@ -1,4 +1,4 @@
-//! One row's loss: with its target, and times its weight `s`. The dual variable is then `s` times a slope.
+//! One row's loss: with its target and its offset, and times its weight `s`. The dual variable is then `s` times a slope.
 
 use super::{RowLoss, ScalarLoss};
 
@@ -6,13 +6,14 @@ use super::{RowLoss, ScalarLoss};
 pub(crate) struct WeightedLoss<'a> {
     pub loss: &'a ScalarLoss,
     pub target: f64,
+    pub offset: f64,
     pub weight: f64,
 }
 
 impl WeightedLoss<'_> {
     #[inline(always)]
     pub fn value(self, score: f64) -> f64 {
-        if self.weight == 0.0 { 0.0 } else { self.weight * self.loss.value(self.target, score) }
+        if self.weight == 0.0 { 0.0 } else { self.weight * self.loss.value(self.target, score + self.offset) }
     }
 
     #[inline(always)]
@@ -24,8 +25,12 @@ impl WeightedLoss<'_> {
     /// As [`RowLoss::dual_step`].
     #[inline(always)]
     pub fn dual_step(self, dual: f64, score: f64, stiffness: f64) -> (f64, f64) {
-        let (new, rate) =
-            self.loss.dual_step(self.target, self.unweighted(dual), score, stiffness * self.weight);
+        let (new, rate) = self.loss.dual_step(
+            self.target,
+            self.unweighted(dual),
+            score + self.offset,
+            stiffness * self.weight,
+        );
         (self.weight * new, self.weight * rate)
     }
 }

@@ -87,6 +87,7 @@ impl Phase for DaBcd<'_> {
         if let Some(averages) = self.averages.as_mut().filter(|_| !self.descent.needs_rebuild())
             && averages.add(&mut self.descent.latest, &self.task.columns.duals)?
         {
+            self.task.objective.clamp(0, &mut self.descent.latest);
             self.descent.restart()?;
         }
         if self.descent.needs_rebuild() { self.descent.rebuild(progress) } else { self.descend(progress) }?;

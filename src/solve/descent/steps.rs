@@ -190,12 +190,18 @@ fn first_eta(task: &Task, wanted: f64) -> f64 {
     let total = |term: &dyn Fn(f64) -> f64| {
         stride as f64 * mean_squares.iter().map(|&square| term(square)).sum::<f64>()
     };
-    if !mean_squares.is_empty() && total(&|square| square / penalty.l2) <= NEEDS_NO_CENTRE * wanted {
+    // A feature with less of a penalty than the others still needs a centre.
+    if task.objective.terms.is_none()
+        && !mean_squares.is_empty()
+        && total(&|square| square / penalty.l2) <= NEEDS_NO_CENTRE * wanted
+    {
         let largest = task.norms.iter().fold(0.0f64, |largest, norm| largest.max(norm.get()));
         return (1e5 * largest * largest / rows / penalty.l2).max(wanted);
     }
     let mut eta = wanted / total(&|_| 1.0).max(1.0);
-    while eta < wanted && total(&|square| square / (square / eta + penalty.l2)) < 0.8 * wanted {
+    let free = task.objective.free_features(task.features()).count() as f64;
+    while eta * (1.0 + free) < wanted && total(&|square| square / (square / eta + penalty.l2)) < 0.8 * wanted
+    {
         eta *= 1.5;
     }
     eta

@@ -5,6 +5,7 @@ use super::{HessianSum, Variables, panels_are_faster};
 use crate::certify::MuSum;
 use crate::error::Result;
 use crate::memory::{Buffer, MIB, Reservation};
+use crate::problem::Term;
 use crate::run::Task;
 use crate::runtime::on_own_thread;
 use crate::store::{Archive, BlockStream, Duals, Segment};
@@ -12,7 +13,7 @@ use crate::store::{Archive, BlockStream, Duals, Segment};
 const PURPOSE: &str = "the Hessian";
 
 /// The small vectors of a method and of the active-set solver, for each cell.
-const CELL_BYTES: usize = 192;
+const CELL_BYTES: usize = 240;
 
 /// What a method keeps on each thread.
 #[derive(Clone, Copy)]
@@ -195,8 +196,13 @@ impl<'a> System<'a> {
         let of_block = |vector: &[f64]| variables.cells(block).map(|cell| vector[cell]).collect::<Vec<_>>();
         let (mut own, [start, gradient, damping]) =
             (of_block(moves), [model, gradient, damping].map(of_block));
-        let (penalty, penalised) = (self.task.objective.penalty, variables.features * variables.width());
-        Quadratic { hessian, gradient: &gradient, damping: &damping, start: &start, penalty, penalised }
+        let penalised = variables.features * variables.width();
+        let mut terms: Vec<_> = variables
+            .penalised(block)
+            .map(|cell| self.task.objective.term(cell / variables.outputs))
+            .collect();
+        terms.resize(own.len(), Term::FREE);
+        Quadratic { hessian, gradient: &gradient, damping: &damping, start: &start, terms: &terms }
             .minimise(&mut own, room);
         if variables.is_joint {
             // A shift of all the intercepts changes nothing, so only rounding would decide it.

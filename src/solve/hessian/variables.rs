@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::problem::ElasticNet;
+use crate::problem::Objective;
 use crate::run::Task;
 
 /// Each output is a block, with one Gram matrix of the rows. Under a joint loss all are one block, whose
@@ -55,7 +55,7 @@ impl Variables {
         self.cells(block).take(self.features * self.width())
     }
 
-    pub fn penalty_of(self, penalty: ElasticNet, block: usize, model: &[f64]) -> f64 {
-        self.penalised(block).map(|cell| penalty.value(&[model[cell]])).sum()
+    pub fn penalty_of(self, objective: &Objective, block: usize, model: &[f64]) -> f64 {
+        self.penalised(block).map(|cell| objective.term(cell / self.outputs).value(model[cell])).sum()
     }
 }

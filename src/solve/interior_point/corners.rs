@@ -73,7 +73,7 @@ impl Corners {
         let (least, greatest) = loss.loss.slopes(loss.target);
         (self.class, self.slopes) = (class, [least, greatest, 0.0]);
         if let Some(slack) = first_slack {
-            self.measure_pieces(loss.target, scores, 0.0);
+            self.measure_pieces(loss.target - loss.offset, scores, 0.0);
             let top = self.pieces.iter().fold(f64::NEG_INFINITY, |top, &piece| top.max(piece));
             let product = 1.0 / self.pieces.iter().map(|piece| 1.0 / (top - piece + slack)).sum::<f64>();
             for (corner, piece) in corners.iter_mut().zip(&self.pieces) {
@@ -81,7 +81,7 @@ impl Corners {
             }
         }
         self.measure_pieces(
-            loss.target,
+            loss.target - loss.offset,
             scores,
             self.softness * self.mean_slope(corners.iter().map(|corner| corner[0])),
         );

@@ -93,11 +93,13 @@ impl<'a> InteriorPoint<'a> {
             (Duals::Ignore, Grams::Leave)
         };
         // Under l1 the model itself is a mean of sparse ones, so the last sparse one is measured again instead.
-        let zeros = (linearises && task.objective.penalty.l1 == 0.0).then(|| vec![0.0; task.cells()]);
+        let zeros = (linearises && task.objective.penalty.l1 == 0.0 && task.objective.terms.is_none())
+            .then(|| vec![0.0; task.cells()]);
         let moves = zeros.as_deref().unwrap_or(&self.moves);
         let visit = Visit { task, state: &self.state, model: &self.model, moves, pass };
         let totals = self.system.scan(duals, grams, |lane, segment| visit.add(lane, segment))?;
-        let end: Vec<f64> = self.model.iter().zip(moves).map(|(weight, step)| weight + step).collect();
+        let mut end: Vec<f64> = self.model.iter().zip(moves).map(|(weight, step)| weight + step).collect();
+        task.objective.clamp(0, &mut end);
         let cost = certifier.cost_of_sum(
             [&self.model, moves],
             &end,
@@ -171,6 +173,7 @@ impl Phase for InteriorPoint<'_> {
                     if can_move { before + self.lengths[block] * self.moves[cell] } else { before };
                 self.moves[cell] = if can_move { end - self.model[cell] } else { 0.0 };
             }
+            task.objective.clamp(0, &mut self.model);
             self.barrier += if can_move { barrier } else { 0.0 };
         }
         Ok(())

@@ -71,10 +71,13 @@ impl Line<'_> {
     }
 
     fn slope_of_penalty(&self, length: f64) -> f64 {
-        let penalty = self.task.objective.penalty;
         let slope = |cell: usize| {
             let (from, change) = (self.ends[0][cell], self.ends[1][cell] - self.ends[0][cell]);
-            let weight = from + length * change;
+            let (weight, penalty) =
+                (from + length * change, self.task.objective.term(cell / self.task.outputs()));
+            if length > 1.0 && penalty.clamp(weight) != weight {
+                return f64::INFINITY;
+            }
             (penalty.l1 * if weight == 0.0 { change } else { weight }.signum() + penalty.l2 * weight) * change
         };
         Variables::of(self.task).penalised(self.block).map(slope).sum()
@@ -97,8 +100,7 @@ impl Line<'_> {
             for (row, (scores, changes)) in
                 from.chunks_exact(outputs).zip(to.chunks_exact(outputs)).enumerate()
             {
-                let loss =
-                    loss.take_row(&window.labels[row * label_width..][..label_width], window.weight_of(row));
+                let loss = loss.take_row(window.labels_of(row), window.weight_of(row));
                 total += if variables.is_joint {
                     slopes.fill(0.0);
                     loss.dual_step(&mut slopes, scores, &mut stiffness);

@@ -141,8 +141,8 @@ impl<'a> Newton<'a> {
 
     /// Moves a block to `trial`, where it has this `value`, and puts that at the minimum of the quadratic model.
     fn propose(&mut self, number: usize, value: f64) {
-        let (variables, penalty, block) =
-            (self.system.variables, self.task.objective.penalty, &mut self.blocks[number]);
+        let (variables, objective, block) =
+            (self.system.variables, self.task.objective, &mut self.blocks[number]);
         if !block.is_searched {
             block.damping = (block.damping / 10.0).max(DAMPING.start);
         }
@@ -155,9 +155,10 @@ impl<'a> Newton<'a> {
             moves.fill(0.0);
         }
         variables.cells(number).for_each(|cell| self.trial[cell] += moves[cell]);
+        objective.clamp(0, &mut self.trial);
         let linear: f64 = variables.cells(number).map(|cell| gradient[cell] * moves[cell]).sum();
         let [before, after] =
-            [&self.model, &self.trial].map(|model| variables.penalty_of(penalty, number, model));
+            [&self.model, &self.trial].map(|model| variables.penalty_of(objective, number, model));
         *block = Block { value, promised: before - after - linear, is_searched: false, ..*block };
     }
 }
@@ -169,7 +170,7 @@ impl Phase for Newton<'_> {
         self.watch_diagonal();
         let mut moved = Vec::new();
         for (number, loss) in losses.into_iter().enumerate().filter(|_| progress.is_running()) {
-            let value = loss + variables.penalty_of(self.task.objective.penalty, number, &self.trial);
+            let value = loss + variables.penalty_of(self.task.objective, number, &self.trial);
             let Some(length) = self.better_length(number, value)? else {
                 self.propose(number, value);
                 moved.push(number);
@@ -178,6 +179,7 @@ impl Phase for Newton<'_> {
             for cell in variables.cells(number) {
                 self.trial[cell] = self.model[cell] + length * (self.trial[cell] - self.model[cell]);
             }
+            self.task.objective.clamp(0, &mut self.trial);
             let block = &mut self.blocks[number];
             block.damping = (block.damping / length.max(1e-4)).clamp(DAMPING.start, DAMPING.end);
             block.is_searched = true;

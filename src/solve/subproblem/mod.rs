@@ -10,6 +10,7 @@
 
 mod prox_inputs;
 mod split;
+mod termed;
 
 use std::ops::Range;
 
@@ -95,6 +96,12 @@ impl<'a> Subproblem<'a> {
         for (first, cells, penalty) in self.prox_inputs.parts(&run) {
             let (prox_inputs, step_sizes) = (&mut prox_inputs[cells.clone()], &mut weights[cells]);
             self.prox_inputs.get_part(first, prox_inputs, step_sizes);
+            if let Some(objective) = self.prox_inputs.termed() {
+                for (cell, (step_size, &input)) in step_sizes.iter_mut().zip(&*prox_inputs).enumerate() {
+                    *step_size = objective.term(first + cell / objective.outputs).prox(input, *step_size);
+                }
+                continue;
+            }
             for (step_size, &prox_input) in step_sizes.iter_mut().zip(&*prox_inputs) {
                 *step_size *= soft_threshold(prox_input, penalty.l1);
             }
@@ -106,6 +113,13 @@ impl<'a> Subproblem<'a> {
     #[inline(always)]
     pub fn set(&mut self, run: Range<usize>, prox_inputs: &[f64], inverse_steps: &[f64]) {
         for (first, cells, penalty) in self.prox_inputs.parts(&run) {
+            if let Some(objective) = self.prox_inputs.termed() {
+                let l2 = |cell: usize| objective.term(first + cell / objective.outputs).l2;
+                let step_sizes =
+                    inverse_steps[cells.clone()].iter().enumerate().map(|(cell, own)| 1.0 / (own + l2(cell)));
+                self.prox_inputs.set_part(first, &prox_inputs[cells], step_sizes);
+                continue;
+            }
             let step_sizes =
                 inverse_steps[cells.clone()].iter().map(|inverse_step| 1.0 / (inverse_step + penalty.l2));
             self.prox_inputs.set_part(first, &prox_inputs[cells], step_sizes);

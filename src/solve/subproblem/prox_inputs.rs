@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::termed::TermedWeights;
 use crate::error::Result;
 use crate::matrix::{Rows, ThresholdMatrix, ThresholdWeights, Value, padded, vectorized, with_values};
 use crate::problem::{ElasticNet, Objective, VectorLoss};
@@ -49,15 +50,30 @@ enum Kernel<'a> {
 }
 
 struct Many<'a> {
-    weights: ThresholdMatrix,
+    weights: Matrix<'a>,
     loss: VectorLoss<'a>,
     /// For one row, padded: the scores, their stiffness, the new dual variables, and the old less the new.
     room: [Vec<f64>; 4],
 }
 
+enum Matrix<'a> {
+    Alike(ThresholdMatrix),
+    Termed(TermedWeights<'a>),
+}
+
+macro_rules! on_either {
+    ($matrix:expr, $($call:tt)*) => {
+        match $matrix {
+            Matrix::Alike(weights) => weights.$($call)*,
+            Matrix::Termed(weights) => weights.$($call)*,
+        }
+    };
+}
+
 impl<'a> ProxInputs<'a> {
     pub fn cost(objective: &Objective, features: usize) -> usize {
         match objective.outputs {
+            outputs if objective.terms.is_some() => TermedWeights::cost(features, outputs),
             1 => ThresholdWeights::cost(features),
             outputs => ThresholdMatrix::cost(features, outputs),
         }
@@ -66,9 +82,14 @@ impl<'a> ProxInputs<'a> {
     pub fn new(task: &Task<'a>, penalty: ElasticNet, spread: f64) -> Result<Self> {
         let (objective, budget, shape) = (task.objective, task.budget(), task.store.shape());
         let kernel = match objective.outputs {
-            1 => Kernel::One(ThresholdWeights::zeroed(budget, shape.features, shape.layout, penalty.l1)?),
+            1 if objective.terms.is_none() => {
+                Kernel::One(ThresholdWeights::zeroed(budget, shape.features, shape.layout, penalty.l1)?)
+            }
             outputs => Kernel::Many(Box::new(Many {
-                weights: ThresholdMatrix::zeroed(budget, shape, outputs, penalty.l1)?,
+                weights: match objective.terms {
+                    Some(_) => Matrix::Termed(TermedWeights::zeroed(budget, shape.features, objective)?),
+                    None => Matrix::Alike(ThresholdMatrix::zeroed(budget, shape, outputs, penalty.l1)?),
+                },
                 loss: VectorLoss::new(objective),
                 room: std::array::from_fn(|_| padded(outputs)),
             })),
@@ -82,6 +103,12 @@ impl<'a> ProxInputs<'a> {
             features: shape.features,
             spread,
         })
+    }
+
+    /// The problem, if its features have terms of their own.
+    #[inline(always)]
+    pub fn termed(&self) -> Option<&'a Objective> {
+        self.objective.terms.as_ref().and(Some(self.objective))
     }
 
     pub fn outputs(&self) -> usize {
@@ -101,7 +128,7 @@ impl<'a> ProxInputs<'a> {
                 prox_inputs[0] = prox_input;
                 step_size
             }
-            Kernel::Many(many) => many.weights.get(feature, prox_inputs),
+            Kernel::Many(many) => on_either!(&many.weights, get(feature, prox_inputs)),
         }
     }
 
@@ -114,7 +141,7 @@ impl<'a> ProxInputs<'a> {
                 self.intercept_step_size = step_size;
             }
             Kernel::One(weights) => weights.set(feature, prox_inputs[0], step_size),
-            Kernel::Many(many) => many.weights.set(feature, prox_inputs, step_size),
+            Kernel::Many(many) => on_either!(&mut many.weights, set(feature, prox_inputs, step_size)),
         }
     }
 
@@ -159,9 +186,12 @@ impl<'a> ProxInputs<'a> {
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
         match &mut self.kernel {
             Kernel::One(weights) => archive.items(weights.cells_mut())?,
-            Kernel::Many(many) => {
-                many.weights.cells_mut().into_iter().try_for_each(|cells| archive.items(cells))?
-            }
+            Kernel::Many(many) => match &mut many.weights {
+                Matrix::Alike(weights) => {
+                    weights.cells_mut().into_iter().try_for_each(|cells| archive.items(cells))?
+                }
+                Matrix::Termed(weights) => archive.items(&mut weights.cells)?,
+            },
         }
         archive.items(&mut self.intercepts)?;
         archive.value(&mut self.intercept_step_size)
@@ -215,7 +245,7 @@ impl<'a> ProxInputs<'a> {
                 let duals = &mut duals[index * outputs..][..outputs];
                 loss.take_row(rows.labels_of(index), rows.weight_of(index));
                 let largest = loop {
-                    weights.probe(row, spread * reach, scores, stiffness);
+                    on_either!(&mut *weights, probe(row, spread * reach, scores, stiffness));
                     for output in 0..outputs {
                         scores[output] += self.intercepts[output] * step_size;
                         stiffness[output] = spread * (stiffness[output] + step_size);
@@ -233,7 +263,7 @@ impl<'a> ProxInputs<'a> {
                 };
                 if largest > 0.0 {
                     duals.copy_from_slice(&new[..outputs]);
-                    weights.shift(row, falls);
+                    on_either!(weights, shift(row, falls));
                     for output in (0..outputs).filter(|&output| falls[output] != 0.0) {
                         self.intercepts[output] += falls[output];
                         movement.add(falls[output] / spread, stiffness[output], rows.weight_of(index));
@@ -264,7 +294,7 @@ impl<'a> ProxInputs<'a> {
                                 .iter_mut()
                                 .zip(duals)
                                 .for_each(|(fall, dual)| *fall = -spread * dual);
-                            many.weights.shift(row, &many.room[3]);
+                            on_either!(&mut many.weights, shift(row, &many.room[3]));
                         }
                     }
                 }

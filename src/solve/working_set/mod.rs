@@ -19,7 +19,7 @@ use crate::error::Result;
 use crate::matrix::{self, is_used};
 use crate::memory::Buffer;
 use crate::run::{Limits, PhaseName, Progress, Stage, Task};
-use crate::store::{Archive, Column, Store, sort_key};
+use crate::store::{Archive, Column, sort_key};
 
 /// With fewer features, Newton's method on all of them is cheap.
 const LEAST_FEATURES: usize = 256;
@@ -128,7 +128,12 @@ impl<'a> WorkingSet<'a> {
         }
 
         let share = pass_cost(&store, outputs) / pass_cost(task.store, outputs);
-        let (solution, loss) = self.solve_part(&store, share, start, progress)?;
+        let (solution, loss) = self.solve_part(
+            &task.on_working_set(&store, &task.objective.on_some(&chosen, &store)?)?,
+            share,
+            start,
+            progress,
+        )?;
         drop(store);
         let (mut model, mut all_places) = (task.zero_model()?, places(task, &chosen));
         solution.for_each_window(|_, weights| {
@@ -145,10 +150,10 @@ impl<'a> WorkingSet<'a> {
         progress.end_pass(PhaseName::WorkingSet).map(|()| share <= LARGEST_SHARE)
     }
 
-    /// Solves on the set's `store`. Returns the best model, and the sum of its losses.
+    /// Solves the set's own task. Returns the best model, and the sum of its losses.
     fn solve_part(
         &mut self,
-        store: &Store,
+        part: &Task,
         share: f64,
         start: Buffer<f64>,
         progress: &mut Progress,
@@ -157,9 +162,9 @@ impl<'a> WorkingSet<'a> {
         let (near, last) = (ROUND_GAIN * progress.gap(), 0.8 * progress.limits.tol);
         let tol = if near < 5.0 * last { last } else { near };
         let max_passes = Some((ROUND_BUDGET / share).max(100.0) as u64);
-        let (part, mut ignore) = (self.task.on_working_set(store)?, |_: &_, _: &_| Ok(()));
+        let mut ignore = |_: &_, _: &_| Ok(());
         let mut inner = Progress::new(
-            &part,
+            part,
             Limits { tol, max_passes, can_stall: false, ..progress.limits },
             &mut ignore,
         )?;
@@ -214,14 +219,16 @@ fn places(task: &Task, chosen: &[u32]) -> impl Iterator<Item = usize> {
 
 /// The working set, ascending. After a check, few features past the threshold call for few spares.
 fn choose(task: &Task, model: &[f64], mu: &Column, source: Source) -> Result<Buffer<u32>> {
-    let (features, l1) = (task.features(), task.objective.penalty.l1);
+    let features = task.features();
     let mut ranked = Buffer::<u64>::zeroed(task.budget(), features, PURPOSE)?;
     let (mut nonzero, mut violators) = (0, 0);
     mu.for_each_entry(|feature, mu| {
         let Some(norm) = task.norms.get(feature) else { return };
-        let is_used = is_used(&model[feature * mu.len()..][..mu.len()]);
+        let term = task.objective.term(feature);
+        let is_used = is_used(&model[feature * mu.len()..][..mu.len()]) || term.is_free();
         // A longer column's `mu` moves further, but the column also costs more to hold.
-        let slack = mu.iter().fold(l1, |slack, mu| slack.min(l1 - mu.abs())) / norm.get().sqrt();
+        let slack = mu.iter().fold(f64::MAX, |slack, &mu| slack.min(term.l1 - term.pressure_at_zero(mu)))
+            / norm.get().sqrt();
         nonzero += usize::from(is_used);
         violators += usize::from(!is_used && slack < 0.0);
         ranked[feature] =

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::encode::Schema;
+use crate::encode::{FeatureNames, Schema};
 use crate::error::{IoContext, Result};
 use crate::matrix::{Layout, Precision, Rows, Shape, with_values};
 use crate::memory::{Budget, Buffer, KIB, Reservation};
@@ -39,15 +39,18 @@ impl Store {
 
     fn open_without_names(file: DiskFile, workspace: &Workspace) -> Result<Self> {
         let container = Container::open_envelope(file, FileKind::Store)?;
-        let (mut header, has_codes): (StoreHeader, _) =
-            if container.version == 1 { (container.header()?, false) } else { container.header()? };
-        header.shape.has_codes = has_codes;
+        let (mut header, has_codes, extras): (StoreHeader, _, _) = if container.version == 1 {
+            (container.header()?, false, Default::default())
+        } else {
+            container.header()?
+        };
+        (header.shape.has_codes, header.shape.extras) = (has_codes, extras);
         let chunks: Buffer<ChunkEntry> =
             container.read(header.chunks, &workspace.budget, "the list of chunks")?;
         let mut row_starts = Buffer::zeroed(&workspace.budget, chunks.len() + 1, "the list of chunks")?;
         let mut consistent = container.items::<NormBound>(header.norms)? == header.shape.features;
         if !(1..=usize::from(u16::MAX)).contains(&header.shape.label_width)
-            || header.shape.label_width != header.labels.width()
+            || header.shape.label_width != header.labels.width() + extras.len()
         {
             return Err(container.damaged("its header contradicts itself"));
         }
@@ -174,12 +177,26 @@ impl Store {
         }
     }
 
+    /// Finds features by name, given the store's `indices`; and the memory that this takes.
+    pub fn feature_names<'a>(&'a self, indices: &'a [u32]) -> Result<(FeatureNames<'a>, Reservation)> {
+        let schema =
+            self.schema.as_deref().filter(|schema| !schema.is_numbered() && self.header.fourier.is_none());
+        let lookup = self
+            .workspace
+            .budget
+            .reserve(schema.map_or(0, Schema::lookup_cost), "the names of the features")?;
+        Ok((FeatureNames::new(schema, indices), lookup))
+    }
+
     /// A feature as a message names it.
     pub fn name_of_feature(&self, id: usize) -> Result<String> {
         let index = self.feature_indices()?[id];
         let names = self.schema.iter().filter(|_| self.header.fourier.is_none());
         Ok(match names.flat_map(|schema| schema.features()).find(|feature| feature.0 == index) {
-            Some((_, column, _)) => format!("the column {}", quoted(column.as_bytes())),
+            Some((_, column, None)) => format!("the column {}", quoted(column.as_bytes())),
+            Some((_, column, Some(category))) => {
+                format!("the category {}", quoted(format!("{column}={category}").as_bytes()))
+            }
             None => format!("feature {index}"),
         })
     }
@@ -231,9 +248,10 @@ impl Store {
     /// The codes of a row's labels. `codes` is room for them.
     #[inline(always)]
     pub fn codes_of<'a>(&self, rows: &'a Rows, row: usize, codes: &'a mut Vec<f64>) -> &'a [f64] {
+        let labels = &rows.labels_of(row)[..self.header.labels.width()];
         match self.header.labels.kind {
-            LabelKind::Sets => LabelSets::unpack(&self.header.labels.classes, rows.labels_of(row), codes),
-            _ => rows.labels_of(row),
+            LabelKind::Sets => LabelSets::unpack(&self.header.labels.classes, labels, codes),
+            _ => labels,
         }
     }
 
@@ -253,7 +271,8 @@ impl Store {
                 let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
                 let (labels, weight) =
                     (self.codes_of(rows, index, &mut codes), rows.weights.get(index).copied());
-                visit(ParsedRow { line, labels, spelling: b"", weight, indices, values })?;
+                let extras = &rows.labels_of(index)[self.header.labels.width()..];
+                visit(ParsedRow { line, labels, extras, spelling: b"", weight, indices, values })?;
             }
             Ok(())
         })

@@ -33,8 +33,10 @@ pub(super) fn assemble(
     let (budget, features, precision) = (&workspace.budget, indices.len(), conversion.precision);
     let [all_rows, all_nonzeros] =
         workspace.peers.totals([counts.rows as f64, counts.nonzeros as f64]).map(|total| total as u64);
+    let extras = provenance.schema.as_ref().map(|(schema, _)| schema.extras()).unwrap_or_default();
     let shape = Shape {
-        label_width: provenance.labels.width(),
+        label_width: provenance.labels.width() + extras.len(),
+        extras,
         weighted: counts.weighted,
         has_codes: provenance.schema.is_some() && !conversion.has_chunks_of_version_one,
         ..Shape::choose(all_rows, features, all_nonzeros, precision)
@@ -199,8 +201,11 @@ impl Lane {
                         index.locate(indices, |place, id, _| ids[place] = id);
                     }
                     let weight = read_labels(records, &mut labels);
-                    let labels = sets.map_or(&labels[..], |sets| sets.pack(&labels, &mut words));
-                    self.rows.push(labels, weight, ids, values)?;
+                    if let Some(sets) = sets {
+                        let count = labels.len() - self.rows.shape.extras.len();
+                        labels.splice(..count, sets.pack(&labels[..count], &mut words).iter().copied());
+                    }
+                    self.rows.push(&labels, weight, ids, values)?;
                     self.lines.push(head.line)?;
                     records = &records[head.record_len::<V>()..];
                 }

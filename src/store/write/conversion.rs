@@ -38,6 +38,11 @@ impl Conversion {
         self.text.weight_column = weight.map(Into::into);
     }
 
+    /// For a table: a column that is added to the score, and one whose logarithm is.
+    pub fn set_offsets(&mut self, offset: Option<&str>, exposure: Option<&str>) {
+        (self.text.offset, self.text.exposure) = (offset.map(Into::into), exposure.map(Into::into));
+    }
+
     pub(crate) fn fourier_map(&self) -> Result<Option<FourierMap>> {
         let map = self.rff.map(|(features, gamma)| FourierMap { features, gamma, seed: self.seed });
         map.map_or(Ok(()), FourierMap::validate).map(|()| map)

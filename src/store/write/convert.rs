@@ -63,7 +63,7 @@ pub(crate) fn open_or_convert(
         ready.map_or(0, |store| store.header.chunks.checksum),
     )?;
     match (ready.is_some(), inputs) {
-        (_, Inputs { first: Input::Store(store), .. }) if conversion.text.names_columns() => Err(
+        (_, Inputs { first: Input::Store(store), .. }) if names_other_columns(conversion, &store) => Err(
             Error::usage(format!("{} is a store; give the flags that name columns to convert", store.name())),
         ),
         (true, Inputs { first: Input::Store(store), .. }) => store.into_share(),
@@ -74,6 +74,25 @@ pub(crate) fn open_or_convert(
             workspace,
         ),
     }
+}
+
+/// Whether flags name columns, beyond repeating those that `store` has for its weights, offsets and folds.
+fn names_other_columns(conversion: &Conversion, store: &Store) -> bool {
+    let mut text = conversion.text.clone();
+    if let Some(schema) = &store.schema {
+        let ([weight, fold], offsets) = (schema.weight_and_fold_columns(), schema.offsets());
+        let [offset, exposure] =
+            ["offset", "exposure"].map(|flag| offsets.iter().find(|own| own.0 == flag).map(|own| own.1));
+        for (given, own) in [
+            (&mut text.weight_column, weight),
+            (&mut text.fold_column, fold),
+            (&mut text.offset, offset),
+            (&mut text.exposure, exposure),
+        ] {
+            given.take_if(|given| Some(given.as_str()) == own);
+        }
+    }
+    text.names_columns()
 }
 
 /// A temporary store of rows that are in memory: each a label, and columns with their values.

@@ -282,7 +282,7 @@ impl Spool {
             line += 1;
             let (labels, spelling) = (&[label], spelling.as_bytes());
             sink.count_and_add(
-                ParsedRow { line, labels, spelling, weight: None, indices, values },
+                ParsedRow { line, labels, spelling, extras: &[], weight: None, indices, values },
                 &self.features,
             )?;
         }

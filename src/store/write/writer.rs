@@ -155,7 +155,7 @@ impl<'a> StoreWriter<'a> {
             rows: header.rows,
             features: indices.len(),
             nonzeros,
-            bytes: self.container.finish(&(&header, self.shape.has_codes))?,
+            bytes: self.container.finish(&(&header, self.shape.has_codes, self.shape.extras))?,
         })
     }
 }

@@ -1,0 +1,158 @@
+//! Deals rows to the folds of cross-validation.
+
+use std::collections::BTreeMap;
+
+use super::OutputKind;
+use crate::error::{Error, Result};
+use crate::matrix::scramble;
+use crate::source::{ClassIndex, LabelKind, quoted};
+use crate::store::{Column, Store};
+
+const USUAL_FOLDS: usize = 5;
+/// A column with more values than this is unlikely to have been meant as one fold for each.
+const MOST_OWN_FOLDS: usize = 1000;
+/// More values than this are dealt by their hashes, which are then even enough.
+const MOST_BALANCED_VALUES: usize = 1 << 12;
+/// Of a row that is never held out.
+const NO_FOLD: f64 = -1.0;
+
+pub(crate) struct Folds {
+    pub count: usize,
+    /// Each row's fold.
+    pub of_rows: Column,
+}
+
+/// The rows that a fit leaves out.
+#[derive(Clone, Copy)]
+pub(crate) struct HeldOut<'a> {
+    pub folds: &'a Folds,
+    pub fold: usize,
+}
+
+impl HeldOut<'_> {
+    /// What a row of the fold `own` counts for. The rows that are left make up for those that are held out, so that
+    /// a lambda means the same as on all the rows.
+    pub fn share(self, own: f64) -> f64 {
+        match own {
+            NO_FOLD => 1.0,
+            _ if own == self.fold as f64 => 0.0,
+            _ => self.folds.count as f64 / (self.folds.count - 1) as f64,
+        }
+    }
+}
+
+/// The classes of the rows, where each has one.
+pub(super) fn class_index(store: &Store, kind: OutputKind) -> Option<ClassIndex> {
+    let labels = &store.header.labels;
+    (kind != OutputKind::Amounts && labels.kind == LabelKind::One).then(|| ClassIndex::new(&labels.classes))
+}
+
+impl Folds {
+    /// By the store's column of folds, or else in turn and each class apart. The store is shuffled, so that is at random.
+    pub fn deal(store: &Store, kind: OutputKind, wanted: Option<usize>) -> Result<Self> {
+        let (index, classes) = (class_index(store, kind), &store.header.labels.classes);
+        let class_of = |labels: &[f64]| index.as_ref().and_then(|index| index.place(labels[0])).unwrap_or(0);
+        let by_value = store.shape().extras.has_fold.then(|| ByValue::new(store, wanted)).transpose()?;
+        let count = by_value.as_ref().map_or(wanted.unwrap_or(USUAL_FOLDS), |by_value| by_value.folds);
+        // A class begins where the one before it will end.
+        let ends = classes.iter().scan(0, |rows, class| {
+            *rows += class.rows;
+            Some(*rows)
+        });
+        let mut turns: Vec<u64> = [0].into_iter().chain(ends).collect();
+        // For each class, the least and the greatest fold that it is in.
+        let (mut spans, mut dealt) = (vec![(usize::MAX, 0); turns.len()], 0);
+        let folds = Self { count, of_rows: Column::zeroed(store.rows(), &store.workspace)? };
+        folds.assign(store, |labels, weight, _| {
+            if weight == 0.0 {
+                return NO_FOLD;
+            }
+            let class = class_of(labels);
+            let fold =
+                by_value.as_ref().map_or(turns[class] as usize % count, |by_value| by_value.fold_of(labels));
+            (turns[class], dealt) = (turns[class] + 1, dealt + 1);
+            spans[class] = (spans[class].0.min(fold), spans[class].1.max(fold));
+            fold as f64
+        })?;
+        if dealt < count {
+            let name = store.name();
+            return Err(Error::usage(format!(
+                "{name} has {dealt} rows to learn from, too few for --folds {count}"
+            )));
+        }
+        let is_lone = |class: usize| index.is_some() && spans[class].0 == spans[class].1;
+        if let Some(class) = (0..classes.len()).find(|&class| is_lone(class)) {
+            store.workspace.monitor.warning(&format!(
+                "all rows with the label {} would be in one fold, so they are never held out",
+                quoted(classes[class].spelling.as_bytes())
+            ));
+            folds.assign(store, |labels, _, fold| if is_lone(class_of(labels)) { NO_FOLD } else { fold })?;
+        }
+        Ok(folds)
+    }
+
+    /// `fold_of` is given a row's labels, its weight and its fold so far.
+    fn assign(&self, store: &Store, mut fold_of: impl FnMut(&[f64], f64, f64) -> f64) -> Result<()> {
+        let (mut first_row, mut folds) = (0, Vec::new());
+        store.for_each_chunk(|rows, _| {
+            self.of_rows.read_window(first_row, rows.len(), &mut folds)?;
+            for (row, fold) in folds.iter_mut().enumerate() {
+                *fold = fold_of(rows.labels_of(row), rows.weight_of(row), *fold);
+            }
+            first_row += rows.len() as u64;
+            self.of_rows.write(first_row - rows.len() as u64, &folds)
+        })
+    }
+}
+
+/// The fold of each value in the column of folds.
+struct ByValue {
+    folds: usize,
+    /// Empty where hashes decide.
+    dealt: BTreeMap<u64, usize>,
+}
+
+impl ByValue {
+    fn code(labels: &[f64]) -> u64 {
+        labels[labels.len() - 1] as u64
+    }
+
+    fn new(store: &Store, wanted: Option<usize>) -> Result<Self> {
+        let mut sizes = BTreeMap::<u64, u64>::new();
+        store.for_each_chunk(|rows, _| {
+            for row in (0..rows.len()).filter(|&row| rows.weight_of(row) > 0.0) {
+                if sizes.len() <= MOST_BALANCED_VALUES {
+                    *sizes.entry(Self::code(rows.labels_of(row))).or_default() += 1;
+                }
+            }
+            Ok(())
+        })?;
+        let (values, folds, name) = (sizes.len(), wanted.unwrap_or(sizes.len()), store.name());
+        if values > MOST_BALANCED_VALUES && wanted.is_some() {
+            return Ok(Self { folds, dealt: BTreeMap::new() });
+        } else if values < folds.max(2) {
+            return Err(Error::usage(format!(
+                "the fold column of {name} has {values} value(s), too few for {} folds",
+                folds.max(2)
+            )));
+        } else if wanted.is_none() && values > MOST_OWN_FOLDS {
+            return Err(Error::usage(format!(
+                "the fold column of {name} has over {MOST_OWN_FOLDS} values; --folds K deals them to K folds"
+            )));
+        }
+        // The largest first, each to the smallest fold so far.
+        let (mut sizes, mut filled) = (Vec::from_iter(sizes), vec![0; folds]);
+        sizes.sort_by_key(|&(_, size)| std::cmp::Reverse(size));
+        let deal = |(code, size)| {
+            let fold = (0..folds).min_by_key(|&fold| filled[fold]).unwrap_or(0);
+            filled[fold] += size;
+            (code, fold)
+        };
+        Ok(Self { folds, dealt: sizes.into_iter().map(deal).collect() })
+    }
+
+    fn fold_of(&self, labels: &[f64]) -> usize {
+        let code = Self::code(labels);
+        self.dealt.get(&code).copied().unwrap_or(scramble(code) as usize % self.folds)
+    }
+}

@@ -1,0 +1,184 @@
+//! What the held-out rows say of each lambda.
+
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::model::{Measure, Model, Tally, score_store};
+use crate::problem::HeldOut;
+use crate::run::Status;
+use crate::runtime::Workspace;
+use crate::store::Store;
+use crate::train::Fit;
+
+/// A measure still improves if its last step gained this share of all that it has.
+const NOTABLE_GAIN: f64 = 1e-3;
+/// Rows whose folds are read at once.
+const WINDOW: u64 = 4096;
+
+#[derive(Serialize)]
+pub(crate) struct Validation {
+    pub metric: Measure,
+    pub folds: usize,
+    pub best_lambda: f64,
+    /// The largest whose mean is within one standard error of the best one's.
+    pub one_se_lambda: f64,
+    pub points: Vec<ValidatedPoint>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct ValidatedPoint {
+    pub lambda: f64,
+    /// Over all held-out rows together; but for AUC, whose scores compare only within a fold.
+    pub mean: f64,
+    pub standard_error: f64,
+    /// The mean over the folds.
+    pub nonzero_weights: f64,
+    /// The folds whose fits did not reach the tolerance.
+    pub uncertified_folds: usize,
+    /// None for a fold whose rows leave the measure undefined.
+    pub values: Vec<Option<f64>>,
+}
+
+/// One lambda, as the folds come in.
+pub(super) struct Trial<'a> {
+    pub lambda: f64,
+    measure: Measure,
+    workspace: &'a Workspace,
+    pooled: Tally<'a>,
+    /// Each fold's weight, with its value of the measure and of the loss.
+    folds: Vec<(f64, [Option<f64>; 2])>,
+    nonzero_weights: usize,
+    uncertified_folds: usize,
+}
+
+impl<'a> Trial<'a> {
+    /// For models with the same labels as `like`.
+    pub fn new(lambda: f64, like: &'a Model, measure: Measure, workspace: &'a Workspace) -> Result<Self> {
+        let pooled = Tally::new(like, Some(Measure::Loss), workspace)?;
+        Ok(Self {
+            lambda,
+            measure,
+            workspace,
+            pooled,
+            folds: Vec::new(),
+            nonzero_weights: 0,
+            uncertified_folds: 0,
+        })
+    }
+
+    /// One pass.
+    pub fn add_fold(&mut self, fit: &Fit, store: &Store, held_out: HeldOut) -> Result<()> {
+        let (mut own, locate) = (Tally::new(&fit.model, Some(self.measure), self.workspace)?, |line| {
+            store.header.origins.locate(line)
+        });
+        let (mut place, mut folds) = (0, Vec::new());
+        score_store(&fit.model, store, |row| {
+            if place % WINDOW == 0 {
+                held_out.folds.of_rows.read_window(
+                    place,
+                    WINDOW.min(store.rows() - place) as usize,
+                    &mut folds,
+                )?;
+            }
+            let is_held_out = held_out.share(folds[(place % WINDOW) as usize]) == 0.0;
+            place += 1;
+            if is_held_out {
+                own.add(row, &locate).and_then(|()| self.pooled.add(row, &locate))
+            } else {
+                Ok(())
+            }
+        })?;
+        let (weight, metrics) = (own.weight(), own.finish(self.workspace)?);
+        self.folds.push((
+            weight,
+            [self.measure, Measure::Loss]
+                .map(|measure| metrics.get(measure).filter(|value| value.is_finite())),
+        ));
+        self.nonzero_weights += fit.report.nonzero_weights;
+        self.uncertified_folds += usize::from(fit.report.status != Status::Converged);
+        Ok(())
+    }
+
+    /// By its own measure, or by the loss.
+    fn finish(self, measure: Measure) -> Result<ValidatedPoint> {
+        let values: Vec<_> =
+            self.folds.iter().map(|fold| fold.1[usize::from(measure != self.measure)]).collect();
+        let defined = self.folds.iter().zip(&values).filter_map(|(fold, value)| Some((fold.0, (*value)?)));
+        let (count, total) = (defined.clone().count(), defined.clone().map(|own| own.0).sum::<f64>());
+        let centre = defined.clone().map(|(weight, value)| weight / total * value).sum::<f64>();
+        let variance = defined.map(|(weight, value)| weight / total * (value - centre).powi(2)).sum::<f64>();
+        let mean = if measure == Measure::Auc {
+            (count > 0).then_some(centre)
+        } else {
+            self.pooled.finish(self.workspace)?.get(measure)
+        };
+        let undefined = || {
+            Error::input(format!(
+                "the held-out rows leave {} undefined; use fewer --folds or another --metric",
+                measure.name()
+            ))
+        };
+        Ok(ValidatedPoint {
+            lambda: self.lambda,
+            mean: mean.filter(|mean| mean.is_finite()).ok_or_else(undefined)?,
+            standard_error: (variance / (count.max(2) - 1) as f64).sqrt(),
+            nonzero_weights: self.nonzero_weights as f64 / values.len() as f64,
+            uncertified_folds: self.uncertified_folds,
+            values,
+        })
+    }
+}
+
+impl Validation {
+    pub(super) fn new(metric: Measure, folds: usize) -> Self {
+        Self { metric, folds, best_lambda: 0.0, one_se_lambda: 0.0, points: Vec::new() }
+    }
+
+    fn cost(&self, point: &ValidatedPoint) -> f64 {
+        if self.metric.is_better_higher() { -point.mean } else { point.mean }
+    }
+
+    /// Adds lower lambdas. Where it `may_change`, the loss stands in for a measure that no fold defines.
+    pub(super) fn extend(&mut self, trials: Vec<Trial>, may_change: bool) -> Result<()> {
+        if may_change && trials.iter().flat_map(|trial| &trial.folds).all(|fold| fold.1[0].is_none()) {
+            self.metric = Measure::Loss;
+        }
+        for trial in trials {
+            self.points.push(trial.finish(self.metric)?);
+        }
+        // Of lambdas that do equally well, the largest counts as best.
+        let best = self.points.iter().fold(&self.points[0], |best, point| {
+            if self.cost(point) < self.cost(best) { point } else { best }
+        });
+        let simplest = self
+            .points
+            .iter()
+            .find(|point| self.cost(point) <= self.cost(best) + best.standard_error)
+            .unwrap_or(best);
+        (self.best_lambda, self.one_se_lambda) = (best.lambda, simplest.lambda);
+        Ok(())
+    }
+
+    pub(super) fn is_still_improving(&self) -> bool {
+        let [first, .., before, last] = &self.points[..] else { return false };
+        last.lambda == self.best_lambda
+            && self.cost(before) - self.cost(last) > NOTABLE_GAIN * (self.cost(first) - self.cost(last))
+    }
+
+    /// What the user should hear of, even if they asked for quiet.
+    pub fn warnings(&self) -> Vec<String> {
+        let at_an_end = match &self.points[..] {
+            [_, .., last] if last.lambda == self.best_lambda => {
+                Some("the best lambda is the last one tried; a lower --lambda-min may do better")
+            }
+            [first, _, ..] if first.lambda == self.best_lambda => Some(
+                "the best lambda is the first one tried; either no feature helps, or a higher --lambda-max would do better",
+            ),
+            _ => None,
+        };
+        let uncertified: usize = self.points.iter().map(|point| point.uncertified_folds).sum();
+        let uncertified = (uncertified > 0)
+            .then(|| format!("{uncertified} of the folds' fits stopped before their gap reached --tol"));
+        at_an_end.map(Into::into).into_iter().chain(uncertified).collect()
+    }
+}
