@@ -40,6 +40,15 @@ struct Side {
 }
 
 impl Side {
+    fn join(self, other: Self) -> Self {
+        Self {
+            size: self.size + other.size,
+            squares: self.squares + other.squares,
+            defects: self.defects + other.defects,
+            moment: self.moment + other.moment,
+        }
+    }
+
     #[inline(always)]
     fn add(&mut self, cell: DualCell) {
         let size = cell.weight * cell.slope.abs();
@@ -57,10 +66,18 @@ impl Balance {
 
     pub fn find(certifier: &Certifier) -> Result<Self> {
         let (objective, peers) = (certifier.objective, certifier.peers());
-        let mut sides = vec![[Side::default(); 2]; objective.outputs];
-        certifier.for_each_dual(|cell| sides[cell.output][usize::from(cell.slope > 0.0)].add(cell))?;
-        let sums = |side: &Side| [side.size.hi(), side.squares, side.defects, side.moment];
-        let mut sides: Vec<_> = sides.iter().map(|sides| sides.each_ref().map(sums)).collect();
+        let empty = vec![[Side::default(); 2]; objective.outputs];
+        let lanes = certifier.sum_duals(
+            empty,
+            #[inline(always)]
+            |sides, cell| sides[cell.output][usize::from(cell.slope > 0.0)].add(cell),
+        )?;
+        let sums = |output: usize, sign: usize| {
+            let all = lanes.iter().fold(Side::default(), |all, lane| all.join(lane[output][sign]));
+            [all.size.hi(), all.squares, all.defects, all.moment]
+        };
+        let mut sides: Vec<_> =
+            (0..objective.outputs).map(|output| [sums(output, 0), sums(output, 1)]).collect();
         peers.sum(sides.as_flattened_mut().as_flattened_mut());
 
         let mut balance = Self {

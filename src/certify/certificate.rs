@@ -317,14 +317,22 @@ impl<'a> Certificate<'a> {
     /// for each of those, the sum of the conjugates, and the most that rounding can have taken from it.
     fn conjugates(&self, factors: &[f64]) -> Result<Vec<[f64; 2]>> {
         let (objective, balance, last) = (self.certifier.objective, &self.balance, factors.len() - 1);
-        let mut sums = vec![(TwoFloat::default(), 0.0); factors.len()];
-        self.certifier.for_each_dual(|cell| {
-            let (group, centre) = (cell.output.min(last), balance.outputs[cell.output].centre);
-            let (value, size) = cell.conjugate(objective, factors[group] * balance.factor(&cell), centre);
-            sums[group] = (sums[group].0 + value, sums[group].1 + size);
-        })?;
+        let empty = (TwoFloat::default(), 0.0);
+        let lanes = self.certifier.sum_duals(
+            vec![empty; factors.len()],
+            #[inline(always)]
+            |sums, cell| {
+                let (group, centre) = (cell.output.min(last), balance.outputs[cell.output].centre);
+                let (value, size) = cell.conjugate(objective, factors[group] * balance.factor(&cell), centre);
+                sums[group] = (sums[group].0 + value, sums[group].1 + size);
+            },
+        )?;
         let share = self.conjugate_rounding();
-        let mut sums: Vec<_> = sums.iter().map(|(value, size)| [value.hi(), share * size]).collect();
+        let total = |group: usize| {
+            lanes.iter().fold(empty, |all, lane| (all.0 + lane[group].0, all.1 + lane[group].1))
+        };
+        let mut sums: Vec<_> =
+            (0..factors.len()).map(total).map(|(value, size)| [value.hi(), share * size]).collect();
         self.certifier.peers().sum(sums.as_flattened_mut());
         Ok(sums)
     }

@@ -53,20 +53,18 @@ pub(crate) struct RunningError {
 }
 
 impl RunningError {
-    /// Just after `mu` was summed row by row. Each rank's changes count once for every rank until they are averaged.
-    pub fn of_plain_sum(certifier: &Certifier) -> Result<Self> {
-        let ranks = certifier.peers().ranks() as f64;
+    /// Just after `mu` was summed row by row. A change counts once for each of the `copies` until they are averaged.
+    pub fn of_plain_sum(certifier: &Certifier, copies: f64) -> Result<Self> {
         Ok(Self {
-            operations: 2.0 * certifier.all_rows + ranks + 16.0,
-            travel: ranks * certifier.dual_length()?,
+            operations: 2.0 * certifier.all_rows + copies + 16.0,
+            travel: copies * certifier.dual_length()?,
         })
     }
 
     /// `squares` is the sum of the squared changes, each over its row's weight.
-    pub fn add_pass(&mut self, certifier: &Certifier, sweeps: usize, squares: f64) {
-        let ranks = certifier.peers().ranks() as f64;
-        self.operations += 4.0 * certifier.all_rows * sweeps as f64 + ranks + 16.0;
-        self.travel += ranks * certifier.length_of(sweeps as f64 * squares);
+    pub fn add_pass(&mut self, certifier: &Certifier, sweeps: usize, squares: f64, copies: f64) {
+        self.operations += 4.0 * certifier.all_rows * sweeps as f64 + copies + 16.0;
+        self.travel += copies * certifier.length_of(sweeps as f64 * squares);
     }
 
     /// `peak` is the most that a feature's number has been set to, beyond twice the threshold, over its column's norm.
@@ -257,6 +255,22 @@ fn add_rows(
     with_values!(&rows.values, |values| vectorized(
         #[inline(always)]
         || {
+            if outputs == 1 {
+                let (mut total, mut next) = (sums[intercepts], first);
+                for &dual in &duals[first..rows.len()] {
+                    next += 1;
+                    if dual != 0.0 {
+                        let row = rows.row(values, next - 1);
+                        row.add_to(dual, sums);
+                        total += dual;
+                        if is_enough(row.values().len()) {
+                            break;
+                        }
+                    }
+                }
+                sums[intercepts] = total;
+                return next;
+            }
             for (index, duals) in duals.chunks_exact(outputs).enumerate().take(rows.len()).skip(first) {
                 if duals.iter().any(|&dual| dual != 0.0) {
                     for (output, &dual) in duals.iter().enumerate() {

@@ -7,6 +7,7 @@ use super::category::{Buckets, padding, spell};
 use super::labels::shown;
 use super::lane::{Fault, Lane, NO_FEATURE};
 use super::plan::Plan;
+use super::recent::Key;
 use super::schema::{Role, Schema};
 use super::vocabulary::Vocabulary;
 use crate::matrix::Precision;
@@ -156,6 +157,12 @@ impl Lane {
                 continue;
             }
             let raw = cells.get(row as usize);
+            let key =
+                if let (Raw::Text(text), None) = (raw, &remembered) { Key::new(slot, text) } else { None };
+            if let Some(index) = key.and_then(|key| self.recent.get(key)) {
+                indices[row as usize] = index;
+                continue;
+            }
             let is_missing = plan.reader.is_missing(raw);
             // Most cells are spelled as their category is, and have passed the checks below before.
             let mut found = if let (Raw::Text(text), false, None) = (raw, is_missing, buckets) {
@@ -183,6 +190,7 @@ impl Lane {
                 found = unknown.find(row, &name, vocabulary, buckets)?;
             }
             indices[row as usize] = found.unwrap_or(NO_FEATURE);
+            key.zip(found).into_iter().for_each(|(key, index)| self.recent.set(key, index));
             remembered.into_iter().for_each(|index| *index = indices[row as usize]);
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! One thread's batch, on its way from typed columns to rows.
 
 use super::plan::Plan;
+use super::recent::Recent;
 use super::schema::{Role, Schema};
 use crate::error::Result;
 use crate::memory::{Budget, Buffer};
@@ -28,6 +29,7 @@ pub(super) struct Lane {
     pub names: Buffer<u8>,
     /// For each word of a dictionary, its feature once that is known.
     pub known: Buffer<u32>,
+    pub recent: Recent,
     pub findings: Findings,
     pub is_encoded: bool,
     /// The earliest, with its row.
@@ -74,6 +76,7 @@ impl Lane {
             new: Buffer::with_capacity(budget, 0, PURPOSE)?,
             names: Buffer::with_capacity(budget, 0, PURPOSE)?,
             known: Buffer::with_capacity(budget, 0, PURPOSE)?,
+            recent: Recent::new(budget)?,
             findings: Findings::default(),
             is_encoded: false,
             fault: None,
@@ -156,6 +159,7 @@ impl Lane {
     pub fn for_each_row(&mut self, plan: &Plan, mut take: impl FnMut(ParsedRow) -> Result<()>) -> Result<()> {
         let (rows, slots, mut labels) = (self.batch.rows(), plan.slots.len(), LabelList::default());
         self.row.make_room(slots)?;
+        let has_extras = !plan.offsets.is_empty() || plan.fold.is_some();
         for turn in 0..self.kept.len() {
             let (row, mut count) = (self.kept[turn] as usize, 0);
             let (indices, values) = (&mut self.row.indices[..slots], &mut self.row.values[..slots]);
@@ -168,12 +172,13 @@ impl Lane {
             if !self.vectors.is_empty() {
                 count = self.add_vectors(plan, row, count)?;
             }
-            if !self.row.ascends(count) {
+            if !self.row.ascends(count) && !self.row.sort_if_short(count) {
                 count = self.sort_row(count)?;
             }
             let weight = self.labels_of(plan, row, &mut labels);
             let (indices, values) = (&self.row.indices[..count], &self.row.values[..count]);
-            let both = [1, 2].map(|part| self.labels[(plan.labels.len() + part) * rows + row]);
+            let extra = |part: usize| self.labels[(plan.labels.len() + part) * rows + row];
+            let both = if has_extras { [extra(1), extra(2)] } else { [0.0; 2] };
             let extras = &both[usize::from(plan.offsets.is_empty())..1 + usize::from(plan.fold.is_some())];
             take(ParsedRow {
                 extras,

@@ -11,6 +11,7 @@ mod learn;
 mod names;
 mod plan;
 mod read;
+mod recent;
 mod schema;
 mod suspects;
 mod unite;

@@ -8,6 +8,7 @@ use super::plan::Plan;
 use super::schema::Role;
 use super::{Learnt, Schema};
 use crate::error::{Error, Result};
+use crate::matrix::vectorized;
 use crate::runtime::{Workspace, relay, relay_then};
 use crate::source::{Batch, Missing, ParsedRow, RowRules, Table, TextOptions, warn_of_idle_flags};
 
@@ -142,7 +143,20 @@ impl<'a> TableJob<'a> {
                 }
                 report.add(lane, plan)
             },
-            |(lane, state)| take.iter().try_for_each(|take| lane.for_each_row(plan, |row| take(state, row))),
+            |(lane, state)| {
+                take.as_ref().map_or(Ok(()), |take| {
+                    vectorized(
+                        #[inline(always)]
+                        || {
+                            lane.for_each_row(
+                                plan,
+                                #[inline(always)]
+                                |row| take(state, row),
+                            )
+                        },
+                    )
+                })
+            },
         )?;
         let learnt = shared.into_inner().unwrap_or_else(PoisonError::into_inner);
         if take.is_some() {

@@ -12,7 +12,7 @@ pub(super) const GROUP: usize = 4;
 /// Entries of a row between the one being fetched and the one being used.
 const DISTANCE: usize = 12;
 
-/// Dense rows that are scored for one output before the next is taken up.
+/// Rows that are scored, for one output, before anything else is taken up.
 const TILE_ROWS: usize = 64;
 
 /// Zeros, one for each output and then padding.
@@ -103,8 +103,16 @@ impl Rows {
             #[inline(always)]
             || match self.shape.layout {
                 _ if outputs == 1 => {
-                    for index in 0..self.len() {
-                        visit(index, &[self.row(values, index).dot(model) + intercepts[0]]);
+                    // Without the visits between them, short rows wait for their weights side by side.
+                    let mut scores = [0.0; TILE_ROWS];
+                    for first in (0..self.len()).step_by(TILE_ROWS) {
+                        let tile = first..self.len().min(first + TILE_ROWS);
+                        for (index, score) in tile.clone().zip(&mut scores) {
+                            *score = self.row(values, index).dot(model) + intercepts[0];
+                        }
+                        for (index, score) in tile.zip(&scores) {
+                            visit(index, std::slice::from_ref(score));
+                        }
                     }
                 }
                 Layout::Sparse => self.score_sparse(values, model, intercepts, &mut visit),

@@ -5,7 +5,7 @@
 const DISTANCE: usize = 128;
 
 /// A vector up to this size stays in the processor's own cache, and fetching ahead only costs time.
-const CACHED_BYTES: usize = 512 << 10;
+pub(super) const CACHED_BYTES: usize = 512 << 10;
 
 const CACHE_LINE: usize = 64;
 

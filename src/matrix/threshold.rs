@@ -1,7 +1,7 @@
 //! Weights kept implicit as `step_size * soft_threshold(prox_input)`, so that a row's update touches only its
 //! own features and never applies a proximal map to the whole vector.
 
-use super::prefetch::Lookahead;
+use super::prefetch::{CACHED_BYTES, Lookahead, prefetch_item};
 use super::row::{LANES, add_lanes, scatter};
 use super::{Layout, Row, Value};
 use crate::error::Result;
@@ -115,6 +115,14 @@ impl ThresholdWeights {
             sums.add_one(value.into(), prox_input, step_size);
         }
         sums.total(values.len())
+    }
+
+    /// Starts loading these features' cells, unless all stay in the cache anyway.
+    #[inline(always)]
+    pub fn prefetch(&self, ids: &[u32]) {
+        if size_of_val(&self.cells[..]) > CACHED_BYTES {
+            ids.iter().for_each(|&id| prefetch_item(&self.cells, 2 * id as usize));
+        }
     }
 
     /// `prox_inputs += factor * row`

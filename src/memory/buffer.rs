@@ -15,7 +15,10 @@ const PAGE: usize = 4096;
 /// size at once: an allocator may keep freed memory, and the next phase would then pass the limit.
 #[derive(Debug)]
 pub(crate) struct Buffer<T> {
-    pages: Option<MmapMut>,
+    _pages: Option<MmapMut>,
+    /// The address of those, or any that is aligned. Loops over rows would spend a tenth of their time finding it.
+    start: usize,
+    /// At most the capacity.
     len: usize,
     reservation: Reservation,
     purpose: &'static str,
@@ -31,8 +34,10 @@ impl<T: Pod> Buffer<T> {
     pub fn with_capacity(budget: &Budget, capacity: usize, purpose: &'static str) -> Result<Self> {
         let bytes = Self::cost(capacity);
         let reservation = budget.reserve(bytes, purpose)?;
-        let pages = (bytes > 0).then(|| map_zeroed(bytes)).transpose().cannot("get memory for", purpose)?;
-        Ok(Self { pages, len: 0, reservation, purpose, item: PhantomData })
+        let mut pages =
+            (bytes > 0).then(|| map_zeroed(bytes)).transpose().cannot("get memory for", purpose)?;
+        let start = pages.as_mut().map_or(PAGE, |pages| pages.as_mut_ptr().expose_provenance());
+        Ok(Self { _pages: pages, start, len: 0, reservation, purpose, item: PhantomData })
     }
 
     pub fn zeroed(budget: &Budget, len: usize, purpose: &'static str) -> Result<Self> {
@@ -105,25 +110,23 @@ fn map_zeroed(bytes: usize) -> std::io::Result<MmapMut> {
     Ok(pages)
 }
 
+#[allow(unsafe_code)]
 impl<T: Pod> Deref for Buffer<T> {
     type Target = [T];
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &[T] {
-        match &self.pages {
-            Some(pages) => bytemuck::cast_slice(&pages[..self.len * size_of::<T>()]),
-            None => &[],
-        }
+        // SAFETY: the map is aligned to a page, holds `len` items and lives as long as `self`; any bytes are a `T`.
+        unsafe { std::slice::from_raw_parts(std::ptr::with_exposed_provenance(self.start), self.len) }
     }
 }
 
+#[allow(unsafe_code)]
 impl<T: Pod> DerefMut for Buffer<T> {
-    #[inline]
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut [T] {
-        match &mut self.pages {
-            Some(pages) => bytemuck::cast_slice_mut(&mut pages[..self.len * size_of::<T>()]),
-            None => &mut [],
-        }
+        // SAFETY: as above, and nothing else reaches the map while `self` is borrowed.
+        unsafe { std::slice::from_raw_parts_mut(std::ptr::with_exposed_provenance_mut(self.start), self.len) }
     }
 }
 

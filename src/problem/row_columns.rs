@@ -7,6 +7,11 @@ use crate::error::Result;
 use crate::runtime::Peers;
 use crate::store::{Column, Segment, Store};
 
+/// Three such windows fit what is kept back for a thread.
+const WINDOW_CELLS: usize = 4096;
+/// With fewer, starting threads costs more than they save.
+const THREADED_CELLS: u64 = 1 << 17;
+
 /// On disk unless they are small. A working set has the same rows, and shares them.
 pub(crate) struct RowColumns {
     pub duals: Column,
@@ -14,6 +19,8 @@ pub(crate) struct RowColumns {
     weights: Option<Arc<Column>>,
     /// Those that hold the other rows.
     pub peers: Peers,
+    rows: u64,
+    threads: usize,
     filled: AtomicBool,
 }
 
@@ -48,6 +55,8 @@ impl RowColumns {
             labels: Arc::new(labels),
             weights: store.lens.weights.clone(),
             peers: store.workspace.peers.clone(),
+            rows: store.rows(),
+            threads: store.workspace.threads,
             filled: AtomicBool::new(false),
         })
     }
@@ -60,6 +69,7 @@ impl RowColumns {
             weights: self.weights.clone(),
             peers: self.peers.clone(),
             filled: AtomicBool::new(true),
+            ..*self
         })
     }
 
@@ -78,20 +88,38 @@ impl RowColumns {
         segments.try_for_each(|segment| self.labels.write(segment.first_row, &segment.rows.labels))
     }
 
-    pub fn for_each_window(&self, mut visit: impl FnMut(RowWindow) -> Result<()>) -> Result<()> {
-        let (mut labels, mut weights) = (Vec::new(), Vec::new());
-        self.duals.for_each_window(|first_row, duals| {
-            let rows = duals.len() / self.duals.width();
+    pub fn for_each_window(&self, visit: impl FnMut(RowWindow) -> Result<()>) -> Result<()> {
+        self.for_some_windows(0, 1, visit)
+    }
+
+    /// The threads that a walk over all rows is worth.
+    pub fn lanes(&self) -> usize {
+        if self.rows * self.duals.width() as u64 >= THREADED_CELLS { self.threads } else { 1 }
+    }
+
+    /// Visits the share of one of so many `lanes`.
+    pub fn for_some_windows(
+        &self,
+        lane: usize,
+        lanes: usize,
+        mut visit: impl FnMut(RowWindow) -> Result<()>,
+    ) -> Result<()> {
+        let (mut duals, mut labels, mut weights) = (Vec::new(), Vec::new(), Vec::new());
+        let step = WINDOW_CELLS.div_ceil(self.duals.width().max(self.labels.width()));
+        for first_row in (0..self.rows).step_by(step).skip(lane).step_by(lanes) {
+            let rows = step.min((self.rows - first_row) as usize);
+            self.duals.read_window(first_row, rows, &mut duals)?;
             self.labels.read_window(first_row, rows, &mut labels)?;
             self.weights.iter().try_for_each(|column| column.read_window(first_row, rows, &mut weights))?;
             visit(RowWindow {
                 first_row,
-                duals,
+                duals: &duals,
                 labels: &labels,
                 label_width: self.labels.width(),
                 weights: &weights,
-            })
-        })
+            })?;
+        }
+        Ok(())
     }
 
     /// Calls `visit` with each row's dual variables, labels and weight.

@@ -72,7 +72,7 @@ fn weights_of_classes(store: &Store, index: &ClassIndex) -> Result<Vec<f64>> {
         return Ok(classes.iter().map(|class| class.rows as f64).collect());
     }
     let mut totals = vec![0.0; classes.len()];
-    store.for_each_chunk(|rows, _| {
+    store.for_each_chunk_of_labels(|rows, _| {
         (0..rows.len())
             .for_each(|row| totals[index.place(rows.labels_of(row)[0]).unwrap_or(0)] += rows.weight_of(row));
         Ok(())

@@ -51,7 +51,7 @@ impl<'a> Progress<'a> {
             checkpoint: None,
             status: None,
             is_audit_due: false,
-            has_tried_intercepts: task.is_working_set,
+            has_tried_intercepts: task.is_part,
             measured: 0,
             history: History::default(),
             on_pass,
@@ -125,7 +125,7 @@ impl<'a> Progress<'a> {
 
     /// For the task's own dual variables.
     pub fn offer_bound(&mut self, judgement: Judgement) {
-        if self.task.is_working_set {
+        if self.task.is_part {
             // It is the last dual variables that get checked on all the features.
             self.standing.estimate = 0.0;
         }
@@ -202,7 +202,7 @@ impl<'a> Progress<'a> {
     fn is_solved(&self) -> bool {
         let (standing, tol) = (&self.standing, self.limits.tol);
         match self.extras.residual {
-            _ if self.task.is_working_set => standing.claims_the_optimum(tol),
+            _ if self.task.is_part => standing.claims_the_optimum(tol),
             Some(residual) if standing.bound.is_none() => residual <= tol,
             _ => standing.bound.is_some() && standing.cost.is_certified(standing.audited, tol),
         }
@@ -234,7 +234,7 @@ impl<'a> Progress<'a> {
         let counts = (self.passes, self.measured);
         let verdict = self.limits.verdict(counts, self.is_solved(), stalled, self.task.peers());
         self.status = verdict.or(self.status);
-        self.is_audit_due = !self.task.is_working_set
+        self.is_audit_due = !self.task.is_part
             && self.standing.wants_audit(self.passes, &self.task.certifier(), self.is_watched);
         let record = PassRecord {
             pass: self.passes,

@@ -22,7 +22,8 @@ pub(crate) struct Task<'a> {
     pub all_rows: f64,
     /// The norm that stands for every feature's, where all must take the same step.
     pub common_norm: Option<f64>,
-    pub is_working_set: bool,
+    /// Whether it is a working set or a sample, whose bound only steers.
+    pub is_part: bool,
     _scratch: Reservation,
 }
 
@@ -53,14 +54,24 @@ impl<'a> Task<'a> {
             norms,
             all_rows: store.all_rows() as f64,
             common_norm,
-            is_working_set: false,
+            is_part: false,
             _scratch,
         })
     }
 
     /// The same problem on a store that has the same rows and some of the features.
     pub fn on_working_set(&self, store: &'a Store, objective: &'a Objective) -> Result<Self> {
-        Ok(Self { is_working_set: true, ..Self::new(store, objective, self.settings, self.columns)? })
+        Ok(Self { is_part: true, ..Self::new(store, objective, self.settings, self.columns)? })
+    }
+
+    /// A like problem on some of the rows.
+    pub fn on_sample(
+        &self,
+        store: &'a Store,
+        objective: &'a Objective,
+        columns: &'a RowColumns,
+    ) -> Result<Self> {
+        Ok(Self { is_part: true, ..Self::new(store, objective, self.settings, columns)? })
     }
 
     /// Whether all features must take the same step.

@@ -36,9 +36,7 @@ impl Panel {
         let widths = lambdas[lambdas.len() - 1].log10() - 0.08..lambdas[0].log10() + 0.08;
         let mut chart = chart(area).build_cartesian_2d(widths, heights.clone())?;
         let mut mesh = chart.configure_mesh();
-        mesh.max_light_lines(0)
-            .label_style(LABEL_FONT)
-            .x_label_formatter(&|&power| format!("{:.1e}", 10f64.powf(power)).replace(".0e", "e"));
+        mesh.max_light_lines(0).label_style(LABEL_FONT).x_label_formatter(&|&power| tick(10f64.powf(power)));
         mesh.x_desc("lambda").y_desc(&self.measure).draw()?;
         let bars = self.bars.iter().map(|&(lambda, low, high)| (lambda, low..high, GREY.stroke_width(1)));
         for (lambda, reach, style) in
@@ -60,6 +58,16 @@ impl Panel {
         }
         Ok(())
     }
+}
+
+/// To two digits.
+fn tick(lambda: f64) -> String {
+    let short = format!("{lambda:.1e}").replace(".0e", "e");
+    short
+        .parse::<f64>()
+        .ok()
+        .filter(|plain| (1e-3..1e5).contains(plain))
+        .map_or(short, |plain| plain.to_string())
 }
 
 /// A range that holds the values with some room, and is never empty.

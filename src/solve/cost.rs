@@ -53,11 +53,16 @@ impl Costs {
         let (in_panels, scattered) = outer_product_costs(store);
         let gram = store.rows() as f64 * in_panels.min(scattered) / store.workspace.threads as f64;
         Self {
-            pass: pass_cost(store, task.outputs()).max(if task.is_working_set { 0.0 } else { LEAST_PASS }),
+            pass: pass_cost(store, task.outputs()).max(if task.is_part { 0.0 } else { LEAST_PASS }),
             hessian: mean_over_ranks(store, gram) * variables.grams() as f64,
             variables,
             is_quadratic: task.objective.loss.is_quadratic(),
         }
+    }
+
+    /// Whether one costs no more than the passes that DA-BCD would make first.
+    pub fn is_hessian_cheap(&self) -> bool {
+        self.hessian <= LONGEST_WAIT * self.pass
     }
 
     pub fn effort(&self, stage: Stage, used_features: usize) -> Effort {

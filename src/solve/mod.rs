@@ -9,6 +9,7 @@ mod memory;
 mod newton;
 mod phase;
 mod plan;
+mod sample;
 pub(crate) mod subproblem;
 pub(crate) mod warm_start;
 mod working_set;

@@ -4,7 +4,7 @@ use super::descent::Steps;
 use crate::certify::SavedSums;
 use crate::error::Result;
 use crate::memory::Buffer;
-use crate::run::{Progress, Task};
+use crate::run::{Progress, Stage, Task};
 use crate::store::Archive;
 
 /// One method's turn. It only proposes: models and dual variables go through the certifier to `progress`.
@@ -30,6 +30,9 @@ pub(super) trait Phase {
         Ok(())
     }
 }
+
+/// The plan, for a part of the problem.
+pub(super) type Solve = fn(&mut Progress, &mut Trail, Stage) -> Result<Stage>;
 
 pub(super) struct Trail {
     /// A later model than the best, which no pass has measured.

@@ -1,6 +1,6 @@
 //! Runs the phase that is expected to be cheapest, until the certifier is satisfied.
 //!
-//! DA-BCD begins, and hands over to an exact method when that fits the budget and is likely to cost
+//! Unless the data is tall, DA-BCD begins, and hands over to an exact method when that fits the budget and is likely to cost
 //! less. A method that stops paying hands back, and waits longer for its next turn. All of this is
 //! decided by counted work alone, so that a run can be repeated exactly.
 
@@ -11,12 +11,16 @@ use super::da_bcd::DaBcd;
 use super::interior_point::InteriorPoint;
 use super::newton::Newton;
 use super::phase::{Phase, Trail};
+use super::sample;
 use super::working_set::{self, Source, WorkingSet};
 use crate::error::Result;
 use crate::run::{Polish, Progress, Stage, audit};
 
 /// Turns of an exact method that rounding may bring to nothing before the run gives up.
 const OBSTRUCTED_TURNS: u32 = 2;
+/// With so many rows, and so many for each feature, a pass of DA-BCD gives Newton's method no better start than it has.
+const MANY_ROWS: f64 = 2e4;
+const TALL: f64 = 100.0;
 
 /// Solves until `progress` says to stop. `earlier` is the stage that ended a problem much like this
 /// one, and the one that ends this is returned.
@@ -91,13 +95,30 @@ impl Plan {
         }
     }
 
-    /// Where there is a start already, DA-BCD need not find one.
-    fn opening(&self, progress: &Progress, trail: &Trail, earlier: Stage) -> Result<Stage> {
+    /// Where there is a start already, or the data is tall, DA-BCD need not find one.
+    fn opening(&self, progress: &mut Progress, trail: &mut Trail, earlier: Stage) -> Result<Stage> {
         let task = progress.task;
         if let Some(stage) = progress.resuming() {
             return Ok(stage);
         } else if self.turns.earliest > 0 || progress.passes_left() < 2 {
             return Ok(Stage::Main);
+        }
+        let is_cold = trail.latest.is_none() && !task.columns.are_filled();
+        if is_cold
+            && self.newton_fits
+            && task.all_rows >= TALL * (task.features() + 1) as f64
+            && task.all_rows >= MANY_ROWS
+            && self.costs.is_hessian_cheap()
+        {
+            if task.objective.loss.is_quadratic()
+                || task.objective.loss.piecewise().is_none() && !sample::suits(task)
+            {
+                return Ok(Stage::Newton);
+            } else if sample::suits(task) {
+                let (start, stage) = sample::solve_sample(progress, solve)?;
+                trail.latest = Some(start);
+                return Ok(if stage == Stage::InteriorPoint { Stage::Main } else { Stage::Newton });
+            }
         }
         if trail.mu.is_some() && working_set::suits(task, working_set::count_used(progress)?) {
             return Ok(Stage::WorkingSet);
@@ -143,7 +164,7 @@ impl Plan {
             || (progress.is_running() && !(is_exhausted && progress.may_be_rounding()))
         {
             return Ok(());
-        } else if progress.task.is_working_set {
+        } else if progress.task.is_part {
             // Only the whole problem is audited.
             progress.give_up();
             return Ok(());

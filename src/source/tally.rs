@@ -40,7 +40,8 @@ impl LabelTally {
     /// Counts `rows` rows with one label, of which the first is on `line`.
     #[inline]
     fn add(&mut self, code: f64, spelling: &[u8], rows: u64, line: u64) {
-        self.fractional |= code.fract().abs() > 0.0;
+        // Without a call to the maths library. From 2^63 on, every number is whole.
+        self.fractional |= code.abs() < 9e18 && code as i64 as f64 != code;
         if self.overflowed && !(code.is_nan() && self.classes.is_empty()) {
             return;
         }

@@ -142,7 +142,7 @@ fn squeeze_ones<'a, V: Value>(
 }
 
 /// Appends a chunk of `count` rows and `entries` values to `rows`, and its line numbers to `lines`.
-/// Returns false if the bytes are not such a chunk.
+/// If `rows` have no features, those are passed over. Returns false if the bytes are not such a chunk.
 pub(super) fn decode(
     bytes: &[u8],
     (count, entries): (usize, usize),
@@ -156,9 +156,9 @@ pub(super) fn decode(
     let weights = rows.weights.append(count * usize::from(shape.weighted))?;
     let lines = lines.map(|lines| lines.append(count)).transpose()?;
     let (ends, ids) = (rows.ends.append(if_sparse(count))?, rows.ids.append(if_sparse(entries))?);
-    let mut from = Unpacker::new(bytes);
+    let (mut from, wants_features) = (Unpacker::new(bytes), shape.features == stored.features);
     let decoded = with_values!(&mut rows.values, |values| {
-        let values = values.append(entries)?;
+        let values = values.append(if wants_features { entries } else { 0 })?;
         vectorized(
             #[inline(always)]
             || {
@@ -167,7 +167,9 @@ pub(super) fn decode(
                     from.values(weights)?;
                 }
                 decode_lines(&mut from, count, lines)?;
-                if shape.layout == Layout::Sparse {
+                if !wants_features {
+                    return Some(());
+                } else if shape.layout == Layout::Sparse {
                     decode_ids(&mut from, shape.features, entries_before, ends, ids)?;
                 }
                 let form = Form { shape: stored, ends, entries_before };
@@ -178,7 +180,7 @@ pub(super) fn decode(
             },
         )
     });
-    Ok(decoded.is_some() && from.is_empty())
+    Ok(decoded.is_some() && (from.is_empty() || !wants_features))
 }
 
 /// How a chunk's values are laid out.
@@ -203,19 +205,20 @@ fn decode_values<V: Value>(from: &mut Unpacker, form: Form, values: &mut [V]) ->
 fn decode_before_ones<V: Value>(from: &mut Unpacker, form: Form, values: &mut [V]) -> Option<()> {
     let mut counts = vec![0; form.ends.len()];
     from.integers(&mut counts)?;
-    let mut left: usize = counts.iter().map(|&count| count as usize).sum();
-    from.values(values.get_mut(..left)?)?;
-    values[left..].fill(V::from_f64(1.0));
-    // From the back, so that a value is moved before its place is overwritten.
-    for (row, &count) in counts.iter().enumerate().rev() {
-        let start = row.checked_sub(1).map_or(0, |before| form.ends[before] - form.entries_before);
-        if start + count as usize > form.ends[row] - form.entries_before {
+    let total: usize = counts.iter().map(|&count| count as usize).sum();
+    // They wait at the end, where no row reaches them before they have been moved.
+    let mut next = values.len().checked_sub(total)?;
+    from.values(&mut values[next..])?;
+    let mut start = 0;
+    for (&count, &end) in counts.iter().zip(form.ends) {
+        let (kept, end) = (start + count as usize, end - form.entries_before);
+        if kept > end || end > next + count as usize {
             return None;
         }
-        for place in (start..start + count as usize).rev() {
-            left -= 1;
-            values[place] = std::mem::replace(&mut values[left], V::from_f64(1.0));
+        for place in start..end {
+            values[place] = if place < kept { values[next + place - start] } else { V::from_f64(1.0) };
         }
+        (start, next) = (end, next + count as usize);
     }
     Some(())
 }
@@ -236,7 +239,7 @@ fn decode_widened(from: &mut Unpacker, form: Form, values: &mut [f64]) -> Option
 #[inline(always)]
 fn decode_lines(from: &mut Unpacker, count: usize, lines: Option<&mut [u64]>) -> Option<()> {
     let Some(lines) = lines else {
-        return (0..2).try_for_each(|_| from.integers_into(&mut vec![(); count], |(), _| {}));
+        return (0..2).try_for_each(|_| from.skip_integers(count));
     };
     from.integers_into(lines, |line, low| *line = low.into())?;
     from.integers_into(lines, |line, high| *line |= u64::from(high) << 32)

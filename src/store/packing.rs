@@ -146,6 +146,14 @@ impl<'a> Unpacker<'a> {
         self.integers_into(rest, |integer, unpacked| *integer = unpacked)
     }
 
+    #[inline(always)]
+    pub fn skip_integers(&mut self, count: usize) -> Option<()> {
+        (0..count.div_ceil(GROUP)).try_for_each(|_| {
+            let bits = self.take(1)?[0];
+            self.take(BitPacker8x::compressed_block_size(bits)).map(drop)
+        })
+    }
+
     /// Unpacks one integer for each item, and lets `assign` apply it.
     #[inline(always)]
     pub fn integers_into<T>(&mut self, items: &mut [T], mut assign: impl FnMut(&mut T, u32)) -> Option<()> {

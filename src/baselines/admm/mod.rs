@@ -142,7 +142,7 @@ impl<'a> Admm<'a> {
                     .factors
                     .as_mut()
                     .map_or(Ok(false), |factors| factors.solve(number, block, &self.subproblem, rho))?;
-                block.iter().for_each(|segment| self.subproblem.subtract_duals(segment));
+                block.iter().for_each(|segment| self.subproblem.subtract_duals(segment, 1));
                 if !is_solved {
                     self.subproblem.solve(block, task.settings.sweeps(), &mut self.random, |_| Ok(()))?;
                 }

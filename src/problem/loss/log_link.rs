@@ -115,6 +115,18 @@ impl<F: Family> RowLoss for LogLink<F> {
         self.at_distance(target, score, || score - target.ln())
     }
 
+    #[inline(always)]
+    fn derivatives(&self, target: f64, score: f64) -> [f64; 3] {
+        let rate = self.0.rates().0;
+        // Most counts are 0, and one exponential gives all three.
+        if target == 0.0 && rate * score < FURTHEST {
+            let slope = (rate * score).exp();
+            return [slope / rate, slope, rate * slope];
+        }
+        let (slope, curvature) = self.dual_step(target, 0.0, score, 0.0);
+        [self.value(target, score), slope, curvature]
+    }
+
     fn precise_value(&self, target: f64, score: TwoFloat) -> f64 {
         self.at_distance(target, score.hi(), || (score - precise_ln(target)).hi())
     }

@@ -10,11 +10,27 @@ pub(crate) fn sigmoid(logit: f64) -> f64 {
     1.0 / (1.0 + (-logit).exp())
 }
 
+/// `ln(1 + x)` for `x` above -1, from the plain logarithm, which is several times faster. The second term puts back
+/// what the sum rounded off.
+#[inline(always)]
+fn log_of_one_plus(x: f64) -> f64 {
+    let sum = 1.0 + x;
+    sum.ln() + (x - (sum - 1.0)) / sum
+}
+
 impl RowLoss for Logistic {
+    #[inline(always)]
+    fn derivatives(&self, target: f64, score: f64) -> [f64; 3] {
+        let (margin, odds) = (target * score, (-score.abs()).exp());
+        let likelier = 1.0 / (1.0 + odds);
+        let wrong = if margin > 0.0 { odds * likelier } else { likelier };
+        [(-margin).max(0.0) + log_of_one_plus(odds), -target * wrong, odds * likelier * likelier]
+    }
+
     #[inline(always)]
     fn value(&self, target: f64, score: f64) -> f64 {
         let margin = target * score;
-        (-margin).max(0.0) + (-margin.abs()).exp().ln_1p()
+        (-margin).max(0.0) + log_of_one_plus((-margin.abs()).exp())
     }
 
     #[inline(always)]
@@ -25,7 +41,11 @@ impl RowLoss for Logistic {
     #[inline(always)]
     fn conjugate(&self, target: f64, dual: f64) -> f64 {
         let wrong = -target * dual;
-        if wrong <= 0.0 || wrong >= 1.0 { 0.0 } else { wrong * wrong.ln() + (1.0 - wrong) * (-wrong).ln_1p() }
+        if wrong <= 0.0 || wrong >= 1.0 {
+            0.0
+        } else {
+            wrong * wrong.ln() + (1.0 - wrong) * log_of_one_plus(-wrong)
+        }
     }
 
     /// Solves `logit + margin + stiffness * (sigmoid(logit) - old) = 0` by Newton's method.

@@ -223,13 +223,21 @@ impl RowLoss for ScalarLoss {
         on_either!(self.value(target, score))
     }
 
+    #[inline(always)]
+    fn derivatives(&self, target: f64, score: f64) -> [f64; 3] {
+        on_either!(self.derivatives(target, score))
+    }
+
     fn precise_value(&self, target: f64, score: TwoFloat) -> f64 {
         on_either!(self.precise_value(target, score))
     }
 
     #[inline(always)]
     fn slopes(&self, target: f64) -> (f64, f64) {
-        on_either!(self.slopes(target))
+        match self {
+            Self::Poisson(loss) => loss.slopes(target),
+            _ => on_either!(self.slopes(target)),
+        }
     }
 
     #[inline(always)]
@@ -318,6 +326,8 @@ mod tests {
             prop_assert!((loss.scalar().precise_value(y, z.into()) - here).abs() < 1e-12);
             prop_assert!((loss.scalar().slopes(y).0..=loss.scalar().slopes(y).1).contains(&slope));
             prop_assert!((slope - (after - before) / 2e-5).abs() < 1e-5);
+            let together = loss.scalar().derivatives(y, z);
+            prop_assert!(together.iter().zip([here, slope, curvature]).all(|(one, other)| (one - other).abs() < 1e-12));
             prop_assert!((curvature - (after - 2.0 * here + before) / 1e-10).abs() < 1e-3);
             prop_assert!(curvature <= loss.scalar().smoothness() || loss.variance_power().is_some());
         }

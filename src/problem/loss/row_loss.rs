@@ -12,6 +12,13 @@ pub(crate) trait RowLoss {
         self.value(target, score.hi())
     }
 
+    /// The value, the slope and the curvature.
+    #[inline(always)]
+    fn derivatives(&self, target: f64, score: f64) -> [f64; 3] {
+        let (slope, curvature) = self.dual_step(target, 0.0, score, 0.0);
+        [self.value(target, score), slope, curvature]
+    }
+
     /// The least and the greatest slope, between which the conjugate is finite.
     fn slopes(&self, target: f64) -> (f64, f64);
 

@@ -22,6 +22,23 @@ impl WeightedLoss<'_> {
         if self.weight == 1.0 || dual == 0.0 { dual } else { dual / self.weight }
     }
 
+    /// As [`RowLoss::derivatives`].
+    #[inline(always)]
+    pub fn derivatives(self, score: f64) -> [f64; 3] {
+        if self.weight == 0.0 {
+            return [0.0; 3];
+        }
+        let [value, slope, curvature] = self.loss.derivatives(self.target, score + self.offset);
+        [self.weight * value, self.weight * slope, self.weight * curvature]
+    }
+
+    /// The nearest dual variable at which the conjugate is finite.
+    #[inline(always)]
+    pub fn feasible(self, dual: f64) -> f64 {
+        let (least, greatest) = self.loss.slopes(self.target);
+        if self.weight == 0.0 { 0.0 } else { dual.max(self.weight * least).min(self.weight * greatest) }
+    }
+
     /// As [`RowLoss::dual_step`].
     #[inline(always)]
     pub fn dual_step(self, dual: f64, score: f64, stiffness: f64) -> (f64, f64) {

@@ -44,7 +44,7 @@ impl<'a> DaBcd<'a> {
         let descent = BlockDescent::new(progress, (model, mu), steps, |kept| {
             averages = circles.then(|| Averages::new(task)).transpose()?;
             // A working set is checked by its last dual variables, so only their bound counts there.
-            mean_bound = (circles && !task.is_working_set).then(|| MeanBound::new(task)).transpose()?;
+            mean_bound = (circles && !task.is_part).then(|| MeanBound::new(task)).transpose()?;
             task.streams().of_small_blocks(kept)
         })?;
         let (momentum, used_features) = (Momentum::new(), task.features() + 1);

@@ -12,10 +12,10 @@ use rand_pcg::Pcg64Mcg;
 pub(crate) use steps::Steps;
 pub(super) use steps::{Momentum, Observed};
 
-use super::subproblem::{Movement, Subproblem};
+use super::subproblem::{Movement, Subproblem, useful_copies};
 use crate::certify::{Cost, Rounding, RunningError, SavedSums};
 use crate::error::Result;
-use crate::memory::Buffer;
+use crate::memory::{Buffer, MIB};
 use crate::problem::Objective;
 use crate::run::{Progress, Task};
 use crate::store::{Archive, BlockOrder, BlockStream, Duals};
@@ -27,6 +27,8 @@ pub(crate) struct BlockDescent<'a> {
     task: &'a Task<'a>,
     stream: BlockStream<'a>,
     pub subproblem: Subproblem<'a>,
+    /// For the other threads, if they step rows too.
+    copies: Vec<Subproblem<'a>>,
     /// The model that the last pass ended on. The next pass measures it.
     pub latest: Buffer<f64>,
     pub centre: Centre<'a>,
@@ -63,9 +65,19 @@ impl<'a> BlockDescent<'a> {
         let task = progress.task;
         // On disk, so that the blocks are the same with it and without.
         let mu = mu.filter(SavedSums::is_fresh).map(|mu| mu.column().copy_to_disk()).transpose()?;
-        let (centre, stream) = (Centre::new(task)?, open(Subproblem::cost(task.objective, task.features()))?);
+        let (centre, each) = (Centre::new(task)?, Subproblem::cost(task.objective, task.features()));
+        let affordable =
+            task.budget().available().saturating_sub(2 * MIB) / (each + 4 * task.streams().least_cost());
+        let stream = open(each * useful_copies(task).min(affordable).max(1))?;
+        // All ranks must scale their steps alike.
+        let count =
+            -task.peers().largest(-(useful_copies(task).min(affordable).min(stream.lanes()).max(1) as f64))
+                as usize;
         let mut descent = Self {
-            subproblem: Subproblem::new(task, stream.block_rows())?,
+            subproblem: Subproblem::new(task, stream.block_rows(), count)?,
+            copies: (1..count)
+                .map(|_| Subproblem::new(task, stream.largest_segment().0, count))
+                .collect::<Result<_>>()?,
             order: stream.order()?,
             passes_to_rebuild: if task.columns.are_filled() && mu.is_none() {
                 0
@@ -115,7 +127,9 @@ impl<'a> BlockDescent<'a> {
             Duals::Read(&task.columns.duals),
             |rows| task.objective.loss_of(latest, rows),
             |_, block| {
-                block.iter().for_each(|segment| self.subproblem.subtract_duals(segment));
+                block
+                    .iter()
+                    .for_each(|segment| self.subproblem.subtract_duals(segment, task.peers().ranks()));
                 Ok(())
             },
         )?;
@@ -131,27 +145,36 @@ impl<'a> BlockDescent<'a> {
         after_sweep: impl Fn(&mut Centre, &Steps, &mut Subproblem) -> Result<()>,
     ) -> Result<Sweep> {
         let (task, latest, sweeps) = (self.task, &self.latest[..], self.task.settings.sweeps());
-        let loss = self.stream.sweep(
-            &self.order,
-            Duals::Update(&task.columns.duals),
-            |rows| task.objective.loss_of(latest, rows),
-            |_, block| {
+        let measure = |rows: &_| task.objective.loss_of(latest, rows);
+        let loss = if !self.copies.is_empty() {
+            self.subproblem.sweep_together(
+                &mut self.copies,
+                (task, &mut self.stream, &self.order),
+                &mut self.random,
+                measure,
+            )
+        } else {
+            self.stream.sweep(&self.order, Duals::Update(&task.columns.duals), measure, |_, block| {
                 task.columns.note_labels(block)?;
                 self.subproblem.solve(block, sweeps, &mut self.random, |subproblem| {
                     after_sweep(&mut self.centre, &self.steps, subproblem)
                 })
-            },
-        )?;
+            })
+        }?;
         task.columns.mark_filled();
         self.passes_to_rebuild -= 1;
         let movement = self.subproblem.take_movement(task);
-        self.error.add_pass(&task.certifier(), sweeps, movement.weighted_squares);
+        self.error.add_pass(&task.certifier(), sweeps, movement.weighted_squares, self.all_copies());
         let (cost, survey) = self.offer(progress, loss)?;
         Ok(Sweep { cost, survey, movement })
     }
 
+    fn all_copies(&self) -> f64 {
+        (self.task.peers().ranks() * (1 + self.copies.len())) as f64
+    }
+
     fn restart_error(&mut self) -> Result<()> {
-        self.error = RunningError::of_plain_sum(&self.task.certifier())?;
+        self.error = RunningError::of_plain_sum(&self.task.certifier(), self.all_copies())?;
         Ok(())
     }
 

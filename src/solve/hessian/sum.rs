@@ -65,8 +65,10 @@ impl HessianSum {
             }
             (None, Row::Sparse { ids, values }) => {
                 for (place, (&id, &value)) in ids.iter().zip(values).enumerate() {
-                    let up_to_diagonal = Row::Sparse { ids: &ids[..=place], values: &values[..=place] };
-                    up_to_diagonal.add_to(weight * value.into(), &mut self.cells[id as usize * size..]);
+                    let (factor, cells) = (weight * value.into(), &mut self.cells[id as usize * size..]);
+                    for (&other, &value) in ids[..place + 1].iter().zip(values) {
+                        cells[other as usize] += factor * value.into();
+                    }
                 }
                 if size > features {
                     row.add_to(weight, &mut self.cells[features * size..]);

@@ -20,11 +20,27 @@ pub(super) struct RowState {
     pub scores: [Column; 2],
     /// With which each row stands in each Gram matrix.
     curvatures: Column,
+    /// With one score, under the last trial.
+    slopes: Option<Column>,
+}
+
+/// What one pass does.
+#[derive(Clone, Copy)]
+pub(super) struct Trial<'a> {
+    pub model: &'a [f64],
+    pub grams: Grams,
+    /// Whether the dual variables are the slopes that the quadratic model foresaw, with their `mu` in the second sum.
+    /// Those meet the penalty's conditions exactly, so their bound errs by the square of what the true slopes' does.
+    pub foresees: bool,
 }
 
 impl RowState {
     pub fn lane_shape(task: &Task) -> LaneShape {
-        LaneShape { sums: 1, row_numbers: task.outputs() + 2 * Variables::of(task).grams() }
+        let has_one = usize::from(task.outputs() == 1);
+        LaneShape {
+            sums: 1 + has_one,
+            row_numbers: task.outputs() + 2 * Variables::of(task).grams() + 2 * has_one,
+        }
     }
 
     pub fn new(task: &Task) -> Result<Self> {
@@ -32,11 +48,15 @@ impl RowState {
         Ok(Self {
             scores: [column(task.outputs())?, column(task.outputs())?],
             curvatures: column(Variables::of(task).grams())?,
+            slopes: (task.outputs() == 1).then(|| column(1)).transpose()?,
         })
     }
 
     pub fn persist(&self, archive: &mut Archive) -> Result<()> {
-        archive.column(&self.scores[0]).and_then(|()| archive.column(&self.curvatures))
+        [&self.scores[0], &self.curvatures]
+            .into_iter()
+            .chain(&self.slopes)
+            .try_for_each(|column| archive.column(column))
     }
 
     /// For the blocks whose model has moved to the trial.
@@ -56,19 +76,19 @@ impl RowState {
         Ok(())
     }
 
-    /// Adds a segment to `lane`. Its rows' slopes become their dual variables.
+    /// Adds a segment to `lane`. Its rows' slopes, true or foreseen, become their dual variables.
     pub fn differentiate(
         &self,
         task: &Task,
-        trial: &[f64],
-        grams: Grams,
+        Trial { model: trial, grams, foresees }: Trial,
         lane: &mut Lane,
         segment: Segment,
     ) -> Result<()> {
         let (rows, variables, objective) = (segment.rows, Variables::of(task), task.objective);
         let (outputs, count) = (variables.outputs, variables.grams());
         let (scores, rest) = lane.scratch.split_at_mut(rows.len() * outputs);
-        let (held, curvatures) = rest[..2 * rows.len() * count].split_at_mut(rows.len() * count);
+        let (held, rest) = rest.split_at_mut(rows.len() * count);
+        let (curvatures, rest) = rest.split_at_mut(rows.len() * count);
         task.columns.note_labels(std::slice::from_ref(&segment))?;
         let (mut loss, mut losses) = (VectorLoss::new(objective), vec![0.0; variables.blocks()]);
         rows.for_each_score(
@@ -106,6 +126,23 @@ impl RowState {
         if grams == Grams::Update {
             self.curvatures.read(segment.first_row, held)?;
         }
+        if let Some(column) = &self.slopes {
+            let (slopes, starts) = rest[..2 * rows.len()].split_at_mut(rows.len());
+            if foresees {
+                column
+                    .read(segment.first_row, slopes)
+                    .and_then(|()| self.scores[0].read(segment.first_row, starts))?;
+            }
+            column.write(segment.first_row, segment.duals)?;
+            if foresees {
+                for (row, dual) in segment.duals.iter_mut().enumerate() {
+                    *dual = objective
+                        .loss_of_row(rows, row)
+                        .feasible(slopes[row] + held[row] * (scores[row] - starts[row]));
+                }
+                lane.sums[1].add(rows, segment.duals)?;
+            }
+        }
         with_values!(&rows.values, |values| vectorized(
             #[inline(always)]
             || {
@@ -128,8 +165,9 @@ impl RowState {
 /// The value, the slope and the curvature.
 #[inline(always)]
 fn of_one_score(loss: WeightedLoss, score: f64) -> (f64, f64, f64) {
-    let (value, (slope, curvature)) = (loss.value(score), loss.dual_step(0.0, score, 0.0));
-    (value, slope, curvature.max(least_curvature(value, slope)))
+    let [value, slope, curvature] = loss.derivatives(score);
+    let is_curved = curvature * value > LEAST_CURVATURE * slope * slope;
+    (value, slope, if is_curved { curvature } else { curvature.max(least_curvature(value, slope)) })
 }
 
 #[inline(always)]

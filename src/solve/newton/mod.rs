@@ -7,7 +7,7 @@
 mod derivatives;
 mod line_search;
 
-use derivatives::RowState;
+use derivatives::{RowState, Trial};
 use line_search::Line;
 use serde::{Deserialize, Serialize};
 
@@ -96,13 +96,20 @@ impl<'a> Newton<'a> {
     fn measure_trial(&mut self, progress: &mut Progress) -> Result<Vec<f64>> {
         let (task, certifier) = (self.task, self.task.certifier());
         let grams = if self.needs_rebuild { Grams::Rebuild } else { Grams::Update };
+        let foresees = task.outputs() == 1 && grams == Grams::Update && !self.blocks[0].is_searched;
+        let trial = Trial { model: &self.trial, grams, foresees };
         let totals = self.system.scan(Duals::Update(&task.columns.duals), grams, |lane, segment| {
-            self.rows.differentiate(task, &self.trial, grams, lane, segment)
+            self.rows.differentiate(task, trial, lane, segment)
         })?;
         task.columns.mark_filled();
         let losses: Vec<f64> = totals.iter().map(|totals| totals.sums[0]).collect();
         progress.offer_model(&self.trial, certifier.cost_of_all(&self.trial, losses.iter().sum()))?;
-        progress.offer_bound(certifier.judge(self.system.sum(0))?);
+        // The first slopes prove little, and on many short rows a bound costs much of a pass.
+        if self.blocks[0].promised.is_infinite() && task.columns.lanes() > 1 && progress.passes_left() > 1 {
+            progress.offer_zero_bound();
+        } else {
+            progress.offer_bound(certifier.judge(self.system.sum(usize::from(foresees)))?);
+        }
         progress.end_pass(PhaseName::Newton).map(|()| losses)
     }
 

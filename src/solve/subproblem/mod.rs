@@ -8,12 +8,14 @@
 //! `w_j = step_size * soft_threshold(prox_input, l1)`, and a change in one row's dual variable moves only the
 //! prox inputs of that row's features. The intercept is a feature of ones without a penalty.
 
+mod copies;
 mod prox_inputs;
 mod split;
 mod termed;
 
 use std::ops::Range;
 
+pub(super) use copies::useful_copies;
 pub(crate) use prox_inputs::Movement;
 use prox_inputs::ProxInputs;
 use rand::seq::SliceRandom;
@@ -61,14 +63,19 @@ impl<'a> Subproblem<'a> {
             + objective.structure.as_ref().map_or(0, |_| Split::cost(features, objective.outputs))
     }
 
-    /// Ranks step their rows side by side, each as if all the others made the same change (CoCoA's
+    /// Ranks, and `copies` on each, step their rows side by side, each as if all the others made the same change (CoCoA's
     /// scaling). By convexity the dual then rises when their prox inputs are [averaged](Self::average_over).
-    pub fn new(task: &Task<'a>, block_rows: usize) -> Result<Self> {
+    pub fn new(task: &Task<'a>, block_rows: usize, copies: usize) -> Result<Self> {
         let split =
             task.objective.structure.as_ref().map(|structure| Split::new(task, structure)).transpose()?;
         Ok(Self {
             split,
-            ..Self::with_penalty(task, task.objective.penalty, task.peers().ranks() as f64, block_rows)?
+            ..Self::with_penalty(
+                task,
+                task.objective.penalty,
+                (task.peers().ranks() * copies) as f64,
+                block_rows,
+            )?
         })
     }
 
@@ -171,7 +178,7 @@ impl<'a> Subproblem<'a> {
     }
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
-        self.prox_inputs.persist(archive)?;
+        self.prox_inputs.cells().into_iter().try_for_each(|cells| archive.items(cells))?;
         self.split.iter_mut().try_for_each(|split| split.persist(archive))?;
         archive.value(&mut self.reach)?;
         archive.value(&mut self.movement)
@@ -183,14 +190,8 @@ impl<'a> Subproblem<'a> {
             std::mem::take(&mut self.movement);
         let [rows, squares, weighted_squares, energy, stiffness] =
             task.peers().totals([rows, squares, weighted_squares, energy, stiffness]);
-        // The intercept's step is set as a share of this, so the ranks' factor would compound from pass to pass.
-        Movement {
-            rows,
-            squares,
-            weighted_squares,
-            energy,
-            stiffness: stiffness / task.peers().ranks() as f64,
-        }
+        // The intercept's step is set as a share of this, so the copies' factor would compound from pass to pass.
+        Movement { rows, squares, weighted_squares, energy, stiffness: stiffness / self.prox_inputs.spread }
     }
 
     /// Sweeps up to `sweeps` times, or until one moves the weights far less than the first did.
@@ -228,6 +229,12 @@ impl<'a> Subproblem<'a> {
             || {
                 for turn in 0..self.order.len() {
                     prefetch_later_rows(block, &self.order[turn..], lead, outputs);
+                    if let Some(&[place, row]) = self.order.get(turn + 1).filter(|_| lead > 1) {
+                        let rows = block[place as usize].rows;
+                        self.prox_inputs.prefetch(
+                            rows.ids.get(rows.span(row as usize..row as usize + 1)).unwrap_or_default(),
+                        );
+                    }
                     let [place, row] = self.order[turn].map(|index| index as usize);
                     let Segment { rows, duals, .. } = &mut block[place];
                     if rows.weight_of(row) > 0.0 {
@@ -250,9 +257,9 @@ impl<'a> Subproblem<'a> {
         Ok(())
     }
 
-    /// Subtracts a segment's share of `mu` from the prox inputs.
-    pub fn subtract_duals(&mut self, segment: &Segment) {
-        self.prox_inputs.subtract_duals(segment);
+    /// Subtracts a segment's share of `mu` from the prox inputs, which will be averaged over so many `ranks`.
+    pub fn subtract_duals(&mut self, segment: &Segment, ranks: usize) {
+        self.prox_inputs.subtract_duals(segment, ranks as f64);
         self.split.iter_mut().for_each(Split::unsettle);
     }
 }

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::matrix::{Rows, ThresholdMatrix, ThresholdWeights, Value, padded, vectorized, with_values};
 use crate::problem::{ElasticNet, Objective, VectorLoss};
 use crate::run::Task;
-use crate::store::{Archive, Segment};
+use crate::store::Segment;
 
 /// Sums over the dual variables that sweeps changed.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
@@ -23,6 +23,12 @@ pub(crate) struct Movement {
 }
 
 impl Movement {
+    pub fn absorb(&mut self, other: Self) {
+        (self.rows, self.squares) = (self.rows + other.rows, self.squares + other.squares);
+        (self.energy, self.stiffness) = (self.energy + other.energy, self.stiffness + other.stiffness);
+        self.weighted_squares += other.weighted_squares;
+    }
+
     #[inline(always)]
     fn add(&mut self, change: f64, stiffness: f64, weight: f64) {
         self.rows += 1.0;
@@ -41,7 +47,7 @@ pub(super) struct ProxInputs<'a> {
     penalty: ElasticNet,
     features: usize,
     /// The factor with which a change of a dual variable moves the prox inputs.
-    spread: f64,
+    pub spread: f64,
 }
 
 enum Kernel<'a> {
@@ -183,18 +189,25 @@ impl<'a> ProxInputs<'a> {
         }
     }
 
-    pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
+    /// Every prox input and step size.
+    pub fn cells(&mut self) -> Vec<&mut [f64]> {
+        let mut cells = vec![&mut self.intercepts[..], std::slice::from_mut(&mut self.intercept_step_size)];
         match &mut self.kernel {
-            Kernel::One(weights) => archive.items(weights.cells_mut())?,
+            Kernel::One(weights) => cells.push(weights.cells_mut()),
             Kernel::Many(many) => match &mut many.weights {
-                Matrix::Alike(weights) => {
-                    weights.cells_mut().into_iter().try_for_each(|cells| archive.items(cells))?
-                }
-                Matrix::Termed(weights) => archive.items(&mut weights.cells)?,
+                Matrix::Alike(weights) => cells.extend(weights.cells_mut()),
+                Matrix::Termed(weights) => cells.push(&mut weights.cells),
             },
         }
-        archive.items(&mut self.intercepts)?;
-        archive.value(&mut self.intercept_step_size)
+        cells
+    }
+
+    /// Starts loading what the step of a short row will need.
+    #[inline(always)]
+    pub fn prefetch(&self, ids: &[u32]) {
+        if let Kernel::One(weights) = &self.kernel {
+            weights.prefetch(ids);
+        }
     }
 
     /// Steps row `index` of `rows`, whose dual variables are all of `duals`.
@@ -273,8 +286,8 @@ impl<'a> ProxInputs<'a> {
         }
     }
 
-    pub fn subtract_duals(&mut self, segment: &Segment) {
-        let (outputs, spread) = (self.outputs(), self.spread);
+    pub fn subtract_duals(&mut self, segment: &Segment, spread: f64) {
+        let outputs = self.outputs();
         with_values!(&segment.rows.values, |values| vectorized(
             #[inline(always)]
             || {

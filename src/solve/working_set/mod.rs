@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::cost::pass_cost;
 use super::descent::{BlockDescent, Steps};
 use super::least_memory;
-use super::phase::{Phase, Trail};
+use super::phase::{Phase, Solve, Trail};
 use crate::certify::SavedSums;
 use crate::error::Result;
 use crate::matrix::{self, is_used};
@@ -49,7 +49,7 @@ fn largest_size(used_features: usize) -> usize {
 
 pub(super) fn suits(task: &Task, used_features: usize) -> bool {
     let wide = task.features() >= LEAST_FEATURES.max(2 * largest_size(used_features));
-    wide && task.objective.penalty.l1 > 0.0 && !task.is_working_set
+    wide && task.objective.penalty.l1 > 0.0 && !task.is_part
 }
 
 /// Where `mu` comes from.
@@ -71,9 +71,6 @@ pub(super) fn count_used(progress: &Progress) -> Result<usize> {
     })?;
     Ok(used)
 }
-
-/// The method for the features of a set.
-type Solve = fn(&mut Progress, &mut Trail, Stage) -> Result<Stage>;
 
 pub(super) struct WorkingSet<'a> {
     task: &'a Task<'a>,

@@ -101,6 +101,12 @@ fn copy_dictionary(array: &ArrayRef, batch: &mut Batch) -> Result<Held, Fault> {
         batch.add_word(spell(words, word, &mut room))?;
     }
     let nulls = array.nulls();
+    if let Some(keys) =
+        dictionary.keys().as_primitive_opt::<Int32Type>().filter(|_| is_small && nulls.is_none())
+    {
+        batch.codes.extend_from_slice(bytemuck::cast_slice(keys.values()))?;
+        return Ok(Held::Codes { first, first_word, words: words.len() });
+    }
     for (row, key) in dictionary.normalized_keys().into_iter().enumerate() {
         let code = match () {
             () if nulls.is_some_and(|nulls| nulls.is_null(row)) => NULL,

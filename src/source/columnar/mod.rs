@@ -21,9 +21,10 @@ use super::{Fill, Header, Use, quoted};
 use crate::error::{Error, Result};
 use crate::memory::{Budget, MIB, Reservation};
 
-/// The cells of a batch, at most, unless one row has more; and its rows.
+/// The cells of a batch, at most, unless one row has more; and its rows. Columns a power of two apart would
+/// all fall in one set of the cache.
 const BATCH_CELLS: usize = 1 << 15;
-const BATCH_ROWS: usize = 4096;
+const BATCH_ROWS: usize = 4000;
 
 /// For the crates' own code and small allocations.
 const READER_BYTES: usize = MIB;

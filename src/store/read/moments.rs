@@ -138,7 +138,7 @@ impl Store {
             return Ok(false);
         }
         let mut sample = Moments::new(&workspace.budget, self.features())?;
-        self.for_first_chunks(1, |rows, _| sample.add(rows, &workspace.budget))?;
+        self.for_first_chunks(1, self.shape(), |rows, _| sample.add(rows, &workspace.budget))?;
         sample.unite(workspace)?;
         let is_far = |feature: usize| {
             let variance = sample.variance(feature);

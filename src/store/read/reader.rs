@@ -25,7 +25,7 @@ pub(crate) struct Store {
     row_starts: Buffer<u64>,
     pub workspace: Workspace,
     pub schema: Option<Arc<Schema>>,
-    pub lens: Lens,
+    pub lens: Arc<Lens>,
     is_share: bool,
     names: Reservation,
 }
@@ -73,7 +73,7 @@ impl Store {
             chunks,
             row_starts,
             workspace: workspace.clone(),
-            lens: Lens::default(),
+            lens: Arc::default(),
             is_share: false,
         };
         store.end_pass();
@@ -83,8 +83,17 @@ impl Store {
     /// The same rows as they look through `lens`. Nothing is copied.
     pub fn through(&self, lens: Lens) -> Result<Self> {
         let view = Self::open_without_names(self.container.file.duplicate()?, &self.workspace)?;
-        let view = Self { lens, schema: self.schema.clone(), ..view };
+        let view = Self { lens: lens.into(), schema: self.schema.clone(), ..view };
         if self.is_share { view.into_share() } else { Ok(view) }
+    }
+
+    /// The rows of the first `count` chunks, which are a random sample. Its norms are still those of all rows.
+    pub fn sample(&self, count: usize) -> Result<Self> {
+        let mut sample = Self { lens: self.lens.clone(), ..self.through(Lens::default())? };
+        sample.chunks.truncate(count);
+        sample.row_starts.truncate(count + 1);
+        sample.header.rows = self.row_starts[count];
+        Ok(sample)
     }
 
     /// This rank's run of the chunks, of which there must be one for each rank.
@@ -222,17 +231,27 @@ impl Store {
 
     /// Calls `visit` with every chunk's rows and their line numbers, in the store's order.
     pub fn for_each_chunk(&self, visit: impl FnMut(&Rows, &[u64]) -> Result<()>) -> Result<()> {
-        self.for_first_chunks(self.chunks.len(), visit)
+        self.for_first_chunks(self.chunks.len(), self.shape(), visit)
+    }
+
+    /// The same without decoding the features.
+    pub fn for_each_chunk_of_labels(&self, visit: impl FnMut(&Rows, &[u64]) -> Result<()>) -> Result<()> {
+        self.for_first_chunks(
+            self.chunks.len(),
+            Shape { features: 0, layout: Layout::Dense, ..self.shape() },
+            visit,
+        )
     }
 
     pub(super) fn for_first_chunks(
         &self,
         count: usize,
+        shape: Shape,
         mut visit: impl FnMut(&Rows, &[u64]) -> Result<()>,
     ) -> Result<()> {
         let (budget, (most_rows, most_entries)) = (&self.workspace.budget, self.largest_chunk());
         let mut reader = ChunkReader::new(self)?;
-        let mut rows = Rows::with_capacity(budget, self.shape(), most_rows, most_entries)?;
+        let mut rows = Rows::with_capacity(budget, shape, most_rows, shape.entries(most_rows, most_entries))?;
         let mut lines = Buffer::with_capacity(budget, most_rows, PURPOSE)?;
         for chunk in 0..self.chunks.len().min(count) {
             self.workspace.check_interrupt()?;

@@ -263,6 +263,33 @@ impl<'a> BlockStream<'a> {
         shelf.end_pass(duals)
     }
 
+    /// Visits the segments of `order` in rounds, of about `share` for each of `states`, and calls `meet` after each.
+    pub fn sweep_in_rounds<S: Send>(
+        &mut self,
+        (order, share): (&BlockOrder, usize),
+        duals: Duals,
+        states: &mut [S],
+        visit: impl Fn(&mut S, Segment) -> Result<()> + Sync,
+        meet: impl Fn(&mut [S]) -> Result<()>,
+    ) -> Result<()> {
+        let (shelf, turns, stride) = (&self.shelf, order.segments.len(), states.len());
+        let segment_at =
+            |turn: usize| order.segments.get(turn).map_or(usize::MAX, |&segment| segment as usize);
+        for first in (0..turns).step_by(share * stride) {
+            let mut lanes: Vec<_> = self.loaders.iter_mut().zip(&mut self.slots).zip(&mut *states).collect();
+            in_lanes(&mut lanes, |lane, ((loader, slot), state)| {
+                for turn in (first + lane..turns).step_by(stride).take(share) {
+                    shelf.fill(loader, slot, turn, segment_at, duals)?;
+                    visit(state, shelf.view(slot))?;
+                    shelf.save(slot, duals)?;
+                }
+                Ok(())
+            })?;
+            meet(states)?;
+        }
+        shelf.end_pass(duals)
+    }
+
     /// Runs `work` on the segments side by side, and `finish` on the results in the store's order.
     pub fn map_in_order<S: Send>(
         &mut self,

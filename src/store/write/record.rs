@@ -7,13 +7,15 @@ use crate::matrix::Value;
 use crate::source::ParsedRow;
 use crate::store::RunWriter;
 
-/// Followed by the labels with any extras, the weight, the steps from each index to the next, and the values.
+/// Followed by the labels with any extras, the weight, the steps from each index to the next, and the values but for the
+/// ones at their end.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
 pub(super) struct RecordHead {
     pub line: u64,
     pub count: u32,
     first_index: u32,
+    value_count: u32,
     /// Bytes in each step: 0 if all steps are one, else 1, 2 or 4.
     step_bytes: u8,
     label_count: u16,
@@ -39,7 +41,7 @@ impl RecordHead {
 
     #[inline(always)]
     pub fn record_len<V>(self) -> usize {
-        size_of::<Self>() + self.numbers_len() + self.steps_len() + self.count as usize * size_of::<V>()
+        size_of::<Self>() + self.numbers_len() + self.steps_len() + self.value_count as usize * size_of::<V>()
     }
 }
 
@@ -62,6 +64,7 @@ pub(super) fn write_record<V: Value>(row: &ParsedRow, key: u64, runs: &mut RunWr
         weight_count: row.weight.is_some().into(),
         count: row.indices.len() as u32,
         first_index,
+        value_count: row.values.iter().rposition(|&value| value != 1.0).map_or(0, |last| last as u32 + 1),
         step_bytes,
     };
     let (head_bytes, rest) = runs.push(key, head.record_len::<V>())?.split_at_mut(size_of::<RecordHead>());
@@ -80,7 +83,7 @@ pub(super) fn write_record<V: Value>(row: &ParsedRow, key: u64, runs: &mut RunWr
         _ => write_steps::<4>(row.indices, packed_steps),
     }
     if size_of::<V>() == 8 {
-        values.copy_from_slice(bytemuck::cast_slice(row.values));
+        values.copy_from_slice(bytemuck::cast_slice(&row.values[..head.value_count as usize]));
     } else {
         for (place, &value) in values.as_chunks_mut().0.iter_mut().zip(row.values) {
             *place = (value as f32).to_le_bytes();
@@ -115,7 +118,9 @@ pub(super) fn read_record<V: Value>(record: &[u8], indices: &mut [u32], values: 
     let head = RecordHead::of(record);
     let (steps, value_bytes) = record[size_of::<RecordHead>() + head.numbers_len()..head.record_len::<V>()]
         .split_at(head.steps_len());
-    bytemuck::cast_slice_mut(values).copy_from_slice(value_bytes);
+    let (kept, ones) = values.split_at_mut(head.value_count as usize);
+    bytemuck::cast_slice_mut(kept).copy_from_slice(value_bytes);
+    ones.fill(V::from_f64(1.0));
     match head.step_bytes {
         0 => {
             for (place, index) in indices.iter_mut().enumerate() {
