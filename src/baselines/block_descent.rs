@@ -31,7 +31,8 @@ fn solve(
 ) -> Result<()> {
     let task = progress.task;
     let start = (task.load_model(&progress.best)?, mu);
-    let mut descent = BlockDescent::new(progress, start, steps, |kept| task.streams().of_large_blocks(kept))?;
+    let mut descent =
+        BlockDescent::new(progress, start, steps, |kept, _| task.streams().of_large_blocks(kept))?;
     progress.run(|progress| {
         progress.save_point(Stage::Main, |archive| descent.persist(archive))?;
         if descent.needs_rebuild() {

@@ -29,7 +29,7 @@ Example:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Ball {
-    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; several files are joined, and - is standard input
+    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts, PLINK genotypes or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -70,7 +70,7 @@ impl Ball {
             ));
         }
         let outputs: Vec<_> = self.output.as_deref().into_iter().chain([Path::new("-")]).collect();
-        check_paths(&[&self.data, self.conversion.input()].concat(), &outputs)?;
+        check_paths(&[&self.data[..], &self.conversion.input()].concat(), &outputs)?;
         let output = self.output.as_deref().map(Output::create).transpose()?;
         self.conversion.unlabelled = true;
         let data = self.conversion.open(&self.data, &self.resources.workspace(console)?)?;

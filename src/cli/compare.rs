@@ -41,7 +41,7 @@ const MILESTONES: [(&str, f64); 3] = [("1e-2", 1e-2), ("1e-3", 1e-3), ("1e-4", 1
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Compare {
-    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; several files are joined, and - is standard input
+    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts, PLINK genotypes or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -99,8 +99,14 @@ impl Compare {
         settings.stalls_within_limits = true;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([Path::new("-")]).collect();
         check_paths(
-            &[&self.data[..], &self.test, &self.problem.input(), self.conversion.input(), self.noise.input()]
-                .concat(),
+            &[
+                &self.data[..],
+                &self.test,
+                &self.problem.input(),
+                &self.conversion.input(),
+                self.noise.input(),
+            ]
+            .concat(),
             &outputs,
         )?;
         check_rereadable(&self.test)?;

@@ -39,7 +39,7 @@ pub(super) struct Convert {
 impl Convert {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         let path = output_path(self.output, &self.data, ".bm")?;
-        check_paths(&[&self.data, self.conversion.input()].concat(), &[&path])?;
+        check_paths(&[&self.data[..], &self.conversion.input()].concat(), &[&path])?;
         let workspace = self.resources.workspace(console)?;
         let output = Output::create_binary(&path)?;
         let name = output.name().to_owned();

@@ -32,7 +32,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Cv {
-    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; several files are joined, and - is standard input
+    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts, PLINK genotypes or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -95,7 +95,7 @@ impl Cv {
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([&model_path, Path::new("-")]).collect();
-        check_paths(&[&self.data[..], &self.problem.input(), self.conversion.input()].concat(), &outputs)?;
+        check_paths(&[&self.data[..], &self.problem.input(), &self.conversion.input()].concat(), &outputs)?;
         let (model_output, plot) =
             (Output::create_binary(&model_path)?, self.plot.as_deref().map(Output::create).transpose()?);
         let workspace = self.resources.workspace(console)?;

@@ -25,7 +25,7 @@ pub(super) struct Eval {
     /// A model that fit or LIBLINEAR wrote
     model: PathBuf,
 
-    /// Labelled LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; - is standard input
+    /// Labelled LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts, PLINK genotypes or a store; - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 

@@ -37,7 +37,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Fit {
-    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; several files are joined, and - is standard input
+    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts, PLINK genotypes or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -169,7 +169,7 @@ impl Fit {
         let optional = [&self.report, &self.trace, &self.plot].map(Option::as_deref);
         let outputs: Vec<_> = optional.into_iter().flatten().chain([&*model_path]).collect();
         let inputs =
-            [&self.data[..], &self.test, &self.problem.input(), self.conversion.input(), self.noise.input()]
+            [&self.data[..], &self.test, &self.problem.input(), &self.conversion.input(), self.noise.input()]
                 .concat();
         check_paths(&inputs, &outputs)?;
         // The model may replace the one that it starts from.

@@ -17,7 +17,7 @@ use crate::memory::{Reservation, parse_size};
 use crate::model::Model;
 use crate::run::Solver;
 use crate::runtime::{PageCache, Peers, Resources, Workspace, refuse_overlap};
-use crate::source::{Source, TextOptions};
+use crate::source::{Fileset, Source, TextOptions};
 use crate::store::Conversion;
 use crate::train::Dataset;
 
@@ -135,9 +135,9 @@ impl ConversionFlags {
         }
     }
 
-    /// The file that it reads.
-    pub fn input(&self) -> &[PathBuf] {
-        self.row_weights.as_slice()
+    /// The files that it reads.
+    pub fn input(&self) -> Vec<PathBuf> {
+        self.row_weights.iter().chain(&self.text.phenotypes).cloned().collect()
     }
 
     /// For test data, whose columns the model names.
@@ -189,7 +189,10 @@ pub(super) fn check_paths(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
         return Err(Error::usage("only one output can go to standard output (-)"));
     }
     refuse_overlap(
-        &crate::source::list_parts(inputs)?.into_iter().map(|part| part.path).collect::<Vec<_>>(),
+        &crate::source::list_parts(inputs)?
+            .into_iter()
+            .flat_map(|part| [Fileset::companions(&part.path), vec![part.path]].concat())
+            .collect::<Vec<_>>(),
         outputs,
     )
 }

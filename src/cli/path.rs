@@ -34,7 +34,7 @@ Examples:
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct LambdaPath {
-    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts or a store; several files are joined, and - is standard input
+    /// LIBSVM text, a table (CSV, Parquet, Arrow), a folder of parts, PLINK genotypes or a store; several files are joined, and - is standard input
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
@@ -76,7 +76,7 @@ impl LambdaPath {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
         let (mut problem, grid) = (self.problem.problem(1.0)?, self.grid.grid()?);
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
-        let inputs = [&self.data[..], &self.test, &self.problem.input(), self.conversion.input()].concat();
+        let inputs = [&self.data[..], &self.test, &self.problem.input(), &self.conversion.input()].concat();
         check_paths(&inputs, &self.plot.as_deref().into_iter().chain([Path::new("-")]).collect::<Vec<_>>())?;
         check_rereadable(&self.test)?;
         self.models

@@ -57,7 +57,10 @@ enum Prediction {
 
 impl Predict {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
-        check_paths(&[std::slice::from_ref(&self.model), &self.data].concat(), &[&self.path])?;
+        check_paths(
+            &[std::slice::from_ref(&self.model), &self.data, self.text.phenotypes.as_slice()].concat(),
+            &[&self.path],
+        )?;
         if self.text.options().missing == Some(Missing::Skip) {
             return Err(Error::usage(
                 "predict prints a line for every row, so it cannot skip one; use --missing zero",

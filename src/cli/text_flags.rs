@@ -1,5 +1,7 @@
 //! The flags that say how text is written, for where detection needs help.
 
+use std::path::PathBuf;
+
 use clap::Args;
 use clap::builder::BoolishValueParser;
 use encoding_rs::Encoding;
@@ -13,6 +15,9 @@ pub(super) struct TextFlags {
     #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
     label: Vec<String>,
 
+    /// With a PLINK .bed file, a table of labels and covariates, joined by its FID and IID
+    #[arg(long, value_name = "TABLE", hide_short_help = true)]
+    pub phenotypes: Option<PathBuf>,
     /// Columns to leave out, with commas between; 3-7 is a range
     #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
     ignore: Vec<String>,
@@ -74,6 +79,7 @@ impl TextFlags {
             missing,
             quote,
             na_values: self.na_values.clone(),
+            phenotypes: self.phenotypes.clone(),
             header,
             delimiter,
             decimal,

@@ -115,7 +115,13 @@ impl Schema {
             ..Reading::default()
         };
         let (mut schema, mut seen) = (
-            Self { has_header: header.has_names, columns: Vec::new(), last_index: 0, reading },
+            Self {
+                has_header: header.has_names,
+                columns: Vec::new(),
+                last_index: 0,
+                reading,
+                variants: None,
+            },
             HashSet::new(),
         );
         for (place, name) in names.iter().enumerate() {

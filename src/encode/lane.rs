@@ -91,7 +91,21 @@ impl Lane {
         let rows = self.batch.rows();
         self.kept.set_len(rows)?;
         (0..).zip(self.kept.iter_mut()).for_each(|(row, kept)| *kept = row);
-        let weight = plan.weight.as_ref().map(|weight| weight.0);
+        if plan.skips_unlabelled || !self.batch.left_out.is_empty() {
+            let labels = plan
+                .labels
+                .iter()
+                .filter(|_| plan.skips_unlabelled)
+                .filter_map(|&place| self.cells(plan, place));
+            let has_labels =
+                |&row: &u32| labels.clone().all(|cells| !plan.reader.is_missing(cells.get(row as usize)));
+            let kept: Vec<u32> = (0..rows as u32)
+                .filter(|row| self.batch.left_out.binary_search(row).is_err() && has_labels(row))
+                .collect();
+            self.kept.clear();
+            self.kept.extend_from_slice(&kept)?;
+        }
+        let (wanted, weight) = (self.kept.len() as u64, plan.weight.as_ref().map(|weight| weight.0));
         for (place, &source) in
             plan.sources.iter().chain([&weight]).enumerate().filter(|_| plan.missing == Missing::Skip)
         {
@@ -108,7 +122,7 @@ impl Lane {
             self.kept.truncate(count);
         }
         let (kept, unseen) = (self.kept.len() as u64, vec![0; plan.slots.len()]);
-        self.findings = Findings { rows: kept, skipped: rows as u64 - kept, unseen, ..Findings::default() };
+        self.findings = Findings { rows: kept, skipped: wanted - kept, unseen, ..Findings::default() };
         (self.is_encoded, self.fault) = (false, None);
         self.vectors.clear();
         self.new.clear();

@@ -1,12 +1,14 @@
 //! What a schema learns from batches. They come in the order of the rows, so that every run numbers features alike.
 
+use super::Variants;
 use super::lane::{Fault, Lane};
 use super::plan::Plan;
-use super::schema::{Role, Schema};
+use super::schema::{Role, Schema, TableColumn};
 use super::vocabulary::Vocabulary;
 use crate::error::Result;
 use crate::memory::{Budget, Reservation};
-use crate::source::{Cell, Raw};
+use crate::runtime::Workspace;
+use crate::source::{Cell, Fileset, Raw};
 
 /// A schema that may still grow, with the memory that it takes.
 pub(crate) struct Learnt {
@@ -23,6 +25,22 @@ impl Learnt {
             schema,
             rows: 0,
         })
+    }
+
+    /// For genotypes without a table.
+    pub fn of_phenotype(budget: &Budget) -> Result<Self> {
+        let columns = vec![TableColumn::new("phenotype".into(), Role::Label)];
+        Self::new(
+            Schema { has_header: true, columns, last_index: 0, reading: Default::default(), variants: None },
+            budget,
+        )
+    }
+
+    /// Numbers them after the table's features.
+    pub fn add_variants(&mut self, fileset: &Fileset, workspace: &Workspace) -> Result<()> {
+        let variants = Variants::read(fileset, self.schema.last_index + 1, &mut self.held, workspace)?;
+        (self.schema.last_index, self.schema.variants) = (variants.indices().end - 1, Some(variants));
+        Ok(())
     }
 
     /// Gives back what only learning needed.

@@ -15,6 +15,7 @@ mod recent;
 mod schema;
 mod suspects;
 mod unite;
+mod variants;
 mod version_one;
 mod vocabulary;
 
@@ -25,4 +26,5 @@ pub(crate) use names::FeatureNames;
 pub(crate) use read::{Columns, TableJob};
 pub(crate) use schema::Schema;
 pub(crate) use unite::Renumbering;
+pub(crate) use variants::Variants;
 pub(crate) use version_one::SchemaOne;

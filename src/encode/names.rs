@@ -75,7 +75,11 @@ impl<'a> FeatureNames<'a> {
         let spelled = |feature: &(u32, &str, Option<&str>)| {
             feature.2.is_some_and(|own| format!("{}={own}", feature.1).eq_ignore_ascii_case(name))
         };
-        category.or_else(position).or_else(|| schema.features().find(spelled).map(|feature| feature.0))
+        let variant = || schema.variants.as_ref()?.ids().get(name.as_bytes());
+        category
+            .or_else(variant)
+            .or_else(position)
+            .or_else(|| schema.features().find(spelled).map(|feature| feature.0))
     }
 
     fn find_indices(&self, word: &str) -> Result<Vec<u32>, String> {

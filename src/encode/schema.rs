@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
 
+use super::Variants;
 use super::category::spell;
 use super::vocabulary::Vocabulary;
 use crate::matrix::RowExtras;
@@ -26,6 +27,8 @@ pub(crate) struct Schema {
     /// The last index given out. Columns count from 1; any hashed features follow, and then categories and vectors.
     pub(super) last_index: u32,
     pub(super) reading: Reading,
+    /// With genotypes, whose table has the labels and the covariates.
+    pub variants: Option<Variants>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -132,12 +135,13 @@ impl TableColumn {
 impl Schema {
     /// The memory that it takes.
     pub fn cost(&self) -> usize {
-        self.columns.iter().map(TableColumn::cost).sum()
+        self.columns.iter().map(TableColumn::cost).chain(self.variants.iter().map(Variants::cost)).sum()
     }
 
     /// What finding categories by name adds to that.
     pub fn lookup_cost(&self) -> usize {
-        self.columns.iter().filter_map(|column| column.role.vocabulary()).map(Vocabulary::lookup_cost).sum()
+        let vocabularies = self.columns.iter().filter_map(|column| column.role.vocabulary());
+        vocabularies.chain(self.variants.iter().map(Variants::ids)).map(Vocabulary::lookup_cost).sum()
     }
 
     /// For one that was read from a file.
@@ -152,7 +156,9 @@ impl Schema {
                 && column.factors.iter().flatten().all(is_factor)
         };
         let can_hash = |(first, bits): (u32, u32)| bits < 32 && first.checked_add(1 << bits).is_some();
-        self.columns.iter().all(is_sound) && self.reading.hashing.is_none_or(can_hash)
+        self.columns.iter().all(is_sound)
+            && self.reading.hashing.is_none_or(can_hash)
+            && self.variants.as_ref().is_none_or(Variants::is_sound)
     }
 
     pub fn expected(&self) -> Expected {
@@ -178,6 +184,11 @@ impl Schema {
     pub fn weight_and_fold_columns(&self) -> [Option<&str>; 2] {
         [Role::Weight, Role::Fold]
             .map(|role| self.columns.iter().find(|column| column.role == role).map(|column| &*column.name))
+    }
+
+    /// Whether a score needs anything from the table.
+    pub fn has_covariates(&self) -> bool {
+        self.extras().has_offset || self.columns.iter().any(|column| column.role.is_feature())
     }
 
     pub fn missing(&self) -> Missing {
@@ -234,7 +245,12 @@ impl Schema {
 
     /// Every other feature's index, column and category. Together those two spell its name, as `column=category`.
     pub fn features(&self) -> impl Iterator<Item = (u32, &str, Option<&str>)> {
-        self.columns.iter().flat_map(|column| self.features_of(column))
+        let variants = self
+            .variants
+            .iter()
+            .flat_map(|variants| variants.ids().iter())
+            .map(|(id, index)| (index, id, None));
+        self.columns.iter().flat_map(|column| self.features_of(column)).chain(variants)
     }
 
     pub(super) fn features_of<'a>(
@@ -275,6 +291,9 @@ impl Schema {
     /// Whether its features are just the numbers that a LIBSVM file would give them.
     pub fn is_numbered(&self) -> bool {
         let is_plain = |column: &TableColumn| column.factors.is_none() && column.role.vocabulary().is_none();
-        !self.has_header && !self.extras().has_offset && self.columns.iter().all(is_plain)
+        !self.has_header
+            && self.variants.is_none()
+            && !self.extras().has_offset
+            && self.columns.iter().all(is_plain)
     }
 }

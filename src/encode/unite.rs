@@ -16,7 +16,12 @@ pub(crate) struct Renumbering {
 
 impl Renumbering {
     pub fn cost(from: &Schema) -> usize {
-        16 * from.columns.iter().map(|column| from.features_of(column).size_hint().0).sum::<usize>()
+        16 * from
+            .columns
+            .iter()
+            .map(|column| from.features_of(column).size_hint().0)
+            .chain(from.variants.iter().map(|own| own.means.len()))
+            .sum::<usize>()
     }
 
     pub fn get(&self, index: u32) -> Option<u32> {
@@ -64,7 +69,10 @@ impl Schema {
             .columns
             .iter()
             .filter(|column| column.role.is_feature() && !matches!(column.role, Role::Undecided(_)));
-        self.hashed().len() == other.hashed().len()
+        self.variants
+            .as_ref()
+            .is_none_or(|own| other.variants.as_ref().is_some_and(|theirs| own.are_among(theirs)))
+            && self.hashed().len() == other.hashed().len()
             && self.offsets() == other.offsets()
             && features.all(|column| {
                 theirs.get(&key(column)).is_some_and(|found| are_alike(&column.role, &found.role))
@@ -76,7 +84,11 @@ impl Schema {
         let theirs = by_name(other);
         let differ =
             |own: &TableColumn, found: &TableColumn| !found.totals.is_empty() && own.totals != found.totals;
-        self.columns.iter().any(|column| theirs.get(&key(column)).is_some_and(|found| differ(column, found)))
+        self.variants.as_ref().map(|own| &own.means) != other.variants.as_ref().map(|own| &own.means)
+            || self
+                .columns
+                .iter()
+                .any(|column| theirs.get(&key(column)).is_some_and(|found| differ(column, found)))
     }
 
     /// Where its features stand in `other`, as far as that has them. It looks up categories in both.
@@ -100,6 +112,11 @@ impl Schema {
                 _ => {}
             }
         }
+        if let Some((own, theirs)) = self.variants.as_ref().zip(other.variants.as_ref()) {
+            named.extend(
+                own.ids().iter().filter_map(|(id, index)| Some((index, theirs.ids().get(id.as_bytes())?))),
+            );
+        }
         named.sort_unstable();
         Renumbering { named, hashed: [self.hashed(), other.hashed()] }
     }
@@ -109,7 +126,9 @@ impl Learnt {
     /// Adds the categories of `other`, which must have the same columns, and the rows behind its means.
     pub fn absorb(&mut self, other: &Schema) -> Result<(), String> {
         let mut theirs = by_name(other);
-        if self.schema.hashed().len() != other.hashed().len() {
+        if self.schema.variants.is_some() || other.variants.is_some() {
+            return Err("genotypes must be merged by PLINK first".into());
+        } else if self.schema.hashed().len() != other.hashed().len() {
             return Err("they differ in --hash-bits".into());
         }
         for place in 0..self.schema.columns.len() {

@@ -39,6 +39,12 @@ impl From<SchemaOne> for Schema {
             }
         };
         let columns = columns.into_iter().map(|(name, own)| TableColumn::new(name, role(own))).collect();
-        Self { has_header, columns, last_index, reading: Reading { is_verbatim: true, ..Reading::default() } }
+        Self {
+            has_header,
+            columns,
+            last_index,
+            variants: None,
+            reading: Reading { is_verbatim: true, ..Reading::default() },
+        }
     }
 }

@@ -124,9 +124,13 @@ impl Vocabulary {
         Some(())
     }
 
+    pub fn forget_table(&mut self) {
+        self.table.take();
+    }
+
     /// Puts the names in text order, and frees the hash table.
     pub fn finish(&mut self) {
-        self.table.take();
+        self.forget_table();
         self.entries.sort_unstable_by(|one, other| one.name(&self.text).cmp(other.name(&self.text)));
     }
 }

@@ -20,12 +20,18 @@ pub(crate) fn vectorized<T>(work: impl FnOnce() -> T) -> T {
 /// A type that feature values are stored in.
 pub(crate) trait Value: Pod + Into<f64> + PartialEq + Send + Sync {
     fn from_f64(value: f64) -> Self;
+    fn from_count(count: i32) -> Self;
 
     /// The bit pattern, for comparing and hashing.
     fn bits(self) -> u64;
 }
 
 impl Value for f32 {
+    #[inline(always)]
+    fn from_count(count: i32) -> Self {
+        count as f32
+    }
+
     #[inline(always)]
     fn from_f64(value: f64) -> Self {
         value as f32
@@ -38,6 +44,11 @@ impl Value for f32 {
 }
 
 impl Value for f64 {
+    #[inline(always)]
+    fn from_count(count: i32) -> Self {
+        count.into()
+    }
+
     #[inline(always)]
     fn from_f64(value: f64) -> Self {
         value

@@ -4,6 +4,7 @@ mod about;
 mod dense;
 mod export;
 mod file;
+mod genotypes;
 mod liblinear;
 mod metrics;
 mod scoring;

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 
 use super::Model;
+use super::genotypes::score_calls;
 use crate::encode::{Columns, FourierMapper, TableJob};
 use crate::error::{Error, Result};
 use crate::matrix::{FeatureIndex, Precision, Rows};
@@ -11,10 +12,10 @@ use crate::memory::{Buffer, MIB};
 use crate::problem::OutputKind;
 use crate::runtime::{Workspace, lock, relay};
 use crate::source::{
-    Batch, LibsvmParser, Missing, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, Table, TextOptions,
-    list_parts, quoted, total_size, warn_of_idle_flags,
+    Batch, Fileset, LibsvmParser, Missing, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, Table,
+    TextOptions, list_parts, open_phenotypes, quoted, total_size, warn_of_idle_flags,
 };
-use crate::store::{Input, Merger, RunWriter, Store};
+use crate::store::{Input, Merger, RunWriter, Store, joined_name};
 
 /// With more outputs, the scores of a piece of text could take too much memory to wait their turn.
 const MOST_BUFFERED_OUTPUTS: usize = 4;
@@ -72,7 +73,19 @@ pub(crate) fn score_inputs(
     let multi_label = model.about.kind == OutputKind::Sets;
     let options = &TextOptions { multi_label, is_predicting: order == Order::Input, ..options.clone() };
     let expected = model.schema.as_ref().map(|schema| schema.expected()).unwrap_or_default();
+    if let Some(fileset) = Fileset::open(paths, workspace)? {
+        return Scorer::new(model, workspace)?.score_genotypes(&fileset, options, take);
+    }
+    options.refuse_phenotypes(&joined_name(paths))?;
     list_parts(paths)?.iter().try_for_each(|part| match Input::open(part, options, &expected, workspace)? {
+        Input::Libsvm(_) | Input::Table(_)
+            if model.schema.as_ref().is_some_and(|schema| schema.variants.is_some()) =>
+        {
+            Err(Error::input(format!(
+                "the model was trained on genotypes, and {} is no .bed file",
+                part.path.display()
+            )))
+        }
         Input::Libsvm(reader) => Scorer::new(model, workspace)?.score_text(*reader, &mut take),
         Input::Table(mut table) => Scorer::new(model, workspace)?.score_table(&mut table, options, &mut take),
         Input::Store(store) => {
@@ -227,6 +240,67 @@ impl<'a> Scorer<'a> {
             },
             |(_, waiting)| waiting.drain(outputs, |row| take(row, locate)),
         )
+    }
+
+    fn score_genotypes(
+        &self,
+        fileset: &Fileset,
+        options: &TextOptions,
+        mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
+    ) -> Result<()> {
+        let (model, workspace, people, outputs) =
+            (self.model, self.workspace, &fileset.people, self.model.outputs());
+        let Some((schema, variants)) =
+            model.schema.as_ref().and_then(|schema| Some((schema, schema.variants.as_ref()?)))
+        else {
+            return Err(Error::input(format!(
+                "{} holds genotypes, and the model was not trained on any",
+                fileset.name()
+            )));
+        };
+        let (mut scores, locate) = (score_calls(model, variants, fileset, workspace)?, &|line| {
+            format!("{}, line {line}", people.name)
+        });
+        let table = options.phenotypes.as_ref().filter(|_| schema.has_covariates() || !options.is_predicting);
+        let mut is_scored = vec![table.is_none(); people.len()];
+        if let Some(path) = table {
+            let (mut table, join, options) = open_phenotypes(
+                &list_parts(std::slice::from_ref(path))?[0],
+                fileset,
+                options,
+                &schema.expected(),
+                workspace,
+            )?;
+            self.score_table(&mut table, &options, |row, locate| {
+                let person = join.person_on(row.line);
+                let own = &mut scores[person * outputs..][..outputs];
+                own.iter_mut().zip(row.scores).for_each(|(score, added)| *score += added);
+                is_scored[person] = true;
+                if options.is_predicting { Ok(()) } else { take(Scored { scores: own, ..row }, locate) }
+            })?;
+        } else if schema.has_covariates() {
+            return Err(Error::usage("the model has covariates; give their table with --phenotypes"));
+        } else {
+            scores
+                .iter_mut()
+                .zip(model.intercepts().unwrap_or_default().iter().cycle())
+                .for_each(|(score, intercept)| *score += intercept);
+        }
+        for (person, scores) in
+            scores.chunks_exact(outputs).enumerate().filter(|_| options.is_predicting || table.is_none())
+        {
+            let (line, labels) = (people.lines[person], &people.phenotypes[person..=person]);
+            if !is_scored[person] {
+                return Err(Error::at_line(
+                    &people.name,
+                    line,
+                    "the person has no row in --phenotypes, and the model needs their covariates",
+                ));
+            } else if options.is_predicting || !labels[0].is_nan() {
+                take(Scored { line, labels, spelling: b"", weight: 1.0, scores }, locate)?;
+            }
+        }
+        Ok(())
     }
 
     fn score_table(

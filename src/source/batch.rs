@@ -16,6 +16,8 @@ pub(crate) struct Batch {
     pub lines: Buffer<u64>,
     /// What the user should hear, if these are the first rows to show it.
     pub warning: Option<String>,
+    /// Rows that belong to nobody, ascending.
+    pub left_out: Vec<u32>,
     pub(super) columns: Vec<Held>,
     pub(super) text: Buffer<u8>,
     pub(super) spans: Buffer<Span>,
@@ -79,6 +81,7 @@ impl Batch {
         Ok(Self {
             lines: Buffer::with_capacity(budget, 0, PURPOSE)?,
             warning: None,
+            left_out: Vec::new(),
             columns: Vec::new(),
             text: Buffer::with_capacity(budget, 0, PURPOSE)?,
             spans: Buffer::with_capacity(budget, 0, PURPOSE)?,
@@ -90,6 +93,7 @@ impl Batch {
     pub(super) fn clear(&mut self) {
         self.lines.clear();
         self.columns.clear();
+        self.left_out.clear();
         self.text.clear();
         self.spans.clear();
         self.numbers.clear();

@@ -1,10 +1,12 @@
 //! Tells what an input holds, and opens it as that.
 
+use std::sync::Arc;
+
 use super::columnar::{ArrowIpc, Parquet};
 use super::csv::{Csv, is_table};
 use super::foreign::refuse_text;
 use super::table::Format;
-use super::{Expected, Part, PieceReader, Source, Table, TextFormat, TextOptions};
+use super::{Expected, Fileset, Join, Part, PieceReader, Source, Table, TextFormat, TextOptions};
 use crate::error::{Error, Result};
 use crate::runtime::Workspace;
 
@@ -62,6 +64,31 @@ impl Content {
         warn_of_idle_flags(options.flags_for_tables().chain(folders), &name, "LIBSVM text", workspace);
         Ok(Self::Libsvm(reader))
     }
+}
+
+/// The table of `--phenotypes`, with only the rows of the people of `fileset`; and `options` without its ids.
+pub(crate) fn open_phenotypes(
+    part: &Part,
+    fileset: &Fileset,
+    options: &TextOptions,
+    expected: &Expected,
+    workspace: &Workspace,
+) -> Result<(Box<Table>, Arc<Join>, TextOptions)> {
+    let (source, mut options) = (part.open(workspace)?, options.clone());
+    let is_binary = FORMATS.iter().any(|format| source.head().starts_with(format.0));
+    let reading = TextOptions {
+        format: Some(TextFormat::Csv),
+        header: options.header.or((!is_binary).then_some(true)),
+        ..options.clone()
+    };
+    let Content::Table(mut table) = Content::open(source, part, &reading, expected, workspace)? else {
+        return Err(Error::input(format!("{} has no rows", part.path.display())));
+    };
+    let join = fileset.people.join(&table.name, &table.header, workspace)?;
+    options.ignore.extend(join.columns.iter().map(|&column| table.header.names[column].clone()));
+    let own = join.clone();
+    table.filter_by(join.columns.clone(), Arc::new(move |batch| own.apply(batch)));
+    Ok((table, join, options))
 }
 
 pub(crate) fn warn_of_idle_flags<'a>(

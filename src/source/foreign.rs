@@ -5,7 +5,14 @@ use crate::error::{Error, Result};
 
 const TO_PARQUET: &str = "read it with pandas or polars, and save it as Parquet";
 
-const BY_FIRST_BYTES: [(&[u8], &str, &str); 13] = [
+const BY_FIRST_BYTES: [(&[u8], &str, &str); 16] = [
+    (
+        b"\x6c\x1b\x01",
+        "PLINK genotypes",
+        "give one such file alone, uncompressed, and with its .bim and .fam beside it",
+    ),
+    (b"\x6c\x1b\x00", "PLINK genotypes in the order of the people", "write them again with plink --make-bed"),
+    (b"\x6c\x1b\x10", "PLINK 2 genotypes", "convert them with plink2 --make-bed"),
     (b"PK\x03\x04", "a zip archive or a spreadsheet (xlsx, ods, npz)", "unpack it, or save it as CSV"),
     (b"\xd0\xcf\x11\xe0", "an old spreadsheet (xls)", "save it as CSV"),
     (b"7z\xbc\xaf", "a 7z archive", "pipe it through 7z x -so"),

@@ -17,6 +17,7 @@ mod options;
 mod pair_simd;
 mod parts;
 mod pieces;
+mod plink;
 mod row;
 mod row_weights;
 mod table;
@@ -25,7 +26,7 @@ mod tally;
 pub(crate) use batch::{Batch, Cells, Raw};
 pub(crate) use cell::{Cell, CellReader, text_of, words};
 pub(crate) use columnar::is_guarded;
-pub(crate) use content::{Content, warn_of_idle_flags};
+pub(crate) use content::{Content, open_phenotypes, warn_of_idle_flags};
 pub(crate) use label::{
     Class, LabelKind, LabelList, Labels, MAX_CLASSES, MISSING_LABEL, label_code, number_code,
 };
@@ -36,6 +37,7 @@ pub(crate) use open::{Source, display_name};
 pub(crate) use options::{Decimal, Expected, Missing, Quote, TextFormat, TextOptions};
 pub(crate) use parts::{Part, list_parts, total_size};
 pub(crate) use pieces::{Piece, PieceReader};
+pub(crate) use plink::{Fileset, Join, Variant};
 pub(crate) use row::{ParsedRow, RowBuilder, RowRules, weight_fault};
 pub(crate) use row_weights::RowWeights;
 pub(crate) use table::{Fill, Header, Table, Use};

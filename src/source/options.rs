@@ -43,6 +43,8 @@ pub(crate) struct TextOptions {
     pub offset: Option<String>,
     pub exposure: Option<String>,
     pub fold_column: Option<String>,
+    /// With genotypes, the table that has the labels and the covariates.
+    pub phenotypes: Option<std::path::PathBuf>,
     pub ignore: Vec<String>,
     pub categorical: Vec<String>,
     /// Whether a row has a set of labels, even if none has more than one.
@@ -78,6 +80,16 @@ impl TextOptions {
         let single =
             [&self.weight_column, &self.offset, &self.exposure, &self.fold_column].into_iter().flatten();
         self.labels.iter().chain(single).chain(&self.ignore).chain(&self.categorical)
+    }
+
+    /// For data that is not a `.bed` file.
+    pub fn refuse_phenotypes(&self, name: &str) -> crate::Result<()> {
+        let refusal = |_| {
+            Err(crate::Error::usage(format!(
+                "--phenotypes goes with one PLINK .bed file, which {name} is not"
+            )))
+        };
+        self.phenotypes.as_ref().map_or(Ok(()), refusal)
     }
 
     pub fn names_columns(&self) -> bool {

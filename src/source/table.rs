@@ -8,6 +8,8 @@ use crate::memory::Reservation;
 /// The rest of the work on a batch, which threads can do side by side.
 pub(crate) type Fill = Box<dyn FnOnce(&mut Batch) -> Result<()> + Send>;
 
+pub(super) type Filter = std::sync::Arc<dyn Fn(&mut Batch) -> Result<()> + Send + Sync>;
+
 pub(super) trait Format: Send {
     /// Is called once.
     fn take_header(&mut self) -> Header;
@@ -60,6 +62,8 @@ pub(crate) struct Table {
     format: Box<dyn Format>,
     /// The values of the last columns, which the file's folders give.
     partition: Vec<String>,
+    /// Some columns that must be read, and what looks at each batch for them.
+    filter: Option<(Vec<usize>, Filter)>,
 }
 
 impl Table {
@@ -68,10 +72,16 @@ impl Table {
         let added = partition.iter().filter(|(key, _)| !header.names.contains(key));
         let (keys, partition): (Vec<_>, _) = added.cloned().unzip();
         header.names.extend(keys);
-        Self { name, header, format, partition }
+        Self { name, header, format, partition, filter: None }
+    }
+
+    pub(super) fn filter_by(&mut self, columns: Vec<usize>, filter: Filter) {
+        self.filter = Some((columns, filter));
     }
 
     pub fn select(&mut self, uses: &[Use]) -> Result<()> {
+        let mut uses = uses.to_vec();
+        self.filter.iter().flat_map(|filter| &filter.0).for_each(|&column| uses[column] = Use::Text);
         self.format.select(&uses[..uses.len() - self.partition.len()], &mut self.header)
     }
 
@@ -79,6 +89,7 @@ impl Table {
     pub fn next(&mut self, batch: &mut Batch) -> Result<Option<Fill>> {
         batch.clear();
         let (fill, partition) = (self.format.next(batch)?, self.partition.clone());
+        let filter = self.filter.as_ref().map(|filter| filter.1.clone());
         Ok(fill.map(|fill| -> Fill {
             Box::new(move |batch| {
                 fill(batch)?;
@@ -86,7 +97,7 @@ impl Table {
                     let first = batch.add_word(value.as_bytes())?;
                     batch.columns.push(Held::Text { first, stride: 0 });
                 }
-                Ok(())
+                filter.map_or(Ok(()), |filter| filter(batch))
             })
         }))
     }

@@ -63,6 +63,11 @@ fn gains_by_centring(
     // Spans and standard errors need all the digits that a Gram matrix can have.
     let has_free_features = problem.lambda == 0.0 || !problem.unpenalized.is_empty();
     let is_brief = settings.max_passes.is_some_and(|most| most <= 3) && settings.checkpoint.is_none();
-    let may_gain = settings.solver == Solver::DaBcd && objective.intercept && !is_brief;
+    // Under l1 genotypes are solved by columns, which are centred as they go.
+    let is_by_columns = store.calls.is_some()
+        && objective.is_scalar()
+        && objective.penalty.l1 > 0.0
+        && settings.polish == Polish::Auto;
+    let may_gain = settings.solver == Solver::DaBcd && objective.intercept && !is_brief && !is_by_columns;
     Ok(may_gain && store.is_off_centre(OFF_CENTRE[usize::from(has_newton && !has_free_features)])?)
 }

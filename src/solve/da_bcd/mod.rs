@@ -41,11 +41,14 @@ impl<'a> DaBcd<'a> {
         let task = progress.task;
         let circles = task.objective.loss.smoothness().is_infinite() && task.objective.penalty.l2 == 0.0;
         let (mut averages, mut mean_bound) = (None, None);
-        let descent = BlockDescent::new(progress, (model, mu), steps, |kept| {
+        let descent = BlockDescent::new(progress, (model, mu), steps, |kept, copies| {
             averages = circles.then(|| Averages::new(task)).transpose()?;
             // A working set is checked by its last dual variables, so only their bound counts there.
             mean_bound = (circles && !task.is_part).then(|| MeanBound::new(task)).transpose()?;
-            task.streams().of_small_blocks(kept)
+            copies.map_or_else(
+                || task.streams().of_small_blocks(kept),
+                |copies| task.streams().of_short_rows(kept, copies),
+            )
         })?;
         let (momentum, used_features) = (Momentum::new(), task.features() + 1);
         Ok(Self { task, descent, momentum, averages, mean_bound, last_values: None, used_features })

@@ -55,12 +55,12 @@ impl<'a> BlockDescent<'a> {
     }
 
     /// Starts with its centre at `model`, and with whatever dual variables the task holds.
-    /// `open` is told how much memory its stream must leave.
+    /// `open` is told how much memory its stream must leave, and for short rows how many threads will step them.
     pub fn new(
         progress: &Progress<'a>,
         (model, mu): (Buffer<f64>, Option<SavedSums>),
         steps: Steps,
-        open: impl FnOnce(usize) -> Result<BlockStream<'a>>,
+        open: impl FnOnce(usize, Option<usize>) -> Result<BlockStream<'a>>,
     ) -> Result<Self> {
         let task = progress.task;
         // On disk, so that the blocks are the same with it and without.
@@ -68,15 +68,14 @@ impl<'a> BlockDescent<'a> {
         let (centre, each) = (Centre::new(task)?, Subproblem::cost(task.objective, task.features()));
         let affordable =
             task.budget().available().saturating_sub(2 * MIB) / (each + 4 * task.streams().least_cost());
-        let stream = open(each * useful_copies(task).min(affordable).max(1))?;
+        let wanted = useful_copies(task).map(|copies| copies.min(affordable).max(1));
+        let stream = open(each * wanted.unwrap_or(1), wanted)?;
         // All ranks must scale their steps alike.
-        let count =
-            -task.peers().largest(-(useful_copies(task).min(affordable).min(stream.lanes()).max(1) as f64))
-                as usize;
+        let count = -task.peers().largest(-(wanted.unwrap_or(1).min(stream.lanes()) as f64)) as usize;
         let mut descent = Self {
             subproblem: Subproblem::new(task, stream.block_rows(), count)?,
             copies: (1..count)
-                .map(|_| Subproblem::new(task, stream.largest_segment().0, count))
+                .map(|_| Subproblem::new(task, stream.block_rows(), count))
                 .collect::<Result<_>>()?,
             order: stream.order()?,
             passes_to_rebuild: if task.columns.are_filled() && mu.is_none() {

@@ -10,7 +10,7 @@ use rand_pcg::Pcg64Mcg;
 use super::Subproblem;
 use crate::error::Result;
 use crate::matrix::{Layout, Rows, vectorized};
-use crate::run::Task;
+use crate::run::{Solver, Task};
 use crate::runtime::in_lanes;
 use crate::store::{BlockOrder, BlockStream, Duals};
 
@@ -27,14 +27,15 @@ fn round_entries(task: &Task) -> usize {
     (ROUND_ENTRIES * task.features()).max(LEAST_ROUND)
 }
 
-/// The threads that should step rows, if there is the memory.
-pub(in crate::solve) fn useful_copies(task: &Task) -> usize {
+/// For short sparse rows, the threads that should step them if there is the memory.
+pub(in crate::solve) fn useful_copies(task: &Task) -> Option<usize> {
     let (store, entries) = (task.store, task.store.entries_of(0..task.store.chunk_count()));
     let is_short = store.shape().layout == Layout::Sparse && entries <= SHORT_ROW * store.rows() as usize;
     let suits = (is_short || std::env::var("COPIES").is_ok())
         && task.objective.structure.is_none()
-        && task.settings.solver == crate::run::Solver::DaBcd;
-    if suits { (entries / (LEAST_ROUNDS * round_entries(task))).clamp(1, store.workspace.threads) } else { 1 }
+        && task.settings.solver == Solver::DaBcd;
+    Some((entries / (LEAST_ROUNDS * round_entries(task))).min(store.workspace.threads))
+        .filter(|&copies| suits && copies > 0)
 }
 
 impl<'a> Subproblem<'a> {
@@ -59,12 +60,15 @@ impl<'a> Subproblem<'a> {
         let all = [&mut *self].into_iter().chain(copies.iter_mut());
         let mut lanes: Vec<_> = all.map(|own| (own, Pcg64Mcg::seed_from_u64(random.random()), 0.0)).collect();
         stream.sweep_in_rounds(
-            (order, round_entries(task).div_ceil(stream.largest_segment().1.max(1))),
+            (
+                order,
+                round_entries(task)
+                    .div_ceil(task.store.entries_of(0..task.store.chunk_count()) / stream.blocks() + 1),
+            ),
             Duals::Update(&task.columns.duals),
             &mut lanes,
-            |(own, random, total), segment| {
-                let block = &mut [segment];
-                *total += measure(block[0].rows);
+            |(own, random, total), block| {
+                *total += block.iter().map(|segment| measure(segment.rows)).sum::<f64>();
                 task.columns.note_labels(block)?;
                 own.solve(block, task.settings.sweeps(), random, |_| Ok(()))
             },

@@ -1,5 +1,6 @@
 //! Opens a store, and streams its rows in blocks.
 
+mod calls;
 mod lens;
 mod moments;
 mod order;

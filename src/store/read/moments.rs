@@ -12,6 +12,9 @@ const PURPOSE: &str = "standardising the features";
 /// With more sparse features than this, the few that could be centred do not repay changing every entry.
 const MOST_SPARSE_FEATURES: usize = 4096;
 
+/// Rows, in which a column that is seldom anything but 1 is still likely to show that.
+const LEAST_SAMPLE: u64 = 64;
+
 /// What gets a standard deviation of 1.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Spread {
@@ -128,7 +131,7 @@ fn keep_common(common: &mut Option<Buffer<u32>>, ids: &[u32], budget: &Budget) -
 
 impl Store {
     /// Whether some feature that can be centred lies over `deviations` standard deviations from 0, which
-    /// makes it nearly the intercept's column. A constant one then becomes 0, and gets no weight. The rows are shuffled, so the first chunk can tell.
+    /// makes it nearly the intercept's column. A constant one then becomes 0, and gets no weight. The rows are shuffled, so the first can tell.
     pub fn is_off_centre(&self, deviations: f64) -> Result<bool> {
         let workspace = &self.workspace;
         if workspace
@@ -138,7 +141,8 @@ impl Store {
             return Ok(false);
         }
         let mut sample = Moments::new(&workspace.budget, self.features())?;
-        self.for_first_chunks(1, self.shape(), |rows, _| sample.add(rows, &workspace.budget))?;
+        let chunks = self.chunks_of(&(0..self.rows().min(LEAST_SAMPLE))).end;
+        self.for_first_chunks(chunks, self.shape(), |rows, _| sample.add(rows, &workspace.budget))?;
         sample.unite(workspace)?;
         let is_far = |feature: usize| {
             let variance = sample.variance(feature);

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::calls::Calls;
 use crate::encode::{FeatureNames, Schema};
 use crate::error::{IoContext, Result};
 use crate::matrix::{Layout, Precision, Rows, Shape, with_values};
@@ -12,7 +13,7 @@ use crate::source::{LabelKind, LabelSets, ParsedRow, RowBuilder, quoted};
 use crate::store::chunk::{decode, encoded_bound};
 use crate::store::header::{ChunkEntry, StoreHeader};
 use crate::store::packing::{Unpacker, from_gaps};
-use crate::store::{Container, FileKind, Lens, NormBound};
+use crate::store::{Container, FileKind, Lens, NormBound, Section};
 
 const ZSTD_CONTEXT_BYTES: usize = 192 * KIB;
 const PURPOSE: &str = "reading a chunk";
@@ -26,24 +27,28 @@ pub(crate) struct Store {
     pub workspace: Workspace,
     pub schema: Option<Arc<Schema>>,
     pub lens: Arc<Lens>,
+    /// In a store of genotypes.
+    pub calls: Option<Arc<Calls>>,
     is_share: bool,
     names: Reservation,
 }
 
 impl Store {
     pub fn open(file: DiskFile, workspace: &Workspace) -> Result<Self> {
-        let mut store = Self::open_without_names(file, workspace)?;
+        let mut store = Self::open_without_names(file, None, workspace)?;
         store.schema = store.container.schema(store.header.schema, &mut store.names)?;
         Ok(store)
     }
 
-    fn open_without_names(file: DiskFile, workspace: &Workspace) -> Result<Self> {
+    /// `calls` are read unless they are given.
+    fn open_without_names(file: DiskFile, calls: Option<Arc<Calls>>, workspace: &Workspace) -> Result<Self> {
         let container = Container::open_envelope(file, FileKind::Store)?;
-        let (mut header, has_codes, extras): (StoreHeader, _, _) = if container.version == 1 {
-            (container.header()?, false, Default::default())
-        } else {
-            container.header()?
-        };
+        let (mut header, has_codes, extras, means): (StoreHeader, _, _, Option<Section>) =
+            if container.version == 1 {
+                (container.header()?, false, Default::default(), None)
+            } else {
+                container.header()?
+            };
         (header.shape.has_codes, header.shape.extras) = (has_codes, extras);
         let chunks: Buffer<ChunkEntry> =
             container.read(header.chunks, &workspace.budget, "the list of chunks")?;
@@ -64,6 +69,14 @@ impl Store {
         if !consistent || header.rows == 0 || row_starts[chunks.len()] != header.rows {
             return Err(container.damaged("its header and its list of chunks disagree"));
         }
+        let read_calls = |means| {
+            let means: Buffer<f64> = container.read(means, &workspace.budget, "the variants' means")?;
+            if header.shape.layout == Layout::Sparse || !(1..=header.shape.features).contains(&means.len()) {
+                return Err(container.damaged("its header contradicts itself"));
+            }
+            Calls::new(means, header.shape.precision, &workspace.budget).map(Arc::new)
+        };
+        let calls = calls.map(Ok).or_else(|| means.map(read_calls)).transpose()?;
         let names = workspace.budget.reserve(0, "the names of the features")?;
         let store = Self {
             schema: None,
@@ -74,6 +87,7 @@ impl Store {
             row_starts,
             workspace: workspace.clone(),
             lens: Arc::default(),
+            calls,
             is_share: false,
         };
         store.end_pass();
@@ -82,7 +96,8 @@ impl Store {
 
     /// The same rows as they look through `lens`. Nothing is copied.
     pub fn through(&self, lens: Lens) -> Result<Self> {
-        let view = Self::open_without_names(self.container.file.duplicate()?, &self.workspace)?;
+        let view =
+            Self::open_without_names(self.container.file.duplicate()?, self.calls.clone(), &self.workspace)?;
         let view = Self { lens: lens.into(), schema: self.schema.clone(), ..view };
         if self.is_share { view.into_share() } else { Ok(view) }
     }
@@ -264,6 +279,22 @@ impl Store {
         Ok(())
     }
 
+    /// Calls `visit` with the calls of every row of a store of genotypes, as they are stored.
+    pub fn for_each_row_of_calls(&self, calls: &Calls, mut visit: impl FnMut(&[u8])) -> Result<()> {
+        let mut bytes = Buffer::<u8>::with_capacity(&self.workspace.budget, self.longest_chunk().0, PURPOSE)?;
+        self.chunks.iter().try_for_each(|chunk| {
+            self.workspace.check_interrupt()?;
+            bytes
+                .set_len(chunk.section.len as usize)
+                .and_then(|()| self.container.read_into(chunk.section, &mut bytes))?;
+            let rows = bytes
+                .get(..chunk.rows as usize * 4 * calls.words())
+                .ok_or_else(|| self.container.damaged("a chunk lacks its calls"))?;
+            rows.chunks_exact(4 * calls.words()).for_each(&mut visit);
+            Ok(())
+        })
+    }
+
     /// The codes of a row's labels. `codes` is room for them.
     #[inline(always)]
     pub fn codes_of<'a>(&self, rows: &'a Rows, row: usize, codes: &'a mut Vec<f64>) -> &'a [f64] {
@@ -316,13 +347,23 @@ pub(crate) struct ChunkReader {
     stored: Buffer<u8>,
     inflated: Buffer<u8>,
     zstd: zstd::bulk::Decompressor<'static>,
+    /// For a store of genotypes.
+    covariates: Option<Rows>,
     _context: Reservation,
 }
 
 impl ChunkReader {
     pub fn cost(store: &Store) -> usize {
         let (stored, inflated) = store.longest_chunk();
-        Buffer::<u8>::cost(stored) + Buffer::<u8>::cost(inflated) + ZSTD_CONTEXT_BYTES
+        Buffer::<u8>::cost(stored)
+            + Buffer::<u8>::cost(inflated)
+            + ZSTD_CONTEXT_BYTES
+            + Self::covariates(store)
+                .map_or(0, |(shape, rows)| Rows::cost(shape, rows, rows * shape.features))
+    }
+
+    fn covariates(store: &Store) -> Option<(Shape, usize)> {
+        store.calls.as_ref().map(|calls| (calls.of_covariates(store.shape()), store.largest_chunk().0))
     }
 
     pub fn new(store: &Store) -> Result<Self> {
@@ -330,6 +371,9 @@ impl ChunkReader {
         Ok(Self {
             stored: Buffer::with_capacity(budget, stored, PURPOSE)?,
             inflated: Buffer::with_capacity(budget, inflated, PURPOSE)?,
+            covariates: Self::covariates(store)
+                .map(|(shape, rows)| Rows::with_capacity(budget, shape, rows, rows * shape.features))
+                .transpose()?,
             _context: budget.reserve(ZSTD_CONTEXT_BYTES, PURPOSE)?,
             zstd: zstd::bulk::Decompressor::new().cannot("start", "zstd")?,
         })
@@ -364,7 +408,13 @@ impl ChunkReader {
             bytes = &self.inflated[..len];
         }
         let (size, held) = ((entry.rows as usize, entry.entries as usize), rows.len());
-        if !decode(bytes, size, store.header.shape, rows, lines)? {
+        let is_decoded = match store.calls.as_ref().zip(self.covariates.as_mut()) {
+            Some((calls, covariates)) => {
+                calls.decode(bytes, (size.0, store.header.shape), covariates, rows, lines)?
+            }
+            None => decode(bytes, size, store.header.shape, rows, lines)?,
+        };
+        if !is_decoded {
             return Err(undecodable());
         }
         store.lens.apply(rows, held, store.row_starts[chunk])

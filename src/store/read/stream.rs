@@ -51,6 +51,8 @@ pub(crate) enum Duals<'a> {
 pub(crate) struct BlockWish {
     pub segment_bytes: usize,
     pub segments_per_block: usize,
+    /// The threads that each solve blocks of their own.
+    pub solvers: usize,
     pub least_blocks: usize,
     pub least_segments: usize,
     /// The dual variables that a row has.
@@ -98,9 +100,15 @@ impl<'a> BlockStream<'a> {
     /// The least memory that a stream of this store works in, with `outputs` dual variables a row.
     pub fn least_cost(store: &Store, outputs: usize) -> usize {
         let least_segments = store.chunk_count() + 1;
-        let plan =
-            BlockWish { segment_bytes: 1, segments_per_block: 1, least_blocks: 1, least_segments, outputs }
-                .plan(store);
+        let plan = BlockWish {
+            segment_bytes: 1,
+            segments_per_block: 1,
+            solvers: 1,
+            least_blocks: 1,
+            least_segments,
+            outputs,
+        }
+        .plan(store);
         Loader::cost(&plan) + Slot::cost(&plan, outputs)
     }
 
@@ -113,7 +121,7 @@ impl<'a> BlockStream<'a> {
         let (loader_cost, slot_cost) = (Loader::cost(&plan), Slot::cost(&plan, wish.outputs));
         let threaded = store.decoded_bytes().saturating_mul(wish.outputs) >= THREADED_BYTES;
         let lanes = if threaded { store.workspace.lanes(room, loader_cost + 2 * slot_cost) } else { 1 };
-        let blocks_held = lanes.min(2);
+        let blocks_held = lanes.min(wish.solvers.max(2));
         let affordable = room.saturating_sub(lanes * loader_cost) / slot_cost / blocks_held;
         let segments_per_block =
             wish.segments_per_block.min(affordable).min(plan.count / wish.least_blocks).max(1);
@@ -263,25 +271,37 @@ impl<'a> BlockStream<'a> {
         shelf.end_pass(duals)
     }
 
-    /// Visits the segments of `order` in rounds, of about `share` for each of `states`, and calls `meet` after each.
+    /// Like [`sweep`](Self::sweep), with a thread for each of `states` that reads and solves blocks of its own. In a
+    /// round each takes `share` blocks, and then they `meet`.
     pub fn sweep_in_rounds<S: Send>(
         &mut self,
         (order, share): (&BlockOrder, usize),
         duals: Duals,
         states: &mut [S],
-        visit: impl Fn(&mut S, Segment) -> Result<()> + Sync,
+        solve: impl Fn(&mut S, &mut [Segment]) -> Result<()> + Sync,
         meet: impl Fn(&mut [S]) -> Result<()>,
     ) -> Result<()> {
-        let (shelf, turns, stride) = (&self.shelf, order.segments.len(), states.len());
+        let (shelf, turns, count) = (&self.shelf, order.segments.len(), states.len());
         let segment_at =
             |turn: usize| order.segments.get(turn).map_or(usize::MAX, |&segment| segment as usize);
-        for first in (0..turns).step_by(share * stride) {
-            let mut lanes: Vec<_> = self.loaders.iter_mut().zip(&mut self.slots).zip(&mut *states).collect();
-            in_lanes(&mut lanes, |lane, ((loader, slot), state)| {
-                for turn in (first + lane..turns).step_by(stride).take(share) {
-                    shelf.fill(loader, slot, turn, segment_at, duals)?;
-                    visit(state, shelf.view(slot))?;
-                    shelf.save(slot, duals)?;
+        let width = (self.slots.len() / count).min(self.segments_per_block);
+        // Even blocks, as many for each thread.
+        let blocks = turns.div_ceil(width * count) * count;
+        for first in (0..blocks).step_by(share * count) {
+            let mut lanes: Vec<_> =
+                self.loaders.iter_mut().zip(self.slots.chunks_mut(width)).zip(&mut *states).collect();
+            in_lanes(&mut lanes, |lane, ((loader, slots), state)| {
+                for block in (first + lane..blocks).step_by(count).take(share) {
+                    let own = block * turns / blocks..(block + 1) * turns / blocks;
+                    let slots = &mut slots[..own.len()];
+                    slots
+                        .iter_mut()
+                        .zip(own)
+                        .try_for_each(|(slot, turn)| shelf.fill(loader, slot, turn, segment_at, duals))?;
+                    if !slots.is_empty() {
+                        solve(state, &mut slots.iter_mut().map(|slot| shelf.view(slot)).collect::<Vec<_>>())?;
+                    }
+                    slots.iter().try_for_each(|slot| shelf.save(slot, duals))?;
                 }
                 Ok(())
             })?;

@@ -9,6 +9,7 @@ const MAX_SEGMENT_BYTES: usize = 4 * MIB;
 
 /// With this many, passes gain nearly as much as if all rows were shuffled together.
 const SEGMENTS_PER_BLOCK: usize = 6;
+const SHORT_ROW_SEGMENTS: usize = 24;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Streams<'a> {
@@ -32,7 +33,14 @@ impl<'a> Streams<'a> {
         let segment_bytes = (self.store.workspace.budget.limit() / 512).min(MAX_SEGMENT_BYTES);
         let least_segments =
             if least_blocks > 1 { least_blocks.saturating_mul(SEGMENTS_PER_BLOCK) } else { 1 };
-        BlockWish { segment_bytes, segments_per_block, least_blocks, least_segments, outputs: self.outputs }
+        BlockWish {
+            segment_bytes,
+            segments_per_block,
+            solvers: 1,
+            least_blocks,
+            least_segments,
+            outputs: self.outputs,
+        }
     }
 
     fn open(self, kept: usize, wish: BlockWish) -> Result<BlockStream<'a>> {
@@ -42,6 +50,21 @@ impl<'a> Streams<'a> {
     /// A stream of small blocks that leaves `kept` bytes of the budget for the solver.
     pub fn of_small_blocks(self, kept: usize) -> Result<BlockStream<'a>> {
         self.open(kept, self.wish(SEGMENTS_PER_BLOCK, self.least_blocks))
+    }
+
+    /// The same for so many `solvers` side by side. Short rows tie a segment's dual variables together more tightly,
+    /// so their blocks mix more segments.
+    pub fn of_short_rows(self, kept: usize, solvers: usize) -> Result<BlockStream<'a>> {
+        self.open(
+            kept,
+            BlockWish {
+                solvers,
+                ..self.wish(
+                    std::env::var("SEG").map_or(SHORT_ROW_SEGMENTS, |v| v.parse().unwrap()),
+                    self.least_blocks,
+                )
+            },
+        )
     }
 
     /// The same with blocks as large as fit, for methods that converge faster with fewer of them.

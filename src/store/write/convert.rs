@@ -3,17 +3,17 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use super::Conversion;
 use super::assemble::assemble;
 use super::input::{Input, joined_name};
 use super::ranks::{can_share_chunks, require_same};
 use super::spool::{Spool, Spooled};
 use super::table_columns::{expected_of, survey};
+use super::{Conversion, genotypes};
 use crate::encode::Learnt;
 use crate::error::{Error, Result};
 use crate::matrix::Precision;
 use crate::runtime::Workspace;
-use crate::source::{LabelKind, Part, list_parts, total_size};
+use crate::source::{Fileset, LabelKind, Part, list_parts, total_size};
 use crate::store::{Store, Written};
 
 /// Writes the rows of all `paths`, text or stores, to `out` as one store.
@@ -25,6 +25,9 @@ pub(crate) fn convert(
     workspace: &Workspace,
 ) -> Result<Written> {
     let workspace = &workspace.with_encoding(conversion.text.encoding);
+    if let Some(fileset) = Fileset::open(paths, workspace)? {
+        return genotypes::convert(&fileset, conversion, out, out_name, workspace);
+    }
     let spooled = Inputs::open(paths, conversion, workspace)?.spool(conversion, 0, workspace)?;
     assemble(spooled, conversion, out, out_name, workspace)
 }
@@ -38,6 +41,13 @@ pub(crate) fn open_or_convert(
     workspace: &Workspace,
 ) -> Result<Store> {
     let (map, workspace) = (conversion.fourier_map()?, &workspace.with_encoding(conversion.text.encoding));
+    if let Some(fileset) = Fileset::open(paths, workspace)? {
+        let file = workspace.scratch_file()?;
+        genotypes::convert(&fileset, conversion, &file, file.name(), workspace)?;
+        drop(fileset);
+        crate::memory::trim_heap();
+        return Ok(Store::open(file, workspace)?.renamed(joined_name(paths)));
+    }
     let is_ready = |store: &Store| {
         (map.is_none() || map == store.header.fourier)
             && can_share_chunks(store, conversion.is_shard)
@@ -120,6 +130,7 @@ struct Inputs {
 
 impl Inputs {
     fn open(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
+        conversion.text.refuse_phenotypes(&joined_name(paths))?;
         let mut parts = list_parts(paths)?;
         workspace.monitor.begin("reading", total_size(paths)?);
         let learnt = survey(&mut parts, conversion, workspace)?;

@@ -1,9 +1,11 @@
 //! Shuffles rows and packs them into a store.
 
 mod assemble;
+mod cohort;
 mod conversion;
 mod convert;
 mod feature_set;
+mod genotypes;
 mod input;
 mod ranks;
 mod record;

@@ -347,7 +347,13 @@ impl Spool {
         Ok(Spooled {
             runs,
             counts,
-            provenance: Provenance { labels, origins: self.origins, fourier: self.fourier, schema },
+            provenance: Provenance {
+                labels,
+                origins: self.origins,
+                fourier: self.fourier,
+                schema,
+                has_calls: false,
+            },
             indices: features.into_sorted()?,
         })
     }

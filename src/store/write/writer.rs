@@ -68,6 +68,24 @@ impl PackedChunk {
         Ok(())
     }
 
+    /// For genotypes: `rows` has the labels and the covariates, and `features` counts the variants too.
+    pub fn pack_with_calls(
+        &mut self,
+        calls: &[u32],
+        rows: &Rows,
+        lines: &[u64],
+        features: usize,
+    ) -> Result<()> {
+        self.pack(rows, lines, usize::MAX)?;
+        let (calls, len): (&[u8], _) = (bytemuck::cast_slice(calls), self.bytes.len());
+        self.bytes.set_len(calls.len() + len)?;
+        self.bytes.copy_within(..len, calls.len());
+        self.bytes[..calls.len()].copy_from_slice(calls);
+        (self.entry.entries, self.entry.section.checksum) =
+            ((rows.len() * features) as u32, crc32fast::hash(&self.bytes));
+        Ok(())
+    }
+
     fn compress(&mut self) -> Result<bool> {
         let zstd = match &mut self.zstd {
             Some(zstd) => zstd,
@@ -95,6 +113,8 @@ pub(crate) struct Provenance {
     pub origins: Origins,
     pub fourier: Option<FourierMap>,
     pub schema: Option<(Schema, Reservation)>,
+    /// Whether the chunks keep the variants at two bits a call.
+    pub has_calls: bool,
 }
 
 /// The size of a finished store.
@@ -139,6 +159,12 @@ impl<'a> StoreWriter<'a> {
         let mut packed = Buffer::with_capacity(&self.budget, 0, "the list of features")?;
         to_gaps(indices, &mut gaps);
         pack_integers(&gaps, &mut packed)?;
+        let variants = provenance
+            .schema
+            .as_ref()
+            .and_then(|(schema, _)| schema.variants.as_ref())
+            .filter(|_| provenance.has_calls);
+        let means = variants.map(|variants| self.container.section(&variants.means)).transpose()?;
         let header = StoreHeader {
             rows: self.chunks.iter().map(|chunk| u64::from(chunk.rows)).sum(),
             nonzeros,
@@ -155,7 +181,7 @@ impl<'a> StoreWriter<'a> {
             rows: header.rows,
             features: indices.len(),
             nonzeros,
-            bytes: self.container.finish(&(&header, self.shape.has_codes, self.shape.extras))?,
+            bytes: self.container.finish(&(&header, self.shape.has_codes, self.shape.extras, means))?,
         })
     }
 }
