@@ -6,6 +6,7 @@
 use twofloat::TwoFloat;
 
 use super::Certifier;
+use super::compensated::CompensatedSum;
 use super::duals::DualCell;
 use crate::error::Result;
 use crate::problem::{Objective, OutputKind};
@@ -33,7 +34,7 @@ pub(super) struct Balanced {
 /// Sums over one output's dual variables of one sign.
 #[derive(Clone, Copy, Default)]
 struct Side {
-    size: TwoFloat,
+    size: CompensatedSum,
     squares: f64,
     defects: f64,
     moment: f64,
@@ -42,7 +43,7 @@ struct Side {
 impl Side {
     fn join(self, other: Self) -> Self {
         Self {
-            size: self.size + other.size,
+            size: self.size.join(other.size),
             squares: self.squares + other.squares,
             defects: self.defects + other.defects,
             moment: self.moment + other.moment,
@@ -52,7 +53,7 @@ impl Side {
     #[inline(always)]
     fn add(&mut self, cell: DualCell) {
         let size = cell.weight * cell.slope.abs();
-        self.size += size;
+        self.size.add(size);
         self.squares += size * cell.slope.abs();
         self.defects += cell.weight * cell.defect * cell.defect;
         self.moment += size * cell.target;
@@ -74,7 +75,7 @@ impl Balance {
         )?;
         let sums = |output: usize, sign: usize| {
             let all = lanes.iter().fold(Side::default(), |all, lane| all.join(lane[output][sign]));
-            [all.size.hi(), all.squares, all.defects, all.moment]
+            [all.size.get(), all.squares, all.defects, all.moment]
         };
         let mut sides: Vec<_> =
             (0..objective.outputs).map(|output| [sums(output, 0), sums(output, 1)]).collect();

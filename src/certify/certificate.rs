@@ -13,9 +13,9 @@
 //!   make it so. Outputs that neither the loss nor the penalty ties together shrink apart.
 
 use serde::{Deserialize, Serialize};
-use twofloat::TwoFloat;
 
 use super::balance::Balance;
+use super::compensated::CompensatedSum;
 use super::term_sums::TermSums;
 use super::{Certifier, MuSum, Rounding, SavedSums};
 use crate::error::Result;
@@ -181,9 +181,9 @@ impl<'a> Certificate<'a> {
         })
     }
 
-    /// For feasible dual variables whose features come by [`add_feature`](Self::add_feature).
-    pub(super) fn of_balanced(certifier: Certifier<'a>) -> Result<Self> {
-        let begun = Self::begin(certifier, Rounding::fresh(0, 0))?;
+    /// For dual variables that are known to lie near feasible ones, which need no factors.
+    pub(super) fn of_balanced(certifier: Certifier<'a>, rounding: Rounding) -> Result<Self> {
+        let begun = Self::begin(certifier, rounding)?;
         Ok(Self { balance: begun.balance.without_factors(), ..begun })
     }
 
@@ -317,22 +317,23 @@ impl<'a> Certificate<'a> {
     /// for each of those, the sum of the conjugates, and the most that rounding can have taken from it.
     fn conjugates(&self, factors: &[f64]) -> Result<Vec<[f64; 2]>> {
         let (objective, balance, last) = (self.certifier.objective, &self.balance, factors.len() - 1);
-        let empty = (TwoFloat::default(), 0.0);
+        let empty = (CompensatedSum::default(), 0.0);
         let lanes = self.certifier.sum_duals(
             vec![empty; factors.len()],
             #[inline(always)]
             |sums, cell| {
                 let (group, centre) = (cell.output.min(last), balance.outputs[cell.output].centre);
                 let (value, size) = cell.conjugate(objective, factors[group] * balance.factor(&cell), centre);
-                sums[group] = (sums[group].0 + value, sums[group].1 + size);
+                sums[group].0.add(value);
+                sums[group].1 += size;
             },
         )?;
         let share = self.conjugate_rounding();
         let total = |group: usize| {
-            lanes.iter().fold(empty, |all, lane| (all.0 + lane[group].0, all.1 + lane[group].1))
+            lanes.iter().fold(empty, |all, lane| (all.0.join(lane[group].0), all.1 + lane[group].1))
         };
         let mut sums: Vec<_> =
-            (0..factors.len()).map(total).map(|(value, size)| [value.hi(), share * size]).collect();
+            (0..factors.len()).map(total).map(|(value, size)| [value.get(), share * size]).collect();
         self.certifier.peers().sum(sums.as_flattened_mut());
         Ok(sums)
     }
@@ -352,7 +353,7 @@ impl<'a> Certifier<'a> {
 
     /// Nothing, if `sums` is only a guess.
     pub fn judge_saved(&self, sums: &SavedSums) -> Result<Option<Judgement>> {
-        if !sums.rounding.is_fresh {
+        if !sums.proves_at(self.objective.threshold()) {
             return Ok(None);
         }
         let mut certificate = Certificate::begin(*self, sums.rounding)?;

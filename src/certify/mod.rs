@@ -6,10 +6,12 @@
 mod balance;
 mod certificate;
 mod certifier;
+mod compensated;
 mod cost;
 mod duals;
 mod exact;
 mod passes;
+mod shared;
 mod sums;
 mod term_sums;
 
@@ -17,4 +19,5 @@ pub(crate) use certificate::{Bound, Certificate, Judgement};
 pub(crate) use certifier::Certifier;
 pub(crate) use cost::Cost;
 pub(crate) use exact::Obstacle;
+pub(crate) use shared::{Claim, sum_together};
 pub(crate) use sums::{MuSum, Rounding, RunningError, SavedSums, add_to_mu};

@@ -184,7 +184,11 @@ impl MuSum {
 
     /// Moves finished sums to `room`, a column of their size.
     pub fn save_in(self, room: Column) -> Result<SavedSums> {
-        room.write(0, &self.partial).map(|()| SavedSums { mu: room, rounding: self.rounding })
+        room.write(0, &self.partial).map(|()| SavedSums {
+            mu: room,
+            rounding: self.rounding,
+            screened_at: 0.0,
+        })
     }
 }
 
@@ -200,16 +204,18 @@ impl Deref for MuSum {
 pub(crate) struct SavedSums {
     pub(super) mu: Column,
     pub(super) rounding: Rounding,
+    /// If above 0, it has zeros for features that cannot reach this threshold, and says nothing of lower ones.
+    pub(super) screened_at: f64,
 }
 
 impl SavedSums {
     /// One that can guide a solver, and proves nothing.
     pub fn guess(mu: Column) -> Self {
-        Self { mu, rounding: Rounding::UNKNOWN }
+        Self { mu, rounding: Rounding::UNKNOWN, screened_at: 0.0 }
     }
 
     pub fn replace_by(&mut self, sums: &MuSum) -> Result<()> {
-        self.rounding = sums.rounding;
+        (self.rounding, self.screened_at) = (sums.rounding, 0.0);
         self.mu.write(0, sums)
     }
 
@@ -222,8 +228,13 @@ impl SavedSums {
         archive.column(&self.mu).and_then(|()| archive.value(&mut self.rounding))
     }
 
+    /// Whether every feature's sum is that of the dual variables.
     pub fn is_fresh(&self) -> bool {
-        self.rounding.is_fresh
+        self.rounding.is_fresh && self.screened_at == 0.0
+    }
+
+    pub(super) fn proves_at(&self, threshold: f64) -> bool {
+        self.rounding.is_fresh && threshold >= self.screened_at
     }
 
     pub fn column(&self) -> &Column {

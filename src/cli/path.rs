@@ -22,6 +22,7 @@ use crate::run::Status;
 use crate::runtime::{Monitor, refuse_overlap};
 use crate::select::{PathPoint, draw_path, follow_weights, walk};
 use crate::train::Trainer;
+use crate::train::shared_path::Arrival;
 
 const EXAMPLES: &str = "\
 --tol, --max-passes and --max-time hold for each lambda.
@@ -94,10 +95,11 @@ impl LambdaPath {
         let (options, mut points, mut weights, mut courses) =
             (self.conversion.test_options(), Vec::new(), Vec::new(), Vec::new());
         let walked = walk(
-            &mut trainer,
+            &data.store,
+            std::slice::from_mut(&mut trainer),
             &lambdas,
             &|record| console.show_pass_briefly(record),
-            |place, fit, trainer| {
+            |Arrival { place, fit, trainer, .. }| {
                 let (lambda, count) = (lambdas[place], fit.report.nonzero_weights);
                 console.say(&format!(
                     "{} of {}: lambda {} gives {count} weights",

@@ -1,6 +1,7 @@
 //! Rows in memory, sparse or dense, and the kernels that work on them.
 
 mod calls;
+mod column;
 mod feature_index;
 mod hash;
 mod outputs;
@@ -11,6 +12,7 @@ mod threshold;
 mod threshold_matrix;
 
 pub(crate) use calls::{ALLELE_COUNTS, MISSING_CALL, WORD_CALLS, count_calls, expand_calls, transpose_calls};
+pub(crate) use column::FeatureColumn;
 pub(crate) use feature_index::FeatureIndex;
 pub(crate) use hash::scramble;
 pub(crate) use outputs::{count_used, is_used, padded, runs};

@@ -15,7 +15,7 @@ pub(crate) use about::{About, Training};
 pub(crate) use export::{NamedWeights, estimates, write_tsv};
 pub(crate) use liblinear::LiblinearForm;
 pub(crate) use metrics::{Details, Measure, Metrics, Tally, evaluate};
-pub(crate) use scoring::{Inputs, Order, score_inputs, score_store};
+pub(crate) use scoring::{Inputs, Order, Scored, score_inputs, score_store};
 use sprs::{CsMatViewI, SpIndex};
 
 use crate::encode::Schema;

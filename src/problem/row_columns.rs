@@ -1,7 +1,7 @@
 //! What is kept for each row while a problem is solved, so that a bound needs no read of the features.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use crate::error::Result;
 use crate::runtime::Peers;
@@ -19,6 +19,8 @@ pub(crate) struct RowColumns {
     weights: Option<Arc<Column>>,
     /// Those that hold the other rows.
     pub peers: Peers,
+    /// A copy of the features without a penalty, once a certificate has needed one.
+    pub free_features: OnceLock<Store>,
     rows: u64,
     threads: usize,
     filled: AtomicBool,
@@ -55,6 +57,7 @@ impl RowColumns {
             labels: Arc::new(labels),
             weights: store.lens.weights.clone(),
             peers: store.workspace.peers.clone(),
+            free_features: OnceLock::new(),
             rows: store.rows(),
             threads: store.workspace.threads,
             filled: AtomicBool::new(false),
@@ -69,6 +72,7 @@ impl RowColumns {
             weights: self.weights.clone(),
             peers: self.peers.clone(),
             filled: AtomicBool::new(true),
+            free_features: OnceLock::new(),
             ..*self
         })
     }

@@ -10,6 +10,8 @@ use crate::memory::Buffer;
 use crate::source::{ClassIndex, label_code, quoted};
 use crate::store::{Column, Lens, NormBound, Store};
 
+/// With fewer, a pass for the exact norms is cheap, and one far-off row that is held out would matter more.
+const MANY_FEATURES: usize = 2000;
 const PURPOSE: &str = "the scales of the features";
 
 /// A factor on the loss of each row, by its class.
@@ -89,6 +91,20 @@ pub(crate) struct Weighted {
     pub passes: u64,
 }
 
+/// Without a read of the data: the norms of all rows bound those of some.
+fn hold_out(store: &Store, held_out: HeldOut) -> Result<Weighted> {
+    let (weights, mut total) = (held_out.folds.of_rows.copy_to_disk()?, 0.0);
+    weights.update_entries(|_, weight| {
+        weight[0] = held_out.share(weight[0]);
+        total += weight[0];
+    })?;
+    let (mean_weight, mut norms) = (total / store.rows() as f64, store.column_norms()?);
+    let growth = (held_out.share(f64::INFINITY) / mean_weight).sqrt();
+    norms.iter_mut().for_each(|norm| *norm = NormBound::above(norm.get() * growth));
+    let lens = Lens { weights: Some(Arc::new(weights)), scaling: None, norms: Some(norms) };
+    Ok(Weighted { store: store.through(lens)?, mean_weight, passes: 0 })
+}
+
 /// None if all weights are 1.
 pub(crate) fn weigh(
     store: &Store,
@@ -101,6 +117,11 @@ pub(crate) fn weigh(
         return Ok(None);
     } else if *by_class != ClassWeights::Equal && index.is_none() {
         return Err(Error::usage("--class-weight is for rows that have one class each; weigh others by row"));
+    }
+    if let Some(held_out) = held_out.filter(|_| {
+        *by_class == ClassWeights::Equal && !store.shape().weighted && store.features() > MANY_FEATURES
+    }) {
+        return hold_out(store, held_out).map(Some);
     }
     let factors = index.as_ref().map_or(Ok(vec![1.0]), |index| by_class.factors(store, index))?;
     let (column, budget) = (Column::zeroed(store.rows(), &store.workspace)?, &store.workspace.budget);

@@ -7,9 +7,13 @@ use crate::error::Result;
 /// The reported objective is right to this share, or is measured again.
 const REPORTED_ROUNDING: f64 = 1e-7;
 
-/// Tries to certify the best model, or `latest` if that is better. Returns `mu`, if it was summed.
-pub(crate) fn audit(progress: &mut Progress, latest: Option<&[f64]>) -> Result<Option<SavedSums>> {
-    let (task, mut saved) = (progress.task, None);
+/// Tries to certify the best model, or `latest` if that is better. Returns `mu`: the one that is `saved`, or a new one.
+pub(crate) fn audit(
+    progress: &mut Progress,
+    latest: Option<&[f64]>,
+    mut saved: Option<SavedSums>,
+) -> Result<Option<SavedSums>> {
+    let task = progress.task;
     let (certifier, tol) = (task.certifier(), progress.limits.tol);
     let is_fresh = progress.standing.latest.is_some_and(|latest| latest.is_fresh);
     if !is_fresh && progress.standing.claims_the_optimum(tol) {
@@ -25,11 +29,24 @@ pub(crate) fn audit(progress: &mut Progress, latest: Option<&[f64]>) -> Result<O
         saved = Some(sums.save_in(room)?);
         progress.end_pass(PhaseName::Audit)?;
     }
+    if let Some(sums) = saved.as_ref().filter(|_| progress.status().is_none()) {
+        judge_around_free(progress, sums)?;
+    }
     if progress.may_be_rounding() || progress.standing.claims_the_optimum(tol) {
         audit_exactly(progress, |progress| progress.status().is_none())?;
     }
     progress.end_audit();
     Ok(saved)
+}
+
+/// For a few features without a penalty, whose columns are read once in all.
+pub(crate) fn judge_around_free(progress: &mut Progress, sums: &SavedSums) -> Result<()> {
+    let Some((judgement, has_read)) = progress.task.certifier().judge_around_free(sums)? else {
+        return Ok(());
+    };
+    progress.standing.add(judgement);
+    progress.review_start();
+    if has_read { progress.end_pass(PhaseName::Audit) } else { Ok(()) }
 }
 
 /// Passes in twice the precision, while the run `may_go_on`.

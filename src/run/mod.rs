@@ -10,7 +10,7 @@ mod standing;
 mod stopping;
 mod task;
 
-pub(crate) use audit::{audit, conclude};
+pub(crate) use audit::{audit, conclude, judge_around_free};
 pub(crate) use checkpoint::{Checkpoint, ProblemChecksums, Stage, prepare_checkpoint};
 pub use method::Solver;
 pub(crate) use progress::Progress;

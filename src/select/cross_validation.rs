@@ -1,5 +1,7 @@
 //! K-fold cross-validation. A fold is held out by giving its rows the weight 0, so no data is copied.
 
+use std::ops::Range;
+
 use super::trial::{Trial, Validation};
 use super::{Grid, walk};
 use crate::error::{Error, ErrorKind, Result};
@@ -7,10 +9,14 @@ use crate::model::{About, Measure, Model};
 use crate::problem::{ClassWeights, Folds, HeldOut, Problem};
 use crate::run::{PassRecord, Settings};
 use crate::store::Column;
+use crate::train::shared_path::{self, Arrival};
 use crate::train::{Dataset, Trainer};
 
 /// A grid grows by this many points at a time, and this many times at most.
 const GROWTH: (i32, usize) = (4, 8);
+
+/// Folds that share their passes.
+const MOST_TOGETHER: usize = 10;
 
 pub(crate) struct Plan<'a> {
     pub grid: &'a Grid,
@@ -42,6 +48,14 @@ pub(crate) fn cross_validate(
     let folds = Folds::deal(store, about.kind, plan.folds)?;
     let mut lambdas =
         plan.grid.lambdas((problem.penalty, store.rows()), true, || whole.start_without_weights())?;
+    // Each fold keeps a few numbers for each feature, and more if it is standardised.
+    let each = store.features() * if problem.standardize || problem.has_terms() { 48 } else { 4 }
+        + store.workspace.budget.available() / 64;
+    let together = if shared_path::suits(&whole) {
+        (store.workspace.budget.available() / 3 / each).clamp(1, MOST_TOGETHER)
+    } else {
+        1
+    };
     drop(whole);
     let like = Model::without_weights(store, about.clone());
     let ends = plan.grid.may_grow().then(|| {
@@ -53,9 +67,13 @@ pub(crate) fn cross_validate(
         let trials =
             lambdas.iter().map(|&lambda| Trial::new(lambda, &like, validation.metric, &store.workspace));
         let mut trials = trials.collect::<Result<Vec<_>>>()?;
-        (0..job.folds.count).try_for_each(|fold| {
-            job.walk_fold(fold, (round > 0, plan.grid.begins_at_the_top()), &mut trials)
-        })?;
+        for first in (0..job.folds.count).step_by(together) {
+            job.walk_folds(
+                first..job.folds.count.min(first + together),
+                (round > 0, plan.grid.begins_at_the_top()),
+                &mut trials,
+            )?;
+        }
         validation.extend(trials, plan.measure.is_none())?;
         let ([.., before, last], true) =
             (&lambdas[..], plan.grid.may_grow() && validation.is_still_improving())
@@ -68,36 +86,48 @@ pub(crate) fn cross_validate(
 }
 
 impl Job<'_> {
-    fn walk_fold(
+    fn walk_folds(
         &self,
-        fold: usize,
+        folds: Range<usize>,
         (goes_on, begins_at_the_top): (bool, bool),
         trials: &mut [Trial],
     ) -> Result<()> {
-        let (store, held_out) = (&self.data.store, HeldOut { folds: &self.folds, fold });
+        let (store, held_out) = (&self.data.store, |fold| HeldOut { folds: &self.folds, fold });
+        let (len, monitor) = (store.features() as u64 + 1, &store.workspace.monitor);
+        let which = if folds.len() > 1 {
+            format!("folds {} to {}", folds.start + 1, folds.end)
+        } else {
+            format!("fold {}", folds.end)
+        };
         let in_fold = |error: Error| match error.kind() {
-            ErrorKind::Input => Error::input(format!("without fold {}, {error}", fold + 1)),
+            ErrorKind::Input => Error::input(format!("in {which}, {error}")),
             _ => error,
         };
-        store.workspace.monitor.note(&format!("fold {} of {}", fold + 1, self.folds.count));
-        let mut trainer =
-            Trainer::new(self.data, self.problem, self.settings, Some(held_out)).map_err(in_fold)?;
-        let (len, first) = (store.features() as u64 + 1, (fold * (store.features() + 1)) as u64);
-        if let Some(ends) = self.ends.as_ref().filter(|_| goes_on) {
-            let start = Column::wide(len, ends.width(), &store.workspace)?;
-            start.update_windows(|at, weights| ends.read(first + at, weights))?;
-            trainer.start_from(start, &self.about)?;
-        } else if begins_at_the_top {
-            trainer.start_without_weights()?;
-        }
+        monitor.note(&format!("{which} of {}", self.folds.count));
+        let prepare = |fold: usize| {
+            let mut trainer = Trainer::new(self.data, self.problem, self.settings, Some(held_out(fold)))?;
+            if let Some(ends) = self.ends.as_ref().filter(|_| goes_on) {
+                let start = Column::wide(len, ends.width(), &store.workspace)?;
+                start.update_windows(|at, weights| ends.read(fold as u64 * len + at, weights))?;
+                trainer.start_from(start, &self.about)?;
+            } else if begins_at_the_top && !shared_path::suits(&trainer) {
+                trainer.start_without_weights()?;
+            }
+            Ok(trainer)
+        };
+        let mut trainers = folds.clone().map(prepare).collect::<Result<Vec<_>>>().map_err(in_fold)?;
         let lambdas: Vec<_> = trials.iter().map(|trial| trial.lambda).collect();
-        walk(&mut trainer, &lambdas, self.on_pass, |place, fit, _| {
-            trials[place].add_fold(&fit, store, held_out)
-        })
-        .map_err(in_fold)?;
-        self.ends.iter().try_for_each(|ends| {
-            trainer.weights()?.for_each_window(|at, weights| ends.write(first + at, weights))
-        })
+        let measure = |arrival: Arrival| {
+            if folds.len() > 1 && arrival.track + 1 == folds.len() {
+                monitor.note(&format!("lambda {} of {}", arrival.place + 1, lambdas.len()));
+            }
+            trials[arrival.place].add_fold(&arrival, store, held_out(folds.start + arrival.track))
+        };
+        walk(store, &mut trainers, &lambdas, self.on_pass, measure).map_err(in_fold)?;
+        for (ends, (fold, trainer)) in self.ends.iter().cycle().zip(folds.zip(trainers)) {
+            trainer.weights()?.for_each_window(|at, weights| ends.write(fold as u64 * len + at, weights))?;
+        }
+        Ok(())
     }
 }
 

@@ -6,7 +6,8 @@ use crate::error::{Error, Result};
 use crate::model::{Metrics, Model};
 use crate::run::{PassRecord, Status};
 use crate::store::{Column, Store};
-use crate::train::{Fit, Report, Trainer};
+use crate::train::shared_path::{self, Arrival};
+use crate::train::{Report, Trainer};
 
 /// The weights that a plot follows.
 const FOLLOWED: usize = 7;
@@ -23,24 +24,37 @@ pub(crate) struct PathPoint {
     pub model: Option<String>,
 }
 
-/// Hands each lambda's place and fit to `take`. The model is then within the budget.
+/// Fits every lambda with each of `trainers`, which differ only in their rows' weights. A fit that is handed to `take`
+/// is within the budget.
 pub(crate) fn walk(
-    trainer: &mut Trainer,
+    store: &Store,
+    trainers: &mut [Trainer],
     lambdas: &[f64],
     on_pass: &dyn Fn(&PassRecord),
-    mut take: impl FnMut(usize, Fit, &Trainer) -> Result<()>,
+    mut take: impl FnMut(Arrival) -> Result<()>,
 ) -> Result<()> {
-    for (place, &lambda) in lambdas.iter().enumerate() {
-        let fit = trainer.fit(lambda, &mut |record, _| {
-            on_pass(record);
-            Ok(())
-        })?;
-        if fit.report.status == Status::Interrupted {
+    let mut take = |arrival: Arrival| {
+        if arrival.fit.report.status == Status::Interrupted {
             return Err(Error::interrupted());
         }
-        let _held = trainer.budget().reserve(fit.model.cost(), "the model's weights")?;
-        take(place, fit, trainer)?;
-        trainer.restart_clock();
+        let _held = store.workspace.budget.reserve(arrival.fit.model.cost(), "the model's weights")?;
+        take(arrival)
+    };
+    let is_shared = lambdas.len() * trainers.len() > 1 && shared_path::suits(&trainers[0]);
+    let reached = if is_shared {
+        shared_path::walk_together(store, trainers, lambdas, &mut take)?
+    } else {
+        vec![0; trainers.len()]
+    };
+    for (track, (trainer, first)) in trainers.iter_mut().zip(reached).enumerate() {
+        for (place, &lambda) in lambdas.iter().enumerate().skip(first) {
+            let fit = trainer.fit(lambda, &mut |record, _| {
+                on_pass(record);
+                Ok(())
+            })?;
+            take(Arrival { track, place, fit, trainer, rows: None })?;
+            trainer.restart_clock();
+        }
     }
     Ok(())
 }

@@ -3,12 +3,13 @@
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::model::{Measure, Model, Tally, score_store};
+use crate::model::{Measure, Model, Scored, Tally, score_store};
 use crate::problem::HeldOut;
 use crate::run::Status;
 use crate::runtime::Workspace;
+use crate::source::LabelKind;
 use crate::store::Store;
-use crate::train::Fit;
+use crate::train::shared_path::Arrival;
 
 /// A measure still improves if its last step gained this share of all that it has.
 const NOTABLE_GAIN: f64 = 1e-3;
@@ -66,13 +67,12 @@ impl<'a> Trial<'a> {
         })
     }
 
-    /// One pass.
-    pub fn add_fold(&mut self, fit: &Fit, store: &Store, held_out: HeldOut) -> Result<()> {
-        let (mut own, locate) = (Tally::new(&fit.model, Some(self.measure), self.workspace)?, |line| {
-            store.header.origins.locate(line)
-        });
-        let (mut place, mut folds) = (0, Vec::new());
-        score_store(&fit.model, store, |row| {
+    /// One pass, unless the scores came with the fit.
+    pub fn add_fold(&mut self, arrival: &Arrival, store: &Store, held_out: HeldOut) -> Result<()> {
+        let (fit, locate) = (&arrival.fit, |line| store.header.origins.locate(line));
+        let (mut own, mut place, mut folds) =
+            (Tally::new(&fit.model, Some(self.measure), self.workspace)?, 0, Vec::new());
+        let mut take = |row: Scored| {
             if place % WINDOW == 0 {
                 held_out.folds.of_rows.read_window(
                     place,
@@ -87,13 +87,28 @@ impl<'a> Trial<'a> {
             } else {
                 Ok(())
             }
-        })?;
+        };
+        match arrival.rows.filter(|_| !store.shape().weighted && store.header.labels.kind == LabelKind::One) {
+            None => score_store(&fit.model, store, take),
+            Some((labels, scores)) => {
+                labels.chunks_exact(store.shape().label_width).zip(scores).try_for_each(|(labels, score)| {
+                    take(Scored {
+                        line: 0,
+                        labels: &labels[..1],
+                        spelling: b"",
+                        weight: 1.0,
+                        scores: &[score + store.shape().extras.offset(labels)],
+                    })
+                })
+            }
+        }?;
         let (weight, metrics) = (own.weight(), own.finish(self.workspace)?);
-        self.folds.push((
+        self.folds.resize(self.folds.len().max(held_out.fold + 1), Default::default());
+        self.folds[held_out.fold] = (
             weight,
             [self.measure, Measure::Loss]
                 .map(|measure| metrics.get(measure).filter(|value| value.is_finite())),
-        ));
+        );
         self.nonzero_weights += fit.report.nonzero_weights;
         self.uncertified_folds += usize::from(fit.report.status != Status::Converged);
         Ok(())

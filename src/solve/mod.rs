@@ -1,8 +1,10 @@
 //! The default method: DA-BCD, and the exact methods that it hands over to.
 
+pub(crate) mod columns;
 mod cost;
 mod da_bcd;
 pub(crate) mod descent;
+mod entry_sample;
 pub(crate) mod hessian;
 mod interior_point;
 mod memory;
@@ -15,4 +17,3 @@ pub(crate) mod warm_start;
 mod working_set;
 
 pub(crate) use memory::{FEATURE_BYTES, least_memory};
-pub(crate) use working_set::gather;

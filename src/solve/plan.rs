@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cost::Costs;
 use super::da_bcd::DaBcd;
+use super::entry_sample::EntrySample;
 use super::interior_point::InteriorPoint;
 use super::newton::Newton;
 use super::phase::{Phase, Trail};
@@ -25,7 +26,7 @@ const TALL: f64 = 100.0;
 /// Solves until `progress` says to stop. `earlier` is the stage that ended a problem much like this
 /// one, and the one that ends this is returned.
 pub(super) fn solve(progress: &mut Progress, trail: &mut Trail, earlier: Stage) -> Result<Stage> {
-    let mut plan = Plan::new(progress);
+    let mut plan = Plan::new(progress)?;
     let (mut stage, mut source) = (plan.opening(progress, trail, earlier)?, Source::Neighbour);
     loop {
         let (mut phase, mut successor) = (begin(stage, source, progress, trail)?, None);
@@ -35,7 +36,7 @@ pub(super) fn solve(progress: &mut Progress, trail: &mut Trail, earlier: Stage) 
                 archive.value(&mut plan.turns).and_then(|()| phase.persist(archive))
             })?;
             phase.step(progress)?;
-            successor = phase.used_features().and_then(|used| plan.cheaper_stage(progress, used));
+            successor = phase.used_features().map_or(Ok(None), |used| plan.cheaper_stage(progress, used))?;
         }
         let is_exhausted = !phase.is_paying();
         phase.finish(trail)?;
@@ -66,6 +67,7 @@ fn begin<'a>(
 
 struct Plan {
     costs: Costs,
+    entries: EntrySample,
     newton_fits: bool,
     interior_point_fits: bool,
     turns: Turns,
@@ -81,18 +83,19 @@ struct Turns {
 }
 
 impl Plan {
-    fn new(progress: &Progress) -> Self {
+    fn new(progress: &Progress) -> Result<Self> {
         let task = progress.task;
         let fits = |least: Option<usize>| {
             task.peers().all(least.is_some_and(|least| least <= task.budget().available()))
         };
         let earliest = if task.settings.polish == Polish::Auto { 0 } else { u64::MAX };
-        Self {
+        Ok(Self {
             costs: Costs::new(task),
+            entries: EntrySample::take(task)?,
             newton_fits: fits(Newton::least_memory(task)),
             interior_point_fits: fits(InteriorPoint::least_memory(task)),
             turns: Turns { earliest, marks: [(0, 1.0); 2], obstructed: 0 },
-        }
+        })
     }
 
     /// Where there is a start already, or the data is tall, DA-BCD need not find one.
@@ -134,14 +137,14 @@ impl Plan {
     }
 
     /// After a pass of DA-BCD: the stage that should take over, if any.
-    fn cheaper_stage(&mut self, progress: &Progress, used_features: usize) -> Option<Stage> {
+    fn cheaper_stage(&mut self, progress: &Progress, used_features: usize) -> Result<Option<Stage>> {
         let (passes, gap, turns) = (progress.passes, progress.gap(), &mut self.turns);
         if passes.is_power_of_two() {
             turns.marks = [turns.marks[1], (passes, gap)];
         }
         // Any of them needs two passes to show anything.
         if passes < turns.earliest || progress.passes_left() < 2 || !progress.is_running() {
-            return None;
+            return Ok(None);
         }
         let (then, gap_then) = turns.marks[0];
         let gain_a_pass = (gap_then / gap).ln().max(0.0) / (passes - then) as f64;
@@ -149,13 +152,14 @@ impl Plan {
         if passes >= 2
             && passes_to_go > working_set::ROUND_PASSES
             && working_set::suits(progress.task, used_features)
+            && self.entries.share_in_use(progress)? <= working_set::LARGEST_SHARE
         {
-            return Some(Stage::WorkingSet);
+            return Ok(Some(Stage::WorkingSet));
         }
-        self.second_order_stage(progress).filter(|&stage| {
+        Ok(self.second_order_stage(progress).filter(|&stage| {
             let effort = self.costs.effort(stage, used_features);
             passes_to_go > effort.in_passes && passes as f64 >= effort.wait
-        })
+        }))
     }
 
     /// Has the certifier look at what a turn has left, if it may end the run.
@@ -169,7 +173,7 @@ impl Plan {
             progress.give_up();
             return Ok(());
         }
-        trail.mu = audit(progress, trail.latest.as_deref())?.or(trail.mu.take());
+        trail.mu = audit(progress, trail.latest.as_deref(), trail.mu.take())?;
         self.turns.obstructed += u32::from(is_exhausted && progress.obstacle().is_some());
         if self.turns.obstructed >= OBSTRUCTED_TURNS && progress.limits.can_stall {
             progress.give_up();

@@ -10,7 +10,7 @@ use crate::problem::{ElasticNet, Objective, RowColumns};
 use crate::run::{Limits, Progress, Stage, Task};
 
 /// A sample is one row in so many, and is itself started from a sample.
-const THINNING: usize = 16;
+const THINNING: usize = 8;
 /// For each variable, the fewest rows that make a good start.
 const LEAST_ROWS: f64 = 30.0;
 /// Its solve ends within this share of what sampling costs anyway, or after this many passes.

@@ -5,7 +5,7 @@ use super::phase::Trail;
 use super::plan;
 use crate::certify::SavedSums;
 use crate::error::Result;
-use crate::run::{Progress, Stage};
+use crate::run::{Progress, Stage, judge_around_free};
 use crate::store::Column;
 
 /// A forecast goes at most this many times as far as the step that it is made from.
@@ -35,7 +35,8 @@ impl WarmStart {
             let judgement = self.mu.as_ref().map(|mu| certifier.judge_saved(mu)).transpose()?.flatten();
             judgement.into_iter().for_each(|judgement| progress.offer_bound(judgement));
             progress.review_start();
-            return Ok(());
+            let may_do = progress.status().is_none() && progress.gap() <= progress.limits.tol;
+            return self.mu.iter().filter(|_| may_do).try_for_each(|mu| judge_around_free(progress, mu));
         }
         let room = task.zero_column()?;
         // A model from elsewhere comes without dual variables, and its slopes are the nearest thing.

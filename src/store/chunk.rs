@@ -156,7 +156,8 @@ pub(super) fn decode(
     let weights = rows.weights.append(count * usize::from(shape.weighted))?;
     let lines = lines.map(|lines| lines.append(count)).transpose()?;
     let (ends, ids) = (rows.ends.append(if_sparse(count))?, rows.ids.append(if_sparse(entries))?);
-    let (mut from, wants_features) = (Unpacker::new(bytes), shape.features == stored.features);
+    let (mut from, wants_features) =
+        (Unpacker::new(bytes), (shape.features, shape.layout) == (stored.features, stored.layout));
     let decoded = with_values!(&mut rows.values, |values| {
         let values = values.append(if wants_features { entries } else { 0 })?;
         vectorized(

@@ -15,11 +15,12 @@ pub(crate) use column::Column;
 pub(crate) use container::{Container, ContainerWriter, FileKind, Section, encode};
 pub(crate) use header::{CHUNK_BYTES, NormBound, Origins};
 pub(crate) use read::{
-    BlockOrder, BlockStream, BlockWish, ChunkReader, Duals, Lens, Scaling, Segment, Spread, Store, Streams,
+    BlockOrder, BlockStream, BlockWish, Census, ChunkReader, Duals, Lens, Scaling, Segment, Spread, Store,
+    Streams,
 };
 pub(crate) use sorter::{Merger, RunWriter, Runs, sort_key};
 pub use write::Conversion;
 pub(crate) use write::{
-    Input, PackedChunk, Provenance, StoreWriter, Written, convert, convert_matrix, joined_name,
-    open_or_convert,
+    Input, PackedChunk, Provenance, StoreWriter, Written, convert, convert_matrix, gather, gathering_cost,
+    joined_name, open_or_convert,
 };

@@ -13,9 +13,9 @@ use crate::run::{
     conclude,
 };
 use crate::solve::descent::BlockDescent;
+use crate::solve::least_memory;
 use crate::solve::warm_start::WarmStart;
-use crate::solve::{gather, least_memory};
-use crate::store::{Column, Store};
+use crate::store::{Column, Store, gather};
 
 /// The tolerance, and the most passes over its few columns, for the model without penalised weights.
 const AT_REST: (f64, u64) = (1e-9, 60);
@@ -101,7 +101,7 @@ impl Driver {
         };
         let kept: Vec<u32> =
             (0..objective.terms.as_ref().map_or(0, |_| store.features() as u32)).filter(is_kept).collect();
-        let small = gather(&task, &kept)?;
+        let small = gather(store, &task.norms, &kept)?;
         let terms = objective.terms.as_ref().map(|terms| terms.of_some(&kept, &small)).transpose()?;
         let (terms, penalty) =
             (terms.map(|terms| terms.at_rest().into()), ElasticNet { l1: f64::MIN_POSITIVE, l2: 0.0 });
@@ -124,6 +124,21 @@ impl Driver {
         (self.model, self.warm.loss) = (Some(model), Some(progress.cost().loss));
         self.warm.mu = Some(sums.save_in(room)?);
         Ok(reach)
+    }
+
+    /// Starts from a model that was found elsewhere, with its loss, its dual variables and their `mu`.
+    pub fn start_with(
+        &mut self,
+        (model, loss): (Column, f64),
+        (duals, mu): (&[f64], SavedSums),
+        labels: &[f64],
+    ) -> Result<()> {
+        if !self.columns.are_filled() {
+            self.columns.labels.write(0, labels)?;
+            self.columns.mark_filled();
+        }
+        (self.model, self.warm.loss, self.warm.mu) = (Some(model), Some(loss), Some(mu));
+        self.columns.duals.write(0, duals)
     }
 
     /// Whether a row that has a weight is fitted so well that its slope underflows.
@@ -194,7 +209,7 @@ fn minimise(progress: &mut Progress, warm: &mut WarmStart, has_start: bool) -> R
         match method(solver).1 {
             None => warm.descend(progress)?,
             Some(solve) if progress.is_running() => solve(task, progress, warm.mu.take())?,
-            Some(_) => warm.mu = audit(progress, None)?,
+            Some(_) => warm.mu = audit(progress, None, None)?,
         }
     }
     conclude(progress).map(|()| progress.status().unwrap_or(Status::Stalled))

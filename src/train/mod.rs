@@ -5,6 +5,7 @@ mod driver;
 mod free;
 mod reach;
 mod report;
+pub(crate) mod shared_path;
 mod trainer;
 mod view;
 

@@ -5,11 +5,13 @@ use std::time::{Duration, Instant};
 use super::driver::{Driver, Outcome, Run};
 use super::view::View;
 use super::{Dataset, PhaseTally, Reach, Report, Seconds, free};
+use crate::certify::SavedSums;
 use crate::error::{Error, Result};
 use crate::memory::{Budget, Buffer, peak_resident_bytes};
 use crate::model::{About, Model, Training};
 use crate::problem::{HeldOut, Objective, OutputKind, Problem};
-use crate::run::{OnPass, ProblemChecksums, Settings, Status};
+use crate::run::{OnPass, PhaseName, ProblemChecksums, Settings, Status};
+use crate::solve::columns::SparseModel;
 use crate::store::{Column, Scaling, Store};
 
 /// A trained model, and how the training went.
@@ -26,7 +28,7 @@ pub struct Fit {
 pub(crate) struct Trainer<'a> {
     data: &'a Dataset,
     problem: &'a Problem,
-    settings: &'a Settings,
+    pub(super) settings: &'a Settings,
     /// The data as the solver sees it, if that differs.
     view: Option<Store>,
     objective: Objective,
@@ -35,7 +37,7 @@ pub(crate) struct Trainer<'a> {
     checksums: [crc32fast::Hasher; 2],
     /// What the next fit's report begins with: its clocks, and the passes made for it.
     since: Stopwatch,
-    passes: u64,
+    pub(super) passes: u64,
 }
 
 struct Stopwatch {
@@ -145,6 +147,40 @@ impl<'a> Trainer<'a> {
             self.settings,
             self.problem.penalty.l1_ratio(),
         )
+    }
+
+    /// The rows and the problem as the solver sees them.
+    pub(super) fn seen(&self) -> (&Store, &Objective) {
+        (self.view.as_ref().unwrap_or(&self.data.store), &self.objective)
+    }
+
+    pub(super) fn objective_at(&self, lambda: f64) -> Objective {
+        let mut objective = self.objective.clone();
+        objective.set_lambda(self.problem.penalty, lambda);
+        objective
+    }
+
+    /// Fits from a model that was found in so many shared `passes`. Says whether that needed no change.
+    pub(super) fn fit_proposed(
+        &mut self,
+        lambda: f64,
+        (model, loss): (&SparseModel, f64),
+        duals: (&[f64], SavedSums),
+        labels: &[f64],
+        passes: u64,
+    ) -> Result<(Fit, bool)> {
+        let (view, mut is_unchanged) = (self.seen().0, true);
+        let column = Column::zeroed(view.features() as u64 + 1, &view.workspace)?;
+        model.for_each_in_units(view, &self.objective, |feature, weight| {
+            column.write(feature as u64, &[weight])
+        })?;
+        self.driver.start_with((column, loss), duals, labels)?;
+        self.passes += passes;
+        let fit = self.fit(lambda, &mut |record, _| {
+            is_unchanged &= record.phase == PhaseName::Audit;
+            Ok(())
+        })?;
+        Ok((fit, is_unchanged))
     }
 
     /// What weights without a penalty call for once they are fitted: that there is an optimum, and their errors.

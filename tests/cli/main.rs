@@ -9,6 +9,7 @@ mod commands;
 mod failures;
 mod family;
 mod formats;
+mod genotypes;
 mod glm;
 mod inputs;
 mod liblinear;
@@ -19,6 +20,7 @@ mod optima;
 #[cfg(feature = "mpi")]
 mod ranks;
 mod selection;
+mod shapes;
 #[cfg(target_os = "linux")]
 mod shell;
 mod solvers;

@@ -80,7 +80,7 @@ fn dense_rows_hold_the_limit_through_newtons_method() {
     let folder = large_store(Synthetic::new(80_000, 200, 200), 16);
     let report =
         fit_within(&folder, 16, "store --loss squared --tol 1e-8 --threads 64 --page-cache drop", None);
-    assert!(report["status"] == "converged" && report["phases"][1]["phase"] == "newton", "{report}");
+    assert!(report["status"] == "converged" && report["phases"][0]["phase"] == "newton", "{report}");
 }
 
 #[test]

@@ -14,7 +14,7 @@ use super::Obstacle;
 use super::gram::Gram;
 use super::measure::DOUBLE_EPSILON;
 use crate::certify::duals::{DualCell, feasible_slopes};
-use crate::certify::{Certificate, Certifier, Judgement};
+use crate::certify::{Certificate, Certifier, Judgement, Rounding};
 use crate::error::Result;
 use crate::matrix::{Rows, with_values};
 use crate::memory::{Buffer, MIB};
@@ -47,6 +47,38 @@ pub(crate) struct Correction<'a> {
     passes: usize,
     /// Whether another pass may do better.
     is_promising: bool,
+}
+
+/// How near the dual variables are to some whose large features cost nothing.
+pub(super) struct Distance {
+    pub gram: Gram,
+    /// For each variable, the `mu` that those have.
+    pub aims: Vec<f64>,
+    residuals: Vec<f64>,
+    from_centres: Vec<f64>,
+    rounding: f64,
+    /// The most of any room that the change uses.
+    pub share: f64,
+    full_cost: f64,
+    /// The most that each output's sum is from 0.
+    intercepts: Vec<f64>,
+}
+
+impl Distance {
+    /// Takes what the change can cost off a bound.
+    pub fn finish(&self, certificate: Certificate) -> Result<Judgement> {
+        let of_centres: f64 = self
+            .intercepts
+            .iter()
+            .enumerate()
+            .map(|(output, size)| certificate.centre(output).abs() * size)
+            .sum();
+        certificate.finish_less(if self.share <= 1.0 {
+            self.share * self.full_cost + of_centres
+        } else {
+            f64::INFINITY
+        })
+    }
 }
 
 /// One row's dual variables over its weight.
@@ -134,26 +166,32 @@ impl Correction<'_> {
         self.is_promising
     }
 
-    /// One read of the data. Returns its bound, and the large column that spoils it most, if any does.
-    pub fn pass(&mut self) -> Result<(Judgement, Option<Obstacle>)> {
-        let Certifier { objective, store, all_rows, .. } = self.certifier;
-        let outputs = objective.outputs;
-        let term_of = |feature: usize| match objective.terms {
+    fn term_of(&self, feature: usize) -> Term {
+        let Certifier { objective, store, .. } = self.certifier;
+        match objective.terms {
             _ if feature == store.features() => Term::FREE,
             Some(_) => objective.bound_term(feature),
             None => Term { l1: objective.threshold(), ..Term::FREE },
-        };
-        let (gram, full_cost) = self.sum_rows()?;
-        let rounding = (all_rows + outputs as f64 + 16.0) * DOUBLE_EPSILON;
+        }
+    }
+
+    fn is_intercept(&self, variable: usize) -> bool {
+        self.large[variable / self.certifier.objective.outputs] == self.certifier.store.features()
+    }
+
+    /// One read of the data, whose values may be off by the share `inexact`.
+    pub(super) fn measure(&mut self, inexact: f64) -> Result<Distance> {
+        let Certifier { objective, all_rows, .. } = self.certifier;
+        let ((gram, full_cost), outputs) = (self.sum_rows()?, objective.outputs);
+        let rounding = (all_rows + outputs as f64 + 16.0) * DOUBLE_EPSILON + inexact;
         let cell_of = |variable: usize| self.large[variable / outputs] * outputs + variable % outputs;
-        let is_intercept = |variable: usize| self.large[variable / outputs] == store.features();
 
         // A cell aims at the nearest value that costs nothing. The margin is for the rounding of lambda.
         let (mut aims, mut residuals, mut sizes, mut from_centres) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (variable, &centre) in self.centres.iter().enumerate() {
             let [high, low, size] = self.sums[cell_of(variable)];
-            let term = term_of(self.large[variable / outputs]);
+            let term = self.term_of(self.large[variable / outputs]);
             let [below, above] = [term.upper, term.lower].map(|bound| {
                 if bound.is_finite() { f64::INFINITY } else { term.l1 * (1.0 - 8.0 * f64::EPSILON) }
             });
@@ -166,13 +204,34 @@ impl Correction<'_> {
         }
         // Under a joint loss the last intercept's sum follows from the others'.
         let unsettled = (0..aims.len()).filter(|&variable| {
-            is_intercept(variable) && !gram.keeps(variable) && self.sums[cell_of(variable)][2] != 0.0
+            self.is_intercept(variable) && !gram.keeps(variable) && self.sums[cell_of(variable)][2] != 0.0
         });
         let is_balanced = unsettled.count() <= usize::from(objective.is_joint());
         let share = if is_balanced { gram.most_length(&sizes) } else { f64::INFINITY };
 
-        let mut certificate =
-            Certificate::of_balanced(Certifier { columns: &self.corrected, ..self.certifier })?;
+        let intercepts = sizes[..outputs * usize::from(objective.intercept)].to_vec();
+        Ok(Distance { gram, aims, residuals, from_centres, rounding, share, full_cost, intercepts })
+    }
+
+    /// Whether it has all the features of its store.
+    pub(super) fn has_all_features(&self) -> bool {
+        self.places
+            .iter()
+            .map(|own| own.0)
+            .take(self.certifier.store.features())
+            .eq(0..self.certifier.store.features())
+    }
+
+    /// One read of the data. Returns its bound, and the large column that spoils it most, if any does.
+    pub fn pass(&mut self) -> Result<(Judgement, Option<Obstacle>)> {
+        let distance = self.measure(0.0)?;
+        let (Certifier { objective, store, .. }, &Distance { ref gram, ref aims, rounding, share, .. }) =
+            (self.certifier, &distance);
+        let (outputs, term_of) = (objective.outputs, |feature| self.term_of(feature));
+        let mut certificate = Certificate::of_balanced(
+            Certifier { columns: &self.corrected, ..self.certifier },
+            Rounding::fresh(0, 0),
+        )?;
         let (mut mu, mut slack, mut worst) = (vec![0.0; outputs], vec![0.0; outputs], (0.0, None));
         for (feature, sums) in self.sums.chunks_exact(outputs).take(store.features()).enumerate() {
             let first = self.first_variable(feature);
@@ -196,17 +255,10 @@ impl Correction<'_> {
             }
             certificate.add_feature(&mu, &slack);
         }
-        let intercepts = (0..sizes.len()).filter(|&variable| is_intercept(variable));
-        let of_centres: f64 = intercepts.map(|output| certificate.centre(output).abs() * sizes[output]).sum();
-        let judgement = certificate.finish_less(if share <= 1.0 {
-            share * full_cost + of_centres
-        } else {
-            f64::INFINITY
-        })?;
-
+        let judgement = distance.finish(certificate)?;
         // Values within lambda need not add up as their columns do, but their centres always will.
-        let next = gram.solve(if self.passes == 0 { &residuals } else { &from_centres });
-        let repeats = (0..aims.len()).any(|variable| !gram.keeps(variable) && !is_intercept(variable));
+        let next = gram.solve(if self.passes == 0 { &distance.residuals } else { &distance.from_centres });
+        let repeats = (0..aims.len()).any(|variable| !gram.keeps(variable) && !self.is_intercept(variable));
         self.shifts.iter_mut().zip(&next).for_each(|(shift, next)| *shift += next);
         self.passes += 1;
         let has_features = self.large.len() > usize::from(objective.intercept);
@@ -216,7 +268,7 @@ impl Correction<'_> {
         Ok((judgement, worst.1))
     }
 
-    fn first_variable(&self, feature: usize) -> Option<usize> {
+    pub(super) fn first_variable(&self, feature: usize) -> Option<usize> {
         let found = self.places.binary_search_by_key(&feature, |place| place.0).ok()?;
         Some(self.places[found].1 * self.certifier.objective.outputs)
     }

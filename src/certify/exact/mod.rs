@@ -1,6 +1,7 @@
 //! Passes in twice the precision, on the data as it is stored, for when rounding is what keeps the gap open.
 
 mod correction;
+mod few_free;
 mod gram;
 mod measure;
 mod obstacle;

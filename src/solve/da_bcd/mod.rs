@@ -7,9 +7,11 @@
 
 mod averages;
 mod mean_bound;
+mod repair;
 
 use averages::Averages;
 use mean_bound::MeanBound;
+use repair::Repair;
 
 use super::descent::{BlockDescent, Momentum, Observed, Steps, Survey, Sweep};
 use super::phase::{Phase, Trail};
@@ -26,6 +28,7 @@ pub(super) struct DaBcd<'a> {
     momentum: Momentum,
     averages: Option<Averages>,
     mean_bound: Option<MeanBound>,
+    repair: Repair,
     /// The Lagrangian and the bound at the end of the last pass.
     last_values: Option<(f64, f64)>,
     used_features: usize,
@@ -51,7 +54,16 @@ impl<'a> DaBcd<'a> {
             )
         })?;
         let (momentum, used_features) = (Momentum::new(), task.features() + 1);
-        Ok(Self { task, descent, momentum, averages, mean_bound, last_values: None, used_features })
+        Ok(Self {
+            task,
+            descent,
+            momentum,
+            averages,
+            mean_bound,
+            repair: Repair::default(),
+            last_values: None,
+            used_features,
+        })
     }
 
     fn descend(&mut self, progress: &mut Progress) -> Result<()> {
@@ -62,6 +74,18 @@ impl<'a> DaBcd<'a> {
 
         // At a kink the iterates circle the optimum, and momentum would widen the circle.
         let smooth = task.objective.loss.smoothness().is_finite();
+        let was_repairing = self.repair.is_under_way();
+        if smooth && task.objective.penalty.l2 == 0.0 && task.settings.eta.is_none() {
+            self.repair.review(
+                progress,
+                progress.cost().gap(survey.estimate),
+                survey.used_features,
+                &mut self.descent.steps,
+            );
+        }
+        if was_repairing || self.repair.is_under_way() {
+            return self.descent.hold();
+        }
         let overshot = smooth && self.momentum.overshot(cost.value, progress.gap() * progress.cost().value);
         if overshot {
             self.descent.centre.restrain_drift();
@@ -106,6 +130,7 @@ impl Phase for DaBcd<'_> {
         self.averages.iter_mut().try_for_each(|averages| averages.persist(archive))?;
         self.mean_bound.iter_mut().try_for_each(|mean| mean.persist(archive))?;
         archive.value(&mut self.momentum)?;
+        archive.value(&mut self.repair)?;
         archive.value(&mut self.last_values)?;
         archive.value(&mut self.used_features)
     }

@@ -149,11 +149,11 @@ impl<'a> Centre<'a> {
     }
 
     /// Moves the centre to the weights, and on by `momentum` times their move from `latest`, which
-    /// they replace. Given the steps that the pass took, it also watches for drift.
+    /// they replace; without that, to `latest`. Given the steps that the pass took, it also watches for drift.
     pub fn advance(
         &mut self,
         latest: &mut [f64],
-        momentum: f64,
+        momentum: Option<f64>,
         (steps_taken, steps): (Option<Steps>, &Steps),
         subproblem: &mut Subproblem,
     ) -> Result<()> {
@@ -178,8 +178,12 @@ impl<'a> Centre<'a> {
                     fill_inverse_steps(task, steps, drift, &features, &mut inverse_steps);
                     let (latest, inverse_steps) =
                         (&mut latest[features.start * outputs..][..len], &inverse_steps[..len]);
+                    let (moves, momentum) = (momentum.is_some(), momentum.unwrap_or(0.0));
                     for cell in 0..len {
-                        let (weight, mu) = (weights[cell], scaled_centres[cell] - prox_inputs[cell]);
+                        let (weight, mu) = (
+                            if moves { weights[cell] } else { latest[cell] },
+                            scaled_centres[cell] - prox_inputs[cell],
+                        );
                         scaled_centres[cell] =
                             inverse_steps[cell] * (weight + momentum * (weight - latest[cell]));
                         (prox_inputs[cell], latest[cell]) = (scaled_centres[cell] - mu, weight);

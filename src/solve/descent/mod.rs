@@ -37,6 +37,8 @@ pub(crate) struct BlockDescent<'a> {
     pub random: Pcg64Mcg,
     error: RunningError,
     passes_to_rebuild: u64,
+    /// Whether `latest` has been measured.
+    is_held: bool,
 }
 
 /// What a pass found.
@@ -85,6 +87,7 @@ impl<'a> BlockDescent<'a> {
             },
             random: task.random(progress.passes + progress.working_set_passes),
             error: RunningError::default(),
+            is_held: false,
             latest: model,
             task,
             stream,
@@ -103,6 +106,7 @@ impl<'a> BlockDescent<'a> {
         archive.items(&mut self.latest)?;
         archive.value(&mut self.steps)?;
         archive.value(&mut self.error)?;
+        archive.value(&mut self.is_held)?;
         archive.value(&mut self.passes_to_rebuild)?;
         archive.value(&mut self.random)
     }
@@ -144,7 +148,8 @@ impl<'a> BlockDescent<'a> {
         after_sweep: impl Fn(&mut Centre, &Steps, &mut Subproblem) -> Result<()>,
     ) -> Result<Sweep> {
         let (task, latest, sweeps) = (self.task, &self.latest[..], self.task.settings.sweeps());
-        let measure = |rows: &_| task.objective.loss_of(latest, rows);
+        let is_held = self.is_held;
+        let measure = |rows: &_| if is_held { f64::INFINITY } else { task.objective.loss_of(latest, rows) };
         let loss = if !self.copies.is_empty() {
             self.subproblem.sweep_together(
                 &mut self.copies,
@@ -195,7 +200,19 @@ impl<'a> BlockDescent<'a> {
 
     /// Moves the centre to the weights, and on by `momentum`. Given the steps that the pass took, it watches for drift.
     pub fn advance(&mut self, momentum: f64, steps_taken: Option<Steps>) -> Result<()> {
-        self.centre.advance(&mut self.latest, momentum, (steps_taken, &self.steps), &mut self.subproblem)
+        self.is_held = false;
+        self.centre.advance(
+            &mut self.latest,
+            Some(momentum),
+            (steps_taken, &self.steps),
+            &mut self.subproblem,
+        )
+    }
+
+    /// Puts the centre at the model that was last measured, which the next pass need not measure again.
+    pub fn hold(&mut self) -> Result<()> {
+        self.is_held = true;
+        self.centre.advance(&mut self.latest, None, (None, &self.steps), &mut self.subproblem)
     }
 
     /// Gives up its memory, but for the latest model and `mu`.

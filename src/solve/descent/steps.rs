@@ -8,7 +8,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::run::Task;
-use crate::solve::subproblem::Movement;
+use crate::solve::subproblem::{Movement, useful_copies};
 
 /// The ratio of those two distances, squared, at which passes gained most in our measurements.
 const SMOOTH_RATIO: f64 = 0.4;
@@ -107,6 +107,15 @@ impl Steps {
         }
     }
 
+    /// Longer by this factor.
+    pub fn lengthened(self, factor: f64) -> Self {
+        Self {
+            per_square: self.per_square / factor,
+            intercept_inverse_step: self.intercept_inverse_step / factor,
+            ..self
+        }
+    }
+
     /// With a proximal term on the intercept alone.
     pub fn only_for_intercept(self) -> Self {
         Self { per_square: 0.0, ..self }
@@ -184,6 +193,7 @@ impl Steps {
 fn first_eta(task: &Task, wanted: f64) -> f64 {
     let (penalty, rows) = (task.objective.penalty, task.all_rows);
     let stride = task.features() / SAMPLE + 1;
+
     // A column shorter than the l1 threshold seldom gets a weight, and then adds no stiffness.
     let norms = task.norms.iter().step_by(stride).map(|norm| norm.get()).filter(|&norm| norm > penalty.l1);
     let mean_squares: Vec<f64> = norms.map(|norm| norm * norm / rows).collect();
@@ -196,7 +206,10 @@ fn first_eta(task: &Task, wanted: f64) -> f64 {
         && total(&|square| square / penalty.l2) <= NEEDS_NO_CENTRE * wanted
     {
         let largest = task.norms.iter().fold(0.0f64, |largest, norm| largest.max(norm.get()));
-        return (1e5 * largest * largest / rows / penalty.l2).max(wanted);
+        // Copies make every row stiffer, so with them the steps start where they can adapt to that.
+        let has_copies = task.peers().ranks() > 1 || useful_copies(task).is_some_and(|copies| copies > 1);
+        let times = if has_copies { 10.0 } else { 1e5 };
+        return (times * largest * largest / rows / penalty.l2).max(if has_copies { 0.0 } else { wanted });
     }
     let mut eta = wanted / total(&|_| 1.0).max(1.0);
     let free = task.objective.free_features(task.features()).count() as f64;

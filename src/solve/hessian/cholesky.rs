@@ -3,7 +3,7 @@
 use crate::matrix::Row;
 
 /// The upper triangle `R` of `R' R`, by rows, in the top left corner of a square.
-pub(super) struct Cholesky<'a> {
+pub(crate) struct Cholesky<'a> {
     cells: &'a mut [f64],
     stride: usize,
     len: usize,

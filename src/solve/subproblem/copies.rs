@@ -31,9 +31,7 @@ fn round_entries(task: &Task) -> usize {
 pub(in crate::solve) fn useful_copies(task: &Task) -> Option<usize> {
     let (store, entries) = (task.store, task.store.entries_of(0..task.store.chunk_count()));
     let is_short = store.shape().layout == Layout::Sparse && entries <= SHORT_ROW * store.rows() as usize;
-    let suits = (is_short || std::env::var("COPIES").is_ok())
-        && task.objective.structure.is_none()
-        && task.settings.solver == Solver::DaBcd;
+    let suits = is_short && task.objective.structure.is_none() && task.settings.solver == Solver::DaBcd;
     Some((entries / (LEAST_ROUNDS * round_entries(task))).min(store.workspace.threads))
         .filter(|&copies| suits && copies > 0)
 }

@@ -1,6 +1,7 @@
 //! Opens a store, and streams its rows in blocks.
 
 mod calls;
+mod census;
 mod lens;
 mod moments;
 mod order;
@@ -10,6 +11,7 @@ mod segments;
 mod stream;
 mod streams;
 
+pub(crate) use census::Census;
 pub(crate) use lens::Lens;
 pub(crate) use moments::Spread;
 pub(crate) use order::BlockOrder;

@@ -9,7 +9,7 @@ const MAX_SEGMENT_BYTES: usize = 4 * MIB;
 
 /// With this many, passes gain nearly as much as if all rows were shuffled together.
 const SEGMENTS_PER_BLOCK: usize = 6;
-const SHORT_ROW_SEGMENTS: usize = 24;
+const SHORT_ROW_SEGMENTS: usize = 12;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Streams<'a> {
@@ -17,12 +17,26 @@ pub(crate) struct Streams<'a> {
     /// The numbers that travel with each row.
     outputs: usize,
     least_blocks: usize,
+    segment_bytes: usize,
 }
 
 impl<'a> Streams<'a> {
     /// `least_blocks` counts those of all ranks.
     pub fn new(store: &'a Store, outputs: usize, least_blocks: usize) -> Self {
-        Self { store, outputs, least_blocks: least_blocks.div_ceil(store.workspace.peers.ranks()) }
+        let segment_bytes = (store.workspace.budget.limit() / 512).min(MAX_SEGMENT_BYTES);
+        Self {
+            store,
+            outputs,
+            least_blocks: least_blocks.div_ceil(store.workspace.peers.ranks()),
+            segment_bytes,
+        }
+    }
+
+    /// With segments of at least so many rows, as far as those take a sixteenth of the memory.
+    pub fn with_rows(self, rows: usize) -> Self {
+        let bytes =
+            (self.store.decoded_bytes() / self.store.rows() as usize * rows).min(self.available() / 16);
+        Self { segment_bytes: self.segment_bytes.max(bytes), ..self }
     }
 
     fn available(self) -> usize {
@@ -30,7 +44,7 @@ impl<'a> Streams<'a> {
     }
 
     fn wish(self, segments_per_block: usize, least_blocks: usize) -> BlockWish {
-        let segment_bytes = (self.store.workspace.budget.limit() / 512).min(MAX_SEGMENT_BYTES);
+        let segment_bytes = self.segment_bytes;
         let least_segments =
             if least_blocks > 1 { least_blocks.saturating_mul(SEGMENTS_PER_BLOCK) } else { 1 };
         BlockWish {
@@ -55,16 +69,7 @@ impl<'a> Streams<'a> {
     /// The same for so many `solvers` side by side. Short rows tie a segment's dual variables together more tightly,
     /// so their blocks mix more segments.
     pub fn of_short_rows(self, kept: usize, solvers: usize) -> Result<BlockStream<'a>> {
-        self.open(
-            kept,
-            BlockWish {
-                solvers,
-                ..self.wish(
-                    std::env::var("SEG").map_or(SHORT_ROW_SEGMENTS, |v| v.parse().unwrap()),
-                    self.least_blocks,
-                )
-            },
-        )
+        self.open(kept, BlockWish { solvers, ..self.wish(SHORT_ROW_SEGMENTS, self.least_blocks) })
     }
 
     /// The same with blocks as large as fit, for methods that converge faster with fewer of them.

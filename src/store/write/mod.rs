@@ -5,6 +5,7 @@ mod cohort;
 mod conversion;
 mod convert;
 mod feature_set;
+mod gather;
 mod genotypes;
 mod input;
 mod ranks;
@@ -16,5 +17,6 @@ mod writer;
 
 pub use conversion::Conversion;
 pub(crate) use convert::{convert, convert_matrix, open_or_convert};
+pub(crate) use gather::{gather, gathering_cost};
 pub(crate) use input::{Input, joined_name};
 pub(crate) use writer::{PackedChunk, Provenance, StoreWriter, Written};

@@ -1,10 +1,9 @@
-//! Copies the columns of a working set into a store of their own.
+//! Copies some columns into a store of their own.
 
 use crate::error::Result;
 use crate::matrix::{FeatureIndex, Layout, Row, Rows, Shape, Value, vectorized, with_values};
 use crate::memory::{Buffer, MIB};
-use crate::run::Task;
-use crate::store::{PackedChunk, Provenance, Store, StoreWriter};
+use crate::store::{NormBound, PackedChunk, Provenance, Store, StoreWriter, Streams};
 
 const PURPOSE: &str = "the working set";
 
@@ -17,25 +16,25 @@ struct Lane {
 }
 
 /// What gathering needs beyond a stream of the data.
-pub(super) fn least_memory(task: &Task, chosen: usize) -> usize {
-    lane_cost(task, chosen) + task.features() / 2 + MIB
+pub(crate) fn gathering_cost(store: &Store, chosen: usize) -> usize {
+    lane_cost(store, chosen) + store.features() / 2 + MIB
 }
 
-fn lane_cost(task: &Task, chosen: usize) -> usize {
-    let (rows, entries) = task.streams().largest_segment();
-    let (shape, entries) = (task.store.shape(), entries.min(rows * chosen));
+fn lane_cost(store: &Store, chosen: usize) -> usize {
+    let (rows, entries) = Streams::new(store, 1, 1).largest_segment();
+    let (shape, entries) = (store.shape(), entries.min(rows * chosen));
     Rows::cost(shape, rows, entries)
         + PackedChunk::cost(shape, rows, entries)
         + 2 * Buffer::<f64>::cost(chosen + 1)
 }
 
 /// One pass. The rows keep their order, so their dual variables serve the new store as they are.
-pub(crate) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
-    let (budget, workspace) = (task.budget(), &task.store.workspace);
-    let layout = if chosen.is_empty() { Layout::Sparse } else { task.store.shape().layout };
-    let shape = Shape { features: chosen.len(), layout, ..task.store.shape() };
+pub(crate) fn gather(store: &Store, all_norms: &[NormBound], chosen: &[u32]) -> Result<Store> {
+    let (budget, workspace) = (&store.workspace.budget, &store.workspace);
+    let layout = if chosen.is_empty() { Layout::Sparse } else { store.shape().layout };
+    let shape = Shape { features: chosen.len(), layout, ..store.shape() };
     let index = FeatureIndex::new(budget, chosen)?;
-    let (mut stream, width) = task.streams().for_scanning(lane_cost(task, chosen.len()), 1)?;
+    let (mut stream, width) = Streams::new(store, 1, 1).for_scanning(lane_cost(store, chosen.len()), 1)?;
     let (most_rows, most_entries) = stream.largest_segment();
     let most_entries = most_entries.min(most_rows * chosen.len());
     let lane = |_| {
@@ -64,8 +63,8 @@ pub(crate) fn gather(task: &Task, chosen: &[u32]) -> Result<Store> {
     )?;
     drop((lanes, stream));
     let mut norms = Buffer::with_capacity(budget, chosen.len(), PURPOSE)?;
-    chosen.iter().try_for_each(|&id| norms.push(task.norms[id as usize]))?;
-    let provenance = Provenance { labels: task.store.header.labels.clone(), ..Provenance::default() };
+    chosen.iter().try_for_each(|&id| norms.push(all_norms[id as usize]))?;
+    let provenance = Provenance { labels: store.header.labels.clone(), ..Provenance::default() };
     writer.finish(entries, provenance, chosen, &norms)?;
     Store::open(file, workspace)
 }

@@ -1,25 +1,24 @@
 //! A working set, for l1 problems in which few features get a weight.
 //!
 //! A round copies the features that have a weight, and those closest to getting one, to a small
-//! store, which stays in memory as far as it fits. It solves that, with the other weights held at
+//! store, or for genotypes to columns in memory. It solves that with the other weights held at
 //! zero, and then one pass sums `mu` over all features: that gives the bound for the whole problem,
 //! and shows which features the next round must add.
 
-mod gather;
-
-pub(crate) use gather::gather;
 use serde::{Deserialize, Serialize};
 
+use super::columns::{self, ColumnDescent, ColumnSet, Labelled, Sizes, SparseModel, units_of};
 use super::cost::pass_cost;
 use super::descent::{BlockDescent, Steps};
+use super::entry_sample::EntrySample;
 use super::least_memory;
 use super::phase::{Phase, Solve, Trail};
 use crate::certify::SavedSums;
 use crate::error::Result;
 use crate::matrix::{self, is_used};
-use crate::memory::Buffer;
+use crate::memory::{Buffer, MIB};
 use crate::run::{Limits, PhaseName, Progress, Stage, Task};
-use crate::store::{Archive, Column, sort_key};
+use crate::store::{Archive, Column, Lens, gather, gathering_cost, sort_key};
 
 /// With fewer features, Newton's method on all of them is cheap.
 const LEAST_FEATURES: usize = 256;
@@ -28,7 +27,7 @@ const LEAST_FEATURES: usize = 256;
 pub(super) const ROUND_PASSES: f64 = 6.0;
 
 /// A working set that costs more than this share of a full pass is not worth its upkeep.
-const LARGEST_SHARE: f64 = 0.7;
+pub(super) const LARGEST_SHARE: f64 = 0.7;
 
 /// The most work, in full passes, between two checks.
 const ROUND_BUDGET: f64 = 40.0;
@@ -114,24 +113,31 @@ impl<'a> WorkingSet<'a> {
         drop(model);
         let least =
             least_memory(task.store, task.objective, BlockDescent::cost(task.objective, chosen.len()))
-                + gather::least_memory(task, chosen.len());
-        if task.peers().any(task.budget().available() < least) || progress.passes_left() < 2 {
+                + gathering_cost(task.store, chosen.len());
+        let share = EntrySample::take(task)?.share_of(task, &chosen);
+        if task.peers().any(task.budget().available() < least)
+            || progress.passes_left() < 2
+            || share > LARGEST_SHARE
+        {
             return Ok(false);
         }
-        let store = gather(task, &chosen)?;
-        progress.end_pass(PhaseName::WorkingSet)?;
+        self.mu.outdate();
+        let (solution, loss) = match self.solve_by_columns(&chosen, &start, progress)? {
+            Some(solved) => solved,
+            None => {
+                let (store, objective) =
+                    (gather(task.store, &task.norms, &chosen)?, task.objective.on_some(&chosen, task.store)?);
+                progress.end_pass(PhaseName::WorkingSet)?;
+                if progress.status().is_some() {
+                    return Ok(false);
+                }
+                let share = pass_cost(&store, outputs) / pass_cost(task.store, outputs);
+                self.solve_by_rows(&task.on_working_set(&store, &objective)?, share, start, progress)?
+            }
+        };
         if progress.status().is_some() {
             return Ok(false);
         }
-
-        let share = pass_cost(&store, outputs) / pass_cost(task.store, outputs);
-        let (solution, loss) = self.solve_part(
-            &task.on_working_set(&store, &task.objective.on_some(&chosen, &store)?)?,
-            share,
-            start,
-            progress,
-        )?;
-        drop(store);
         let (mut model, mut all_places) = (task.zero_model()?, places(task, &chosen));
         solution.for_each_window(|_, weights| {
             weights.iter().zip(all_places.by_ref()).for_each(|(&weight, place)| model[place] = weight);
@@ -144,20 +150,79 @@ impl<'a> WorkingSet<'a> {
         let sums = task.certifier().sum_afresh()?;
         progress.offer_bound(task.certifier().judge(&sums)?);
         self.mu.replace_by(&sums)?;
-        progress.end_pass(PhaseName::WorkingSet).map(|()| share <= LARGEST_SHARE)
+        progress.end_pass(PhaseName::WorkingSet).map(|()| true)
+    }
+
+    /// The gap that a round goes to, if it gains this share. Stopping just short of the last would cost a whole round more.
+    fn tolerance(progress: &Progress, gain: f64) -> f64 {
+        let (near, last) = (gain * progress.gap(), 0.8 * progress.limits.tol);
+        if near < 5.0 * last { last } else { near }
+    }
+
+    /// Like [`solve_by_rows`](Self::solve_by_rows), for genotypes, which are far smaller as columns of calls than as a
+    /// copy of their rows. None for other data, and where the columns do not fit in memory.
+    fn solve_by_columns(
+        &self,
+        chosen: &[u32],
+        start: &[f64],
+        progress: &mut Progress,
+    ) -> Result<Option<(Column, f64)>> {
+        let (task, threads) = (self.task, self.task.store.workspace.threads);
+        if task.store.calls.is_none()
+            || !columns::takes(task.store, task.objective)
+            || progress.passes_left() < 3
+        {
+            return Ok(None);
+        }
+        let unscaled = task.store.through(Lens::default())?;
+        let (sizes, mut features) =
+            (Sizes::new(&unscaled)?, Buffer::with_capacity(task.budget(), chosen.len(), PURPOSE)?);
+        features.extend_from_slice(chosen)?;
+        let labels = task.store.rows() as usize * task.columns.labels.width();
+        let of_columns: usize = chosen.iter().map(|&id| sizes.cost(id as usize, 1)).sum();
+        if of_columns + sizes.loading_cost().max(ColumnDescent::cost(task.store.rows()) + 8 * labels + MIB)
+            > task.budget().available()
+        {
+            return Ok(None);
+        }
+        let (set, _) = ColumnSet::load(&sizes, features)?;
+        progress.end_pass(PhaseName::WorkingSet)?;
+        let mut labels = Buffer::zeroed(task.budget(), labels, PURPOSE)?;
+        task.columns.labels.read(0, &mut labels)?;
+        let units = |id: u32| units_of(task.store, id as usize);
+        let weights: Vec<_> =
+            chosen.iter().zip(start).map(|(&id, weight)| (id, weight * units(id).0)).collect();
+        let intercept =
+            start[chosen.len()] - weights.iter().map(|&(id, weight)| weight * units(id).1).sum::<f64>();
+        let mut descent = ColumnDescent::new(
+            &set,
+            Labelled { view: task.store, labels: &labels },
+            task.objective,
+            threads,
+        )?;
+        let tol = Self::tolerance(progress, ROUND_GAIN * ROUND_GAIN) / 2.0;
+        let Some(found) = descent.solve(task.objective, &SparseModel { weights, intercept }, tol)? else {
+            return Ok(None);
+        };
+        task.columns.duals.write(0, &descent.slopes[..task.store.rows() as usize])?;
+        progress.working_set_passes += 1;
+        let solution = Column::zeroed(chosen.len() as u64 + 1, &task.store.workspace)?;
+        let place_of = |id: usize| chosen.partition_point(|&other| (other as usize) < id) as u64;
+        found.for_each_in_units(task.store, task.objective, |id, weight| {
+            solution.write(place_of(id), &[weight])
+        })?;
+        Ok(Some((solution, descent.loss)))
     }
 
     /// Solves the set's own task. Returns the best model, and the sum of its losses.
-    fn solve_part(
+    fn solve_by_rows(
         &mut self,
         part: &Task,
         share: f64,
         start: Buffer<f64>,
         progress: &mut Progress,
     ) -> Result<(Column, f64)> {
-        // Stopping just short of the final tolerance would cost a whole round more.
-        let (near, last) = (ROUND_GAIN * progress.gap(), 0.8 * progress.limits.tol);
-        let tol = if near < 5.0 * last { last } else { near };
+        let tol = Self::tolerance(progress, ROUND_GAIN);
         let max_passes = Some((ROUND_BUDGET / share).max(100.0) as u64);
         let mut ignore = |_: &_, _: &_| Ok(());
         let mut inner = Progress::new(
@@ -166,7 +231,6 @@ impl<'a> WorkingSet<'a> {
             &mut ignore,
         )?;
         let mut trail = Trail { latest: Some(start), steps: self.rounds.steps, mu: None };
-        self.mu.outdate();
         (self.solve)(&mut inner, &mut trail, Stage::Main)?;
         self.rounds.steps = trail.steps;
         progress.working_set_passes += inner.passes;

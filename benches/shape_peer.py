@@ -1,0 +1,88 @@
+"""Runs one peer of shapes.py in a process of its own.
+
+    shape_peer.py TOOL DATA [SETTING]
+
+Prints the seconds to read and to solve, without imports, and the objective as bmtrain has it.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+# A peer yields once it has been imported, has read and has solved; and then its objective.
+Stages = Iterator[float | None]
+
+
+def logistic(x: Any, y: np.ndarray, weights: np.ndarray, penalty: str) -> float:  # noqa: ANN401
+    size = abs(weights).sum() if penalty == "l1" else weights @ weights / 2
+    return float(np.logaddexp(0, np.where(y > 0, -1, 1) * (x @ weights)).sum() + 10 * size)
+
+
+def glum(data: str, family: str) -> Stages:
+    import polars
+    from glum import GeneralizedLinearRegressor
+    from scipy.special import xlogy
+
+    yield None
+    scan = polars.scan_parquet if data.endswith(".parquet") else polars.scan_csv
+    table = scan(data).with_columns(polars.col(polars.String).cast(polars.Categorical)).collect().to_pandas()
+    counts = family == "poisson"
+    x, y = table.drop(columns=["claims", "claimed", "exposure"]), table["claims" if counts else "claimed"]
+    y, offset = y.to_numpy(float), np.log(table["exposure"].to_numpy()) if counts else None
+    yield None
+    model = GeneralizedLinearRegressor(family=family, alpha=100 / len(y), l1_ratio=1).fit(x, y, offset=offset)
+    yield None
+    z = model.linear_predictor(x, offset=offset)
+    losses = (np.exp(z) + xlogy(y, y) - y if counts else np.logaddexp(0, z)) - y * z
+    yield float(losses.sum() + 100 * abs(model.coef_).sum())
+
+
+def snapml(data: str, penalty: str) -> Stages:
+    from snapml import LogisticRegression
+    from snapml.io import load_svmlight_file
+
+    yield None
+    x, y = load_svmlight_file(data)
+    yield None
+    model = LogisticRegression(regularizer=10.0, penalty=penalty, dual=penalty == "l2", n_jobs=2).fit(x, y)
+    yield None
+    yield logistic(x, y, model.coef_.ravel().astype(float), penalty)
+
+
+def multicore(data: str, penalty: str) -> Stages:
+    """Its wheel has no fast reader, so it gets Snap ML's."""
+    from liblinear.liblinearutil import problem, train
+    from snapml.io import load_svmlight_file
+
+    yield None
+    x, y = load_svmlight_file(data)
+    rows = problem(y.astype(float), x.astype(float))
+    yield None
+    model = train(rows, f"-q -s {6 if penalty == 'l1' else 0} -c 0.1 -m 2")
+    yield None
+    yield logistic(x, y, np.array(model.get_decfun()[0]) * np.sign(model.get_labels()[0] - 0.5), penalty)
+
+
+def adelie(data: str) -> Stages:
+    from adelie import glm, grpnet
+    from bed_reader import open_bed
+
+    yield None
+    bed = open_bed(data)
+    x, y = bed.read(dtype="float64", order="F"), bed.pheno.astype(float)
+    yield None
+    lambdas = np.geomspace(1000, 100, 20) / len(y)
+    path = grpnet(x, glm.gaussian(y), lmda_path=lambdas, n_threads=2, early_exit=False, progress_bar=False)
+    yield None
+    weights = path.betas[-1].toarray().ravel()
+    yield float(((y - x @ weights - path.intercepts[-1]) ** 2).sum() / 2 + 100 * abs(weights).sum())
+
+
+if __name__ == "__main__":
+    stages = [(objective, time.perf_counter()) for objective in globals()[sys.argv[1]](*sys.argv[2:])]
+    (_, began), (_, read), (_, solved), (objective, _) = stages
+    print(json.dumps([read - began, solved - read, objective]))
