@@ -22,7 +22,7 @@ pub enum ErrorKind {
     Io,
     /// The reader of an output went away.
     ClosedPipe,
-    /// A signal stopped the work before there was a result.
+    /// The [`Observer`](crate::Observer), or a signal, stopped the work before there was a result.
     Interrupted,
 }
 
@@ -38,6 +38,13 @@ impl Error {
     /// What sort of failure this is.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// So that a callback can pass on a failure of its own.
+    // A `From` would take type inference from programs that were written against the one conversion there was.
+    pub fn from_io(cause: io::Error) -> Self {
+        let is_closed = cause.kind() == io::ErrorKind::BrokenPipe;
+        Self::new(if is_closed { ErrorKind::ClosedPipe } else { ErrorKind::Io }, cause.to_string())
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
@@ -74,11 +81,8 @@ pub(crate) trait IoContext<T> {
 impl<T> IoContext<T> for io::Result<T> {
     fn cannot(self, action: &str, file: impl Display) -> Result<T> {
         self.map_err(|cause| {
-            let kind = match cause.kind() {
-                io::ErrorKind::BrokenPipe => ErrorKind::ClosedPipe,
-                _ => ErrorKind::Io,
-            };
-            Error::new(kind, format!("cannot {action} {file}: {cause}"))
+            let cause = Error::from_io(cause);
+            Error::new(cause.kind, format!("cannot {action} {file}: {cause}"))
         })
     }
 }

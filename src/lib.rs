@@ -3,6 +3,10 @@
 //! Rows live in a compressed store on disk and stream through a fixed memory budget. Every fit
 //! comes with a lower bound on the optimum, so [`Report::gap`] says how good the model certainly is.
 //!
+//! A [`Dataset`] is read from files or from any [`Input`], within some [`Resources`]. [`fit`], [`path`] and
+//! [`cross_validate`] train on it, and [`predict`] and [`evaluate`] use the [`Model`]. An [`Observer`] hears of progress
+//! and warnings, and can stop a job; nothing here prints, or touches signals or the allocator.
+//!
 //! # A file
 //!
 //! ```
@@ -70,16 +74,21 @@ mod store;
 mod testing;
 mod train;
 
-pub use api::{constrained, convert, fit, fit_from};
-/// The `bmtrain` program's entry point. It is not part of the library's interface.
+pub use api::{
+    Ball, Description, constrained, convert, convert_input, cross_validate, describe, enclosing_ball,
+    evaluate, fit, fit_from, keep_checkpoints, path, predict,
+};
+/// For the `bmtrain` program and the Python package. They are not part of the library's interface.
 #[doc(hidden)]
-pub use cli::main as __main;
+pub use cli::{Keywords as __Keywords, main as __main, main_in_interpreter as __main_in_interpreter};
 pub use error::{Error, ErrorKind, Result};
 pub use matrix::Precision;
-pub use model::Model;
+pub use model::{Measure, Metrics, Model};
 pub use problem::{ClassWeights, Loss, Penalty, PerFeature, Problem, StandardErrors};
 pub use run::{Polish, Settings, Solver, Status};
-pub use runtime::{PageCache, Resources};
+pub use runtime::{Observer, PageCache, Pass, Resources};
+pub use select::{Grid, Plan, ValidatedPoint, Validation};
+pub use source::{Decimal, Input, Missing, NewRow, Quote, ReadOptions, RowBatch, TextFormat};
 /// The version of `sprs` that this crate's functions take.
 pub use sprs;
 pub use store::Conversion;

@@ -43,5 +43,5 @@ use crate::train::Dataset;
 /// at most `tol` of the objective. Rows of weight 0 are passed over.
 pub fn solve(data: &Dataset, problem: &impl Constraints, settings: &Settings) -> Result<Solution> {
     let multipliers = Column::zeroed(data.rows(), &data.store.workspace)?;
-    crate::baselines::constrained::solve(&data.store, problem, settings, &multipliers, &|_, _| {})
+    crate::baselines::constrained::solve(&data.store, problem, settings, &multipliers, &|objective| objective)
 }

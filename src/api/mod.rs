@@ -1,8 +1,17 @@
 //! The library's entry points.
 
+mod ball;
 pub mod constrained;
 mod convert;
+mod describe;
 mod fit;
+mod score;
+mod select;
 
-pub use convert::convert;
-pub use fit::{fit, fit_from};
+pub use ball::{Ball, enclosing_ball};
+pub(crate) use convert::convert_to;
+pub use convert::{convert, convert_input};
+pub use describe::{Description, describe};
+pub use fit::{fit, fit_from, keep_checkpoints};
+pub use score::{evaluate, predict};
+pub use select::{cross_validate, path};

@@ -107,7 +107,7 @@ impl Learner<'_> {
             self.theta.fill(0.0);
             self.apply_threshold();
         }
-        self.task.store.workspace.monitor.note(&format!("using --step {:.3}, the best on a sample", best.1));
+        self.task.store.workspace.observer.note(&format!("using --step {:.3}, the best on a sample", best.1));
         best.1
     }
 

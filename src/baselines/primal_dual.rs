@@ -242,7 +242,7 @@ mod tests {
 
     fn dual_iterate(solver: Solver, rho: f64, rounds: u64) -> Vec<f64> {
         let store = open_or_convert(
-            &["fixtures/digits-3-8.svm".into()],
+            &crate::source::Input::files(&["fixtures/digits-3-8.svm"]),
             &Conversion::default(),
             0,
             &Workspace::for_tests(16 << 20),

@@ -12,12 +12,11 @@ use super::output::{is_standard, table, write_json};
 use super::solver_flags::LimitFlags;
 use super::wording::{significant, status_name};
 use super::{Console, Exit, Output};
-use crate::baselines::constrained::ball::enclose;
+use crate::api::{self, enclosing_ball};
 use crate::error::{Error, Result};
 use crate::memory::peak_resident_bytes;
-use crate::model::{Model, NamedWeights, write_tsv};
+use crate::model::{NamedWeights, write_tsv};
 use crate::run::{Settings, Solver, Status};
-use crate::runtime::Monitor;
 
 const EXAMPLES: &str = "\
 Labels are passed over, and a table has none unless --label names one.
@@ -73,16 +72,13 @@ impl Ball {
         check_paths(&[&self.data[..], &self.conversion.input()].concat(), &outputs)?;
         let output = self.output.as_deref().map(Output::create).transpose()?;
         self.conversion.unlabelled = true;
-        let data = self.conversion.open(&self.data, &self.resources.workspace(console)?)?;
-        console.begin("solving", Some(data.rows()));
-        let ball = enclose(&data.store, &settings, &|round, residual| {
-            console.show_line(|| format!("round {round:<4} residual {residual:.1e}"), false)
-        })?;
+        let ball = enclosing_ball(
+            &self.conversion.open(&self.data, &self.resources.resources(console))?,
+            &settings,
+        )?;
         console.clear();
-        let centre = Model::of_point(&data.store, &ball.centre)?;
+        let api::Ball { status, centre, radius, least_radius, max_violation, passes } = ball;
         output.map_or(Ok(()), |output| output.finish_with(|out| write_tsv(&centre, "centre", out)))?;
-        let (status, radius, least_radius, max_violation, passes) =
-            (ball.status, ball.radius, ball.least_radius, ball.max_violation, ball.passes);
         Output::standard().finish_with(|out| {
             if self.json {
                 let (peak_rss_bytes, centre) = (peak_resident_bytes(), NamedWeights(&centre));

@@ -8,13 +8,14 @@ use std::time::Duration;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, solver_names};
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable};
 use super::noise_flags::NoiseFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::solver_flags::SolverFlags;
 use super::summary::plot_title;
 use super::tuning_flags::TuningFlags;
+use super::values::solver_names;
 use super::wording::{significant, status_name};
 use super::{Console, Output};
 use crate::error::{Error, Result};
@@ -23,7 +24,7 @@ use crate::model::{Inputs, Metrics};
 use crate::problem::Problem;
 use crate::race::{Course, draw, fit_recorded, relative_error};
 use crate::run::{Settings, Solver, Status};
-use crate::runtime::Monitor;
+use crate::source::Input;
 use crate::train::{Dataset, Report, Trainer};
 
 const EXAMPLES: &str = "\
@@ -92,7 +93,8 @@ struct Entrant {
 impl Compare {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         let mut problem = self.problem.problem(self.lambda.lambda()?)?;
-        self.noise.apply(&mut problem)?;
+        self.noise.apply(&mut problem);
+        problem.validate()?;
         let settings = self.solving.settings(&self.solvers, &problem, DEFAULT_TOL, self.conversion.seed)?;
         let mut settings = self.tuning.apply(settings, &self.solvers)?;
         settings.max_time = settings.max_time.or(settings.max_passes.is_none().then_some(DEFAULT_TIME));
@@ -111,13 +113,15 @@ impl Compare {
         )?;
         check_rereadable(&self.test)?;
         let plot = self.plot.as_deref().map(Output::create).transpose()?;
-        let mut data = self.conversion.open(&self.data, &self.resources.workspace(console)?)?;
+        let mut data = self.conversion.open(&self.data, &self.resources.resources(console))?;
         data.converting = Duration::ZERO;
         let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
 
         let options = self.conversion.test_options();
-        let test = Inputs { paths: &self.test, options: &options };
-        let enter = |&solver| race(&data, &problem, &Settings { solver, ..settings.clone() }, test, console);
+        let input = Input::files(&self.test);
+        let test = (!self.test.is_empty()).then_some(Inputs { input: &input, options: &options });
+        console.list_passes();
+        let enter = |&solver| race(&data, &problem, &Settings { solver, ..settings.clone() }, test);
         let entrants = self.solvers.iter().map(enter).collect::<Result<Vec<_>>>()?;
         let best = entrants.iter().map(|entrant| entrant.report.primal).fold(f64::INFINITY, f64::min);
         console.clear();
@@ -153,27 +157,15 @@ impl Compare {
     }
 }
 
-fn race(
-    data: &Dataset,
-    problem: &Problem,
-    settings: &Settings,
-    test: Inputs,
-    console: &Console,
-) -> Result<Entrant> {
-    console.begin("training", Some(data.rows()));
-    let (fit, mut course) = fit_recorded(
-        Trainer::new(data, problem, settings, None)?,
-        problem.lambda,
-        !test.paths.is_empty(),
-        |record| {
-            console.show_pass(record);
+fn race(data: &Dataset, problem: &Problem, settings: &Settings, test: Option<Inputs>) -> Result<Entrant> {
+    let (fit, mut course) =
+        fit_recorded(Trainer::new(data, problem, settings, None)?, problem.lambda, test.is_some(), |_| {
             Ok(())
-        },
-    )?;
+        })?;
     if fit.report.status == Status::Interrupted {
         return Err(Error::interrupted());
     }
-    let test = (!test.paths.is_empty()).then(|| course.test(data, &fit.model, test)).transpose()?;
+    let test = test.map(|test| course.test(data, &fit.model, test)).transpose()?;
     Ok(Entrant { report: Report { peak_rss_bytes: course.resident_bytes, ..fit.report }, course, test })
 }
 

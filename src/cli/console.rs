@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
@@ -12,8 +12,8 @@ use super::signals::Signals;
 use super::wording::significant;
 use crate::error::{Error, ErrorKind};
 use crate::memory::CodePages;
-use crate::run::PassRecord;
-use crate::runtime::{Monitor, lock};
+
+use crate::runtime::{Host, Observer, Pass, Peers, lock};
 
 /// Off a terminal, these first passes each get a line, and later ones a line every so often.
 const LISTED_PASSES: u64 = 30;
@@ -24,8 +24,10 @@ const RELEASE_INTERVAL: Duration = Duration::from_millis(40);
 
 pub(super) struct Console {
     quiet: bool,
-    /// For a rank that leaves all but its errors to the first.
-    hushed: AtomicBool,
+    /// Set once this process has joined a job of several.
+    peers: OnceLock<Peers>,
+    lists_passes: AtomicBool,
+    host_bytes: usize,
     bar: Option<ProgressBar>,
     pub signals: Arc<Signals>,
     last_line: Mutex<Instant>,
@@ -34,14 +36,16 @@ pub(super) struct Console {
 }
 
 impl Console {
-    pub fn start(quiet: bool) -> Arc<Self> {
+    pub fn start(quiet: bool, host_bytes: usize) -> Arc<Self> {
         // A terminal that cannot redraw a line has a hidden bar.
         let bar =
             (!quiet).then(|| ProgressBar::with_draw_target(None, ProgressDrawTarget::stderr_with_hz(10)));
         let bar = bar.filter(|bar| !bar.is_hidden());
         Arc::new(Self {
             quiet,
-            hushed: AtomicBool::new(false),
+            peers: OnceLock::new(),
+            lists_passes: AtomicBool::new(false),
+            host_bytes,
             bar,
             signals: Signals::watch(),
             last_line: Mutex::new(Instant::now()),
@@ -50,14 +54,21 @@ impl Console {
         })
     }
 
-    pub fn hush(&self) {
-        self.hushed.store(true, Relaxed);
-        self.bar.iter().for_each(|bar| bar.set_draw_target(ProgressDrawTarget::hidden()));
+    /// The first rank speaks for all, but for their errors and warnings.
+    pub fn join(&self, peers: Peers) {
+        if self.peers.get_or_init(|| peers).rank() > 0 {
+            self.bar.iter().for_each(|bar| bar.set_draw_target(ProgressDrawTarget::hidden()));
+        }
+    }
+
+    /// This process's, and how many there are.
+    pub fn rank(&self) -> (usize, usize) {
+        self.peers.get().map_or((0, 1), |peers| (peers.rank(), peers.ranks()))
     }
 
     /// Prints a message, unless the user asked for quiet.
     pub fn say(&self, message: &str) {
-        if !self.quiet && !self.hushed.load(Relaxed) {
+        if !self.quiet && self.rank().0 == 0 {
             self.warn(message);
         }
     }
@@ -92,40 +103,21 @@ impl Console {
         }
     }
 
-    pub fn show_pass(&self, record: &PassRecord) {
-        self.show(record, record.pass <= LISTED_PASSES);
+    /// For a command with one fit or a few. Of many, a pass gets a line only now and then.
+    pub fn list_passes(&self) {
+        self.lists_passes.store(true, Relaxed);
     }
 
-    /// For one fit among many, which gets a line only now and then.
-    pub fn show_pass_briefly(&self, record: &PassRecord) {
-        self.show(record, false);
-    }
-
-    fn show(&self, record: &PassRecord, is_listed: bool) {
-        let line = || {
-            let residual = record.extras.residual.map(|residual| format!("  residual {residual:.1e}"));
-            let gap = record.gap.map(|gap| format!("  gap {gap:.1e}")).or(residual).unwrap_or_default();
-            let (objective, phase) = (significant(record.primal, 9), <&str>::from(record.phase));
-            format!(
-                "pass {:<3} objective {objective:<11}{gap:<13} {:6.2}s  {phase}",
-                record.pass, record.seconds
-            )
-        };
-        self.show_line(line, is_listed);
-    }
-
-    /// Shows how far a run is: on the bar, or else as a line if it `is_listed` or none has come for a while.
-    pub fn show_line(&self, line: impl FnOnce() -> String, is_listed: bool) {
-        if let Some(bar) = &self.bar {
-            bar.set_message(line());
-        } else if is_listed || lock(&self.last_line).elapsed() >= LINE_INTERVAL {
-            *lock(&self.last_line) = Instant::now();
-            self.say(&line());
+    pub fn host(self: &Arc<Self>) -> Host {
+        Host {
+            observer: Some(self.clone()),
+            peers: self.peers.get().cloned().unwrap_or_default(),
+            bytes: self.host_bytes,
         }
     }
 }
 
-impl Monitor for Console {
+impl Observer for Console {
     fn begin(&self, stage: &str, work: Option<u64>) {
         self.code.release();
         let Some(bar) = &self.bar else { return };
@@ -157,6 +149,25 @@ impl Monitor for Console {
                     state.len().filter(|&len| len > 0).map_or(state.pos(), |len| state.pos() % len) + work,
                 )
             });
+        }
+    }
+
+    fn pass(&self, pass: &Pass) {
+        let line = || {
+            let residual = pass.residual.map(|residual| format!("  residual {residual:.1e}"));
+            let gap = pass.gap.map(|gap| format!("  gap {gap:.1e}")).or(residual).unwrap_or_default();
+            let objective = significant(pass.primal, 9);
+            format!(
+                "pass {:<3} objective {objective:<11}{gap:<13} {:6.2}s  {}",
+                pass.number, pass.seconds, pass.phase
+            )
+        };
+        let is_listed = self.lists_passes.load(Relaxed) && pass.number <= LISTED_PASSES;
+        if let Some(bar) = &self.bar {
+            bar.set_message(line());
+        } else if is_listed || lock(&self.last_line).elapsed() >= LINE_INTERVAL {
+            *lock(&self.last_line) = Instant::now();
+            self.say(&line());
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use clap::Args;
 
@@ -9,9 +10,10 @@ use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
 use super::output::if_cut_off;
 use super::wording::size_of_data;
 use super::{Console, Output};
+use crate::api::convert_to;
 use crate::error::Result;
 use crate::memory::format_size;
-use crate::store::convert;
+use crate::source::Input;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,14 +42,19 @@ impl Convert {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         let path = output_path(self.output, &self.data, ".bm")?;
         check_paths(&[&self.data[..], &self.conversion.input()].concat(), &[&path])?;
-        let workspace = self.resources.workspace(console)?;
+        let started = Instant::now();
         let output = Output::create_binary(&path)?;
         let name = output.name().to_owned();
-        let written = convert(&self.data, &self.conversion.conversion(), output.writer(), &name, &workspace)
-            .map_err(if_cut_off)?;
+        let written = convert_to(
+            &Input::files(&self.data),
+            (output.writer(), &name),
+            &self.conversion.conversion(),
+            &self.resources.resources(console),
+        )
+        .map_err(if_cut_off)?;
         output.commit()?;
         console.clear();
-        let (size, seconds) = (format_size(written.bytes), workspace.started.elapsed().as_secs_f64());
+        let (size, seconds) = (format_size(written.bytes), started.elapsed().as_secs_f64());
         console.say(&format!(
             "wrote {name}: {}; {size} in {seconds:.2}s",
             size_of_data(written.rows, written.features, written.nonzeros)

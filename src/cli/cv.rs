@@ -4,22 +4,21 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 use serde::Serialize;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
-use super::grid_flags::GridFlags;
+use super::grid_flags::PlanFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::ProblemFlags;
 use super::solver_flags::SolverFlags;
 use super::summary::{self, plot_title};
 use super::wording::significant;
 use super::{Console, Exit, Output};
+use crate::api::cross_validate;
 use crate::error::Result;
-use crate::model::Measure;
-use crate::runtime::Monitor;
-use crate::select::{Plan, Validation, cross_validate, draw_validation};
-use crate::train::{Report, Trainer};
+use crate::select::{Validation, draw_validation};
+use crate::train::Report;
 
 const EXAMPLES: &str = "\
 --tol, --max-passes and --max-time hold for each fit.
@@ -40,18 +39,6 @@ pub(super) struct Cv {
     #[arg(short, long, value_name = "MODEL")]
     output: Option<PathBuf>,
 
-    /// The number of folds; each gets its share of every class [default: 5, or one for each value of --fold-column]
-    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(2..))]
-    folds: Option<u16>,
-
-    /// What to measure on the held-out rows [default: log-loss, auc, deviance, rmse or loss, as suits the problem]
-    #[arg(long, value_name = "NAME")]
-    metric: Option<Measure>,
-
-    /// The lambda of the model
-    #[arg(long, value_name = "WHICH", default_value = "best")]
-    pick: Pick,
-
     /// Draw the metric, and the number of weights, against lambda
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
@@ -61,7 +48,7 @@ pub(super) struct Cv {
     json: bool,
 
     #[command(flatten)]
-    grid: GridFlags,
+    plan: PlanFlags,
     #[command(flatten)]
     problem: ProblemFlags,
     #[command(flatten)]
@@ -72,61 +59,35 @@ pub(super) struct Cv {
     conversion: ConversionFlags,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Pick {
-    /// The one with the best mean
-    Best,
-    /// The largest that is within one standard error of the best
-    OneSe,
-}
-
 #[derive(Serialize)]
 struct Summary<'a> {
     #[serde(flatten)]
     validation: &'a Validation,
-    /// Of the model that was written.
-    lambda: f64,
+
     refit: &'a Report,
 }
 
 impl Cv {
     pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
-        let (mut problem, grid) = (self.problem.problem(1.0)?, self.grid.grid()?);
+        let (mut problem, plan) = (self.problem.problem(1.0)?, self.plan.plan()?);
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([&model_path, Path::new("-")]).collect();
         check_paths(&[&self.data[..], &self.problem.input(), &self.conversion.input()].concat(), &outputs)?;
         let (model_output, plot) =
             (Output::create_binary(&model_path)?, self.plot.as_deref().map(Output::create).transpose()?);
-        let workspace = self.resources.workspace(console)?;
-        let mut data = self.conversion.open(&self.data, &workspace)?;
-        data.converting = std::time::Duration::ZERO;
+        let data = self.conversion.open(&self.data, &self.resources.resources(console))?;
         let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
-
-        console.begin("training", Some(data.rows()));
-        let plan = Plan { grid: &grid, folds: self.folds.map(Into::into), measure: self.metric };
-        let validation =
-            cross_validate(&data, &problem, &settings, plan, &|record| console.show_pass_briefly(record))?;
+        let (validation, fit) = cross_validate(&data, &problem, &settings, &plan)?;
         let title = plot_title(data.store.name(), loss, &problem);
         plot.map_or(Ok(()), |plot| {
             plot.finish_with(|out| out.write_all(draw_validation(&title, &validation)?.as_bytes()))
         })?;
-        validation.warnings().iter().for_each(|warning| console.warning(warning));
-
-        let lambda = match self.pick {
-            Pick::Best => validation.best_lambda,
-            Pick::OneSe => validation.one_se_lambda,
-        };
-        console.say(&format!("fitting all rows with --lambda {lambda}"));
-        let fit = Trainer::new(&data, &problem, &settings, None)?.fit(lambda, &mut |record, _| {
-            console.show_pass_briefly(record);
-            Ok(())
-        })?;
         let model_name = model_output.finish_with_model(&fit.model)?;
         console.clear();
         let exit = summary::tell(console, &fit.report, settings.tol, problem.standardize);
-        console.say(&summary::details(&fit.report, workspace.budget.limit(), None, &model_name));
-        let summary = Summary { validation: &validation, lambda, refit: &fit.report };
+        console.say(&summary::details(&fit.report, data.store.workspace.budget.limit(), None, &model_name));
+        let summary = Summary { validation: &validation, refit: &fit.report };
         Output::standard().finish_with(|out| {
             if self.json { write_json(out, &summary) } else { write!(out, "{}", table_of(&validation)) }
         })?;

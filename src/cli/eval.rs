@@ -11,9 +11,11 @@ use super::output::{columns, table, write_json};
 use super::text_flags::TextFlags;
 use super::wording::significant;
 use super::{Console, Output, load_model};
+use crate::api::evaluate;
 use crate::error::Result;
-use crate::model::{Details, Inputs, Metrics, evaluate};
-use crate::source::TextOptions;
+use crate::model::{Details, Metrics};
+use crate::runtime::Workspace;
+use crate::source::{Input, ReadOptions};
 
 /// The most labels that get a line, and the most that get a column too. The JSON has them all.
 const SHOWN_LABELS: (usize, usize) = (100, 25);
@@ -45,10 +47,10 @@ pub(super) struct Eval {
 impl Eval {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         check_paths(&[std::slice::from_ref(&self.model), &self.data].concat(), &[])?;
-        let workspace = self.resources.workspace(console)?;
-        let (model, _weights) = load_model(&self.model, &workspace)?;
-        let options = TextOptions { weight_column: self.weight_column, ..self.text.options() };
-        let metrics = evaluate(&model, Inputs { paths: &self.data, options: &options }, &workspace)?;
+        let resources = self.resources.resources(console);
+        let model = load_model(&self.model, &Workspace::new(&resources)?)?;
+        let options = ReadOptions { weight_column: self.weight_column, ..self.text.options() };
+        let metrics = evaluate(&model, &Input::files(&self.data), &options, &resources)?;
         console.clear();
         Output::standard().finish_with(|out| {
             if self.json { write_json(out, &metrics) } else { write!(out, "{}", describe(&metrics)) }

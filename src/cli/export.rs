@@ -9,6 +9,7 @@ use super::flags::{ResourceFlags, check_paths};
 use super::{Console, Output, load_model};
 use crate::error::Result;
 use crate::model::{LiblinearForm, write_tsv};
+use crate::runtime::Workspace;
 
 /// Print a model's weights
 #[derive(Args)]
@@ -42,7 +43,7 @@ enum Format {
 impl Export {
     pub fn run(self, console: &Arc<Console>) -> Result<()> {
         check_paths(std::slice::from_ref(&self.model), &[&self.output])?;
-        let (model, _weights) = load_model(&self.model, &self.resources.workspace(console)?)?;
+        let model = load_model(&self.model, &Workspace::new(&self.resources.resources(console))?)?;
         match self.format {
             Format::Tsv => Output::create(&self.output)?.finish_with(|out| write_tsv(&model, "weight", out)),
             Format::Liblinear => {

@@ -7,24 +7,19 @@ use std::sync::Arc;
 use clap::Args;
 use serde::Serialize;
 
-use super::flags::{
-    ConversionFlags, ResourceFlags, check_paths, check_rereadable, choice, output_path, solver_names,
-};
-use super::noise_flags::NoiseFlags;
+use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path};
+use super::method_flags::MethodFlags;
 use super::output::{is_standard, write_json};
-use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::ranks::{check_alone, fill_in_rank, run_as_rank, warn_of_spare_shards};
-use super::solver_flags::SolverFlags;
-use super::tuning_flags::{TUNING, TuningFlags};
 use super::{Console, Exit, Output, load_model, summary};
+use crate::api::keep_checkpoints;
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, Metrics};
-use crate::problem::StandardErrors;
 use crate::race::{draw, fit_recorded};
-use crate::run::{PassRecord, Settings, Solver, Status, prepare_checkpoint};
-use crate::runtime::{Monitor, Peers, Workspace};
-use crate::train::{self, Report, Trainer};
+use crate::run::{PassRecord, Status};
+use crate::source::Input;
+use crate::train::{self, Dataset, Report, Trainer};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -53,9 +48,6 @@ pub(super) struct Fit {
     #[arg(long, value_name = "MODEL")]
     init: Option<PathBuf>,
 
-    /// With --lambda 0, estimate each weight's standard error: as the loss's own variance has it, or by the sandwich
-    #[arg(long, value_name = "model|robust", hide_possible_values = true, value_parser = choice([("model", StandardErrors::Model), ("robust", StandardErrors::Robust)]))]
-    standard_errors: Option<StandardErrors>,
     /// Write the summary as JSON
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -80,20 +72,8 @@ pub(super) struct Fit {
     #[arg(long)]
     mpi: bool,
 
-    /// The method, by a name from docs/solvers.md [default: da-bcd, the one to use; with noise, constrained-admm]
-    #[arg(long, value_name = "NAME", help_heading = TUNING, hide_short_help = true, hide_possible_values = true, value_parser = solver_names())]
-    solver: Option<Solver>,
-
     #[command(flatten)]
-    problem: ProblemFlags,
-    #[command(flatten)]
-    lambda: LambdaFlags,
-    #[command(flatten)]
-    solving: SolverFlags,
-    #[command(flatten)]
-    noise: NoiseFlags,
-    #[command(flatten)]
-    tuning: TuningFlags,
+    method: MethodFlags,
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
@@ -112,13 +92,14 @@ impl Fit {
     pub fn run(mut self, console: &Arc<Console>) -> Result<Exit> {
         if !self.mpi {
             check_alone(&self.data, console)?;
-            return self.train(console, Peers::default());
+            return self.train(console);
         }
-        run_as_rank(console, |peers| {
-            if peers.rank() == 0 {
-                warn_of_spare_shards(&self.data, peers.ranks(), console);
+        run_as_rank(console, || {
+            let (rank, ranks) = console.rank();
+            if rank == 0 {
+                warn_of_spare_shards(&self.data, ranks, console);
             }
-            self.take_part(peers.rank()).and_then(|()| self.train(console, peers))
+            self.take_part(rank).and_then(|()| self.train(console))
         })
     }
 
@@ -139,7 +120,7 @@ impl Fit {
         self.conversion
             .row_weights
             .iter_mut()
-            .chain(self.noise.input_mut())
+            .chain(self.method.noise.input_mut())
             .for_each(|path| _ = fill_in_rank(path, rank));
         if rank > 0 {
             (self.output, self.report, self.trace, self.plot, self.test) =
@@ -148,29 +129,19 @@ impl Fit {
         Ok(())
     }
 
-    fn train(mut self, console: &Arc<Console>, peers: Peers) -> Result<Exit> {
-        let mut problem = self.problem.problem(self.lambda.lambda()?)?;
-        self.noise.apply(&mut problem)?;
-        problem.standard_errors = self.standard_errors;
-        problem.validate()?;
-        let solver = [self.solver.unwrap_or(if problem.noise.is_some() {
-            Solver::ConstrainedAdmm
-        } else {
-            Solver::DaBcd
-        })];
-        let settings = self.solving.settings(
-            &solver,
-            &problem,
-            problem.usual_tol(Settings::default().tol),
-            self.conversion.seed,
-        )?;
-        let mut settings = self.tuning.apply(settings, &solver)?;
+    fn train(self, console: &Arc<Console>) -> Result<Exit> {
+        let (mut problem, mut settings) = self.method.problem_and_settings(self.conversion.seed)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let optional = [&self.report, &self.trace, &self.plot].map(Option::as_deref);
         let outputs: Vec<_> = optional.into_iter().flatten().chain([&*model_path]).collect();
-        let inputs =
-            [&self.data[..], &self.test, &self.problem.input(), &self.conversion.input(), self.noise.input()]
-                .concat();
+        let inputs = [
+            &self.data[..],
+            &self.test,
+            &self.method.problem.input(),
+            &self.conversion.input(),
+            self.method.noise.input(),
+        ]
+        .concat();
         check_paths(&inputs, &outputs)?;
         // The model may replace the one that it starts from.
         check_paths(&[&inputs, self.init.as_slice()].concat(), &outputs[..outputs.len() - 1])?;
@@ -178,31 +149,33 @@ impl Fit {
         if plots_test {
             check_rereadable(&self.test)?;
         }
-        let mut resources = self.resources.resources();
-        if peers.has_network() && resources.mem_limit.is_none() {
+        let (mut resources, mut conversion) =
+            (self.resources.resources(console), self.conversion.conversion());
+        if resources.host.peers.has_network() && resources.mem_limit.is_none() {
             return Err(Error::usage("--mpi needs --mem-limit, which holds for each rank"));
         }
         if let Some(folder) = &self.checkpoint {
-            self.conversion.has_chunks_of_version_one = prepare_checkpoint(folder, &mut resources, &peers)?;
+            keep_checkpoints(folder, &mut conversion, &mut settings, &mut resources)?;
         }
-        (settings.checkpoint, settings.checkpoint_every) = (self.checkpoint, self.checkpoint_every);
-        let workspace = Workspace::watched(&resources, console.clone(), peers)?;
+        settings.checkpoint_every = self.checkpoint_every;
         let model_output = Output::create_binary(&model_path)?;
         let [report_output, trace_output, plot_output] =
             optional.map(|path| path.map(Output::create).transpose());
         let (report_output, trace_output, plot_output) = (report_output?, trace_output?, plot_output?);
 
-        let data = self.conversion.open(&self.data, &workspace)?;
-        let _groups = self.problem.complete(&mut problem, &data.store)?;
+        let data = self.conversion.check(Dataset::open_with(&self.data, &conversion, &resources)?)?;
+        let workspace = &data.store.workspace;
+        let _groups = self.method.problem.complete(&mut problem, &data.store)?;
         let start = self.init.as_deref().map(|path| {
-            let (model, _weights) = load_model(path, &workspace)?;
+            let model = load_model(path, workspace)?;
+            let _held = workspace.budget.reserve(model.whole_cost(), "the model's weights")?;
             model.on_features_of(&data.store).map(|weights| (weights, model.about))
         });
         let start = start.transpose()?;
-        console.begin("training", Some(data.rows()));
+        console.list_passes();
         let mut trainer = Trainer::new(&data, &problem, &settings, None)?;
         start.map_or(Ok(()), |(weights, about)| trainer.start_from(weights, &about))?;
-        let on_pass = tracer(trace_output.as_ref(), console);
+        let on_pass = tracer(trace_output.as_ref());
         let (train::Fit { model, mut report }, mut course) =
             fit_recorded(trainer, problem.lambda, plots_test, on_pass)?;
         if report.status == Status::MaxPasses && course.trace.len() == 1 && report.nonzero_weights == 0 {
@@ -216,7 +189,11 @@ impl Fit {
 
         // Bad test data is an error, but not one to lose the training's results over.
         let tested = (!self.test.is_empty() && report.status != Status::Interrupted).then(|| {
-            course.test(&data, &model, Inputs { paths: &self.test, options: &self.conversion.test_options() })
+            course.test(
+                &data,
+                &model,
+                Inputs { input: &Input::files(&self.test), options: &self.conversion.test_options() },
+            )
         });
         let metrics = tested.as_ref().and_then(|tested| tested.as_ref().ok());
         if let Some(output) = plot_output {
@@ -244,11 +221,10 @@ impl Fit {
     }
 }
 
-/// Shows each pass, and writes it to the trace.
-fn tracer(trace: Option<&Output>, console: &Console) -> impl FnMut(&PassRecord) -> Result<()> {
+/// Writes each pass to the trace.
+fn tracer(trace: Option<&Output>) -> impl FnMut(&PassRecord) -> Result<()> {
     let mut trace = trace.map(|output| (output.writer(), output.name()));
     move |record| {
-        console.show_pass(record);
         let Some((out, name)) = &mut trace else { return Ok(()) };
         match write_json(out, record).and_then(|()| out.flush()).cannot("write", name) {
             // Whoever was watching has seen enough, but the model is still wanted.

@@ -2,22 +2,21 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use clap::Args;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::Console;
 use super::output::is_standard;
 use super::text_flags::TextFlags;
+use super::values::choice;
 use super::wording::size_of_data;
 use crate::error::{Error, Result};
 use crate::matrix::Precision;
-use crate::memory::{Reservation, parse_size};
+use crate::memory::parse_size;
 use crate::model::Model;
-use crate::run::Solver;
-use crate::runtime::{PageCache, Peers, Resources, Workspace, refuse_overlap};
-use crate::source::{Fileset, Source, TextOptions};
+
+use crate::runtime::{Host, PageCache, Resources, Workspace, refuse_overlap};
+use crate::source::{Input, ReadOptions, Source, files_of};
 use crate::store::Conversion;
 use crate::train::Dataset;
 
@@ -42,13 +41,13 @@ pub(super) struct ResourceFlags {
 }
 
 impl ResourceFlags {
-    pub fn resources(&self) -> Resources {
+    pub fn in_host(&self, host: Host) -> Resources {
         let Self { mem_limit, threads, page_cache, .. } = *self;
-        Resources { mem_limit, threads, work_dir: self.work_dir.clone(), page_cache }
+        Resources { mem_limit, threads, work_dir: self.work_dir.clone(), page_cache, host }
     }
 
-    pub fn workspace(&self, console: &Arc<Console>) -> Result<Workspace> {
-        Workspace::watched(&self.resources(), console.clone(), Peers::default())
+    pub fn resources(&self, console: &Arc<Console>) -> Resources {
+        self.in_host(console.host())
     }
 }
 
@@ -101,8 +100,6 @@ pub(super) struct ConversionFlags {
     hash_bits: Option<u32>,
 
     #[arg(skip)]
-    pub has_chunks_of_version_one: bool,
-    #[arg(skip)]
     pub unlabelled: bool,
     #[arg(skip)]
     pub is_shard: bool,
@@ -120,8 +117,8 @@ impl ConversionFlags {
             row_weights: self.row_weights.clone(),
             is_shard: self.is_shard,
             keeps_precision: self.precision.is_none(),
-            has_chunks_of_version_one: self.has_chunks_of_version_one,
-            text: TextOptions {
+            has_chunks_of_version_one: false,
+            reading: ReadOptions {
                 weight_column: self.weight_column.clone(),
                 offset: self.offset.clone(),
                 exposure: self.exposure.clone(),
@@ -141,19 +138,23 @@ impl ConversionFlags {
     }
 
     /// For test data, whose columns the model names.
-    pub fn test_options(&self) -> TextOptions {
-        TextOptions { labels: Vec::new(), ignore: Vec::new(), categorical: Vec::new(), ..self.text.options() }
+    pub fn test_options(&self) -> ReadOptions {
+        ReadOptions { labels: Vec::new(), ignore: Vec::new(), categorical: Vec::new(), ..self.text.options() }
     }
 
-    pub fn open(&self, paths: &[PathBuf], workspace: &Workspace) -> Result<Dataset> {
-        let data = Dataset::open_in(paths, &self.conversion(), workspace)?;
-        let (store, name) = (&data.store, data.store.name());
+    pub fn open(&self, paths: &[PathBuf], resources: &Resources) -> Result<Dataset> {
+        self.check(Dataset::open_with(paths, &self.conversion(), resources)?)
+    }
+
+    /// Refuses a store that belies the flags, and says how large the data is.
+    pub fn check(&self, data: Dataset) -> Result<Dataset> {
+        let (store, name, workspace) = (&data.store, data.store.name(), &data.store.workspace);
         if self.precision == Some(Precision::F64) && store.shape().precision == Precision::F32 {
             return Err(Error::usage(format!(
                 "{name} holds f32 values; for --precision f64, convert the text again with it"
             )));
         }
-        workspace.monitor.note(&format!(
+        workspace.observer.note(&format!(
             "{}: {}",
             if self.is_shard { "all shards" } else { name },
             size_of_data(
@@ -166,20 +167,6 @@ impl ConversionFlags {
     }
 }
 
-/// Parses one of a public enum's values, which would tie the library to clap if they derived it.
-pub(super) fn choice<T: Copy + Send + Sync + 'static, const N: usize>(
-    choices: [(&'static str, T); N],
-) -> impl TypedValueParser<Value = T> {
-    let find = move |given: String| {
-        choices.iter().find(|choice| choice.0 == given).map(|choice| choice.1).ok_or("no such choice")
-    };
-    PossibleValuesParser::new(choices.map(|choice| choice.0)).try_map(find)
-}
-
-pub(super) fn solver_names() -> impl TypedValueParser<Value = Solver> {
-    choice(Solver::ALL.map(|solver| (solver.name(), solver)))
-}
-
 /// Refuses, before any work, files that would collide.
 pub(super) fn check_paths(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
     if inputs.iter().filter(|path| is_standard(path)).count() > 1 {
@@ -188,19 +175,13 @@ pub(super) fn check_paths(inputs: &[PathBuf], outputs: &[&Path]) -> Result<()> {
     if outputs.iter().filter(|path| is_standard(path)).count() > 1 {
         return Err(Error::usage("only one output can go to standard output (-)"));
     }
-    refuse_overlap(
-        &crate::source::list_parts(inputs)?
-            .into_iter()
-            .flat_map(|part| [Fileset::companions(&part.path), vec![part.path]].concat())
-            .collect::<Vec<_>>(),
-        outputs,
-    )
+    refuse_overlap(&files_of(inputs)?, outputs)
 }
 
 /// Refuses test data that can be read only once, where it is wanted for many models.
 pub(super) fn check_rereadable(test: &[PathBuf]) -> Result<()> {
     let refusal = || Error::usage("--test must name a file here, not a pipe, as it is read for many models");
-    crate::source::total_size(test)?.map(drop).ok_or_else(refusal)
+    Input::files(test).size()?.map(drop).ok_or_else(refusal)
 }
 
 /// The output that was given, or else the one input's name with `extension` added.
@@ -225,18 +206,7 @@ pub(super) fn output_path(given: Option<PathBuf>, inputs: &[PathBuf], extension:
     }
 }
 
-/// Seconds, or a number followed by `s`, `m` or `h`.
-pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
-    let units = [('s', 1.0), ('m', 60.0), ('h', 3600.0)];
-    let (number, unit) = units
-        .iter()
-        .find_map(|&(suffix, unit)| Some((text.strip_suffix(suffix)?, unit)))
-        .unwrap_or((text, 1.0));
-    let duration =
-        number.parse::<f64>().ok().and_then(|number| Duration::try_from_secs_f64(number * unit).ok());
-    duration.ok_or_else(|| "expected seconds, or a time such as 90s, 15m or 2h".into())
-}
-
-pub(super) fn load_model(path: &Path, workspace: &Workspace) -> Result<(Model, Reservation)> {
-    Model::open(Source::open(path, workspace)?, workspace)
+/// Fails if the model alone would break the limit.
+pub(super) fn load_model(path: &Path, workspace: &Workspace) -> Result<Model> {
+    Ok(Model::open(Source::open(path, workspace)?, workspace)?.0)
 }

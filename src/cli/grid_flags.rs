@@ -1,9 +1,11 @@
-//! The flags that say which lambdas to fit.
+//! The flags that say which lambdas to fit, and how to choose among them.
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 
+use super::values::choice;
 use crate::error::Result;
-use crate::select::Grid;
+use crate::model::Measure;
+use crate::select::{Grid, Plan};
 
 #[derive(Args)]
 #[command(next_help_heading = "Lambdas")]
@@ -32,5 +34,38 @@ impl GridFlags {
             given => Grid::Given(given.to_vec()),
         };
         grid.validate().map(|()| grid)
+    }
+}
+
+#[derive(Args)]
+pub(super) struct PlanFlags {
+    /// The number of folds; each gets its share of every class [default: 5, or one for each value of --fold-column]
+    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u16).range(2..))]
+    folds: Option<u16>,
+
+    /// What to measure on the held-out rows [default: log-loss, auc, deviance, rmse or loss, as suits the problem]
+    #[arg(long, value_name = "NAME", value_parser = choice(Measure::ALL))]
+    metric: Option<Measure>,
+
+    /// The lambda of the model
+    #[arg(long, value_name = "WHICH", default_value = "best")]
+    pick: Pick,
+
+    #[command(flatten)]
+    grid: GridFlags,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Pick {
+    /// The one with the best mean
+    Best,
+    /// The largest that is within one standard error of the best
+    OneSe,
+}
+
+impl PlanFlags {
+    pub fn plan(&self) -> Result<Plan> {
+        let (folds, picks_one_se) = (self.folds.map(Into::into), matches!(self.pick, Pick::OneSe));
+        Ok(Plan { grid: self.grid.grid()?, folds, measure: self.metric, picks_one_se })
     }
 }

@@ -12,6 +12,8 @@ mod fit;
 mod flags;
 mod grid_flags;
 mod info;
+mod keywords;
+mod method_flags;
 mod noise_flags;
 mod output;
 mod path;
@@ -24,8 +26,10 @@ mod summary;
 mod term_flags;
 mod text_flags;
 mod tuning_flags;
+mod values;
 mod wording;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -35,10 +39,15 @@ use clap::{CommandFactory, Parser, Subcommand};
 use console::Console;
 use exit::Exit;
 use flags::load_model;
+pub use keywords::Keywords;
 use output::Output;
 
 use crate::error::Result;
-use crate::memory::return_freed_memory;
+use crate::memory::{MIB, return_freed_memory};
+use crate::source::hush_guarded_panics;
+
+/// What a bare Python keeps resident, once its code pages have been let go.
+const INTERPRETER_BYTES: usize = 4 * MIB;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -84,20 +93,24 @@ enum Command {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    ExitCode::from(run_program(std::env::args_os().collect(), 0))
+}
+
+/// The same in an interpreter that was started for nothing else.
+pub fn main_in_interpreter(arguments: Vec<OsString>) -> u8 {
+    run_program(arguments, INTERPRETER_BYTES)
+}
+
+fn run_program(arguments: Vec<OsString>, host_bytes: usize) -> u8 {
     return_freed_memory();
-    let tell = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        if !crate::source::is_guarded() {
-            tell(panic)
-        }
-    }));
-    let cli = Cli::try_parse().unwrap_or_else(|error| with_better_tip(error).exit());
-    let console = Console::start(cli.quiet);
+    hush_guarded_panics();
+    let cli = Cli::try_parse_from(arguments).unwrap_or_else(|error| with_better_tip(error).exit());
+    let console = Console::start(cli.quiet, host_bytes);
     let outcome = run(cli.command, &console);
     console.clear();
     let exit = outcome.unwrap_or_else(|error| console.fail(&error, ""));
     console.signals.pass_on();
-    ExitCode::from(exit as u8)
+    exit as u8
 }
 
 /// clap's own tips mislead those who type LIBLINEAR's flags, or `--mpi` where it does not belong.

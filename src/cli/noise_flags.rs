@@ -4,8 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::error::{Error, Result};
-use crate::problem::{Noise, Problem};
+use crate::problem::Problem;
 
 #[derive(Args)]
 #[command(next_help_heading = "Robust SVM (with --loss hinge --penalty l2)")]
@@ -33,12 +32,9 @@ impl NoiseFlags {
         self.deviations.as_mut().or(self.noise_factor.as_mut())
     }
 
-    pub fn apply(&self, problem: &mut Problem) -> Result<()> {
-        let (delta, is_factor) = (self.delta.unwrap_or(0.5), self.noise_factor.is_some());
-        if !(delta.is_normal() && (0.0..1.0).contains(&delta)) {
-            return Err(Error::usage(format!("--delta must be between 0 and 1, not {delta}")));
-        }
-        problem.noise = self.input().first().map(|file| Noise { file: file.clone(), is_factor, delta });
-        Ok(())
+    pub fn apply(&self, problem: &mut Problem) {
+        let delta = self.delta.unwrap_or(0.5);
+        self.deviations.iter().for_each(|file| problem.set_deviations(file, delta));
+        self.noise_factor.iter().for_each(|file| problem.set_noise_factor(file, delta));
     }
 }

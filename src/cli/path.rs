@@ -15,14 +15,14 @@ use super::solver_flags::SolverFlags;
 use super::summary::plot_title;
 use super::wording::{significant, status_name};
 use super::{Console, Exit, Output};
+use crate::api;
 use crate::error::{IoContext, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, evaluate};
 use crate::run::Status;
-use crate::runtime::{Monitor, refuse_overlap};
-use crate::select::{PathPoint, draw_path, follow_weights, walk};
-use crate::train::Trainer;
-use crate::train::shared_path::Arrival;
+use crate::runtime::{Observer, refuse_overlap};
+use crate::select::{PathPoint, draw_path, follow_weights};
+use crate::source::Input;
 
 const EXAMPLES: &str = "\
 --tol, --max-passes and --max-time hold for each lambda.
@@ -83,52 +83,32 @@ impl LambdaPath {
         self.models
             .iter()
             .try_for_each(|folder| std::fs::create_dir_all(folder).cannot("create", folder.display()))?;
-        let (plot, workspace) =
-            (self.plot.as_deref().map(Output::create).transpose()?, self.resources.workspace(console)?);
-        let data = self.conversion.open(&self.data, &workspace)?;
+        let plot = self.plot.as_deref().map(Output::create).transpose()?;
+        let data = self.conversion.open(&self.data, &self.resources.resources(console))?;
         let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
+        let (input, options) = (Input::files(&self.test), self.conversion.test_options());
+        let (mut points, mut weights, mut courses) = (Vec::new(), Vec::new(), Vec::new());
+        let walked = api::path(&data, &problem, &settings, &grid, |lambda, fit| {
+            let path = self.models.as_ref().map(|folder| folder.join(format!("{}.model", points.len() + 1)));
+            path.iter()
+                .try_for_each(|path| refuse_overlap(&inputs, &[path]).and_then(|()| fit.model.save(path)))?;
+            let test = (!self.test.is_empty()).then(|| {
+                evaluate(&fit.model, Inputs { input: &input, options: &options }, &data.store.workspace)
+            });
+            if plot.is_some() {
+                weights.push(fit.model.on_features_of(&data.store)?.copy_to_disk()?);
+                courses = follow_weights(&data.store, &fit.model, &weights)?;
+            }
+            let test = test.transpose()?.map(|test| test.without_details());
+            points.push(PathPoint {
+                lambda,
+                report: fit.report,
+                test,
+                model: path.map(|path| path.display().to_string()),
+            });
 
-        console.begin("training", Some(data.rows()));
-        let mut trainer = Trainer::new(&data, &problem, &settings, None)?;
-        let lambdas =
-            grid.lambdas((problem.penalty, data.rows()), false, || trainer.start_without_weights())?;
-        let (options, mut points, mut weights, mut courses) =
-            (self.conversion.test_options(), Vec::new(), Vec::new(), Vec::new());
-        let walked = walk(
-            &data.store,
-            std::slice::from_mut(&mut trainer),
-            &lambdas,
-            &|record| console.show_pass_briefly(record),
-            |Arrival { place, fit, trainer, .. }| {
-                let (lambda, count) = (lambdas[place], fit.report.nonzero_weights);
-                console.say(&format!(
-                    "{} of {}: lambda {} gives {count} weights",
-                    place + 1,
-                    lambdas.len(),
-                    significant(lambda, 4)
-                ));
-                let path = self.models.as_ref().map(|folder| folder.join(format!("{}.model", place + 1)));
-                path.iter().try_for_each(|path| {
-                    refuse_overlap(&inputs, &[path]).and_then(|()| fit.model.save(path))
-                })?;
-                let test = (!self.test.is_empty()).then(|| {
-                    evaluate(&fit.model, Inputs { paths: &self.test, options: &options }, &workspace)
-                });
-                if plot.is_some() {
-                    weights.push(trainer.weights()?);
-                    courses = follow_weights(&data.store, &fit.model, &weights)?;
-                }
-                let test = test.transpose()?.map(|test| test.without_details());
-                points.push(PathPoint {
-                    lambda,
-                    report: fit.report,
-                    test,
-                    model: path.map(|path| path.display().to_string()),
-                });
-                console.begin("training", Some(data.rows()));
-                Ok(())
-            },
-        );
+            Ok(())
+        });
         console.clear();
         let next = self.models.iter().map(|folder| folder.join(format!("{}.model", points.len() + 1)));
         next.filter(|path| path.exists()).for_each(|path| {

@@ -10,10 +10,12 @@ use super::flags::{ResourceFlags, check_paths};
 use super::output::is_standard;
 use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
+use crate::api::predict;
 use crate::error::{Error, IoContext, Result};
-use crate::model::{Inputs, Model, Order, score_inputs};
+use crate::model::Model;
 use crate::problem::OutputKind;
-use crate::source::{Missing, quoted};
+use crate::runtime::Workspace;
+use crate::source::{Input, quoted};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,16 +63,11 @@ impl Predict {
             &[std::slice::from_ref(&self.model), &self.data, self.text.phenotypes.as_slice()].concat(),
             &[&self.path],
         )?;
-        if self.text.options().missing == Some(Missing::Skip) {
-            return Err(Error::usage(
-                "predict prints a line for every row, so it cannot skip one; use --missing zero",
-            ));
-        }
         if is_standard(&self.path) {
             console.give_way_to_output();
         }
-        let workspace = self.resources.workspace(console)?;
-        let (model, _weights) = load_model(&self.model, &workspace)?;
+        let resources = self.resources.resources(console);
+        let model = load_model(&self.model, &Workspace::new(&resources)?)?;
         if self.output == Prediction::Probability && !model.loss().gives_chances() {
             let loss = model.loss().name();
             return Err(Error::usage(format!(
@@ -88,13 +85,9 @@ impl Predict {
         }
         let output = Output::create(&self.path)?;
         let mut out = output.writer();
-        score_inputs(
-            &model,
-            Inputs { paths: &self.data, options: &self.text.options() },
-            Order::Input,
-            &workspace,
-            |row, _| write_line(&mut out, &model, self.output, row.scores).cannot("write", output.name()),
-        )?;
+        predict(&model, &Input::files(&self.data), &self.text.options(), &resources, |scores| {
+            write_line(&mut out, &model, self.output, scores).cannot("write", output.name())
+        })?;
         out.flush().cannot("write", output.name())?;
         drop(out);
         output.commit()

@@ -6,18 +6,16 @@ use std::path::PathBuf;
 
 use super::{Console, Exit};
 use crate::error::{Error, Result};
-use crate::runtime::{Job, Monitor, Peers};
+use crate::runtime::{Job, Observer};
 
 const PLACEHOLDER: &[u8] = b"{rank}";
 
 /// An error on this rank ends all of them, as they would otherwise wait for it for ever.
-pub(super) fn run_as_rank(console: &Console, command: impl FnOnce(Peers) -> Result<Exit>) -> Result<Exit> {
+pub(super) fn run_as_rank(console: &Console, command: impl FnOnce() -> Result<Exit>) -> Result<Exit> {
     let job = Job::join()?;
-    let (peers, rank) = (job.peers(), job.peers().rank());
-    if rank > 0 {
-        console.hush();
-    }
-    command(peers).or_else(|error| job.abort(console.fail(&error, &format!("rank {rank}: ")) as i32))
+    let rank = job.peers().rank();
+    console.join(job.peers());
+    command().or_else(|error| job.abort(console.fail(&error, &format!("rank {rank}: ")) as i32))
 }
 
 /// Catches a job that was meant to have `--mpi`.

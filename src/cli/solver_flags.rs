@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::flags::{choice, parse_duration};
+use super::values::{choice, parse_duration};
 use crate::error::Result;
 use crate::problem::Problem;
 use crate::run::{Polish, Settings, Solver};

@@ -6,7 +6,8 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use encoding_rs::Encoding;
 
-use crate::source::{Decimal, Missing, Quote, TextFormat, TextOptions};
+use super::values::choice;
+use crate::source::{Decimal, Missing, Quote, ReadOptions, TextFormat, parse_encoding};
 
 #[derive(Args)]
 #[command(next_help_heading = "Tables (CSV, Parquet, Arrow)")]
@@ -23,7 +24,7 @@ pub(super) struct TextFlags {
     ignore: Vec<String>,
 
     /// What an empty or NA cell does: stop the run, skip its row, or count as zero or as the column's mean [default: error, or as the model was trained]
-    #[arg(long, value_name = "error|skip|zero|mean", hide_possible_values = true)]
+    #[arg(long, value_name = "error|skip|zero|mean", value_parser = choice([("error", Missing::Error), ("skip", Missing::Skip), ("zero", Missing::Zero), ("mean", Missing::Mean)]), hide_possible_values = true)]
     missing: Option<Missing>,
 
     /// The spellings of a missing cell, besides the empty one [default: NA, N/A, NaN, null, #N/A, <NA>, ? and \N]
@@ -37,7 +38,7 @@ pub(super) struct TextFlags {
     na_values: Option<Vec<String>>,
 
     /// With none, quotation marks are plain characters, as in database dumps [default: double]
-    #[arg(long, value_name = "double|none", hide_possible_values = true, hide_short_help = true)]
+    #[arg(long, value_name = "double|none", value_parser = choice([("double", Quote::Double), ("none", Quote::None)]), hide_possible_values = true, hide_short_help = true)]
     quote: Option<Quote>,
 
     /// Columns to one-hot encode even where they hold numbers
@@ -53,7 +54,7 @@ pub(super) struct TextFlags {
     delimiter: Option<u8>,
 
     /// The decimal mark [default: detected]
-    #[arg(long, value_name = "point|comma", hide_possible_values = true, hide_short_help = true)]
+    #[arg(long, value_name = "point|comma", value_parser = choice([("point", Decimal::Point), ("comma", Decimal::Comma)]), hide_possible_values = true, hide_short_help = true)]
     decimal: Option<Decimal>,
 
     /// The text's encoding, such as windows-1251 or shift_jis [default: detected]
@@ -61,16 +62,16 @@ pub(super) struct TextFlags {
     pub encoding: Option<&'static Encoding>,
 
     /// Whether the text is LIBSVM or a table [default: detected]
-    #[arg(long, value_name = "libsvm|csv", hide_possible_values = true, hide_short_help = true)]
+    #[arg(long, value_name = "libsvm|csv", value_parser = choice([("libsvm", TextFormat::Libsvm), ("csv", TextFormat::Csv)]), hide_possible_values = true, hide_short_help = true)]
     input_format: Option<TextFormat>,
 }
 
 impl TextFlags {
-    pub fn options(&self) -> TextOptions {
+    pub fn options(&self) -> ReadOptions {
         let Self { missing, quote, header, delimiter, decimal, encoding, input_format: format, .. } = *self;
         let (labels, ignore, categorical) =
             (self.label.clone(), self.ignore.clone(), self.categorical.clone());
-        TextOptions {
+        ReadOptions {
             format,
             encoding,
             labels,
@@ -83,7 +84,7 @@ impl TextFlags {
             header,
             delimiter,
             decimal,
-            ..TextOptions::default()
+            ..ReadOptions::default()
         }
     }
 }
@@ -95,23 +96,4 @@ fn parse_delimiter(text: &str) -> Result<u8, String> {
         &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
         _ => Err("expected one character, tab or space".into()),
     }
-}
-
-fn parse_encoding(name: &str) -> Result<&'static Encoding, String> {
-    // Python and R have names of their own.
-    let name = name.to_lowercase().replace('_', "-");
-    let label = match name.as_str() {
-        "utf-8-sig" | "utf-8-bom" => "utf-8",
-        "cp932" | "shiftjis" => "shift_jis",
-        "cp936" => "gbk",
-        "cp949" => "euc-kr",
-        "cp950" => "big5",
-        "mac-roman" | "macroman" => "macintosh",
-        other => other,
-    };
-    let joined = label.rsplit_once('-').map(|(family, number)| [family, number].concat()).unwrap_or_default();
-    [label, &joined]
-        .into_iter()
-        .find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()))
-        .ok_or_else(|| "expected a name such as utf-8, windows-1252 or shift_jis".into())
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::schema::{Reading, Role, Schema, TableColumn};
-use crate::source::{Header, MAX_CLASSES, TextOptions, quoted};
+use crate::source::{Header, MAX_CLASSES, ReadOptions, quoted};
 
 /// A header may be written as a comment, and letter case seldom matters.
 fn loosely(name: &str) -> String {
@@ -66,12 +66,12 @@ fn find_pair(names: &[String], wanted: &str) -> Result<[usize; 2], String> {
 }
 
 /// `--label none` says that a table has no label, unless that is a column's name.
-fn has_no_label(header: &Header, options: &TextOptions) -> bool {
+fn has_no_label(header: &Header, options: &ReadOptions) -> bool {
     options.labels == ["none"] && find(&header.names, "none").is_err()
 }
 
 impl Schema {
-    pub(super) fn new(header: &Header, options: &TextOptions) -> Result<Self, String> {
+    pub(super) fn new(header: &Header, options: &ReadOptions) -> Result<Self, String> {
         let (names, places) = (&header.names, |wanted| find_all(&header.names, wanted));
         let (ignored, categorical) = (places(&options.ignore)?, places(&options.categorical)?);
         let mut special = HashMap::new();
@@ -176,12 +176,12 @@ impl Schema {
     }
 
     /// For a model of numbered features, of which it has seen `features`: the table's are numbered in their order.
-    pub(super) fn numbered(header: &Header, options: &TextOptions, features: usize) -> Result<Self, String> {
+    pub(super) fn numbered(header: &Header, options: &ReadOptions, features: usize) -> Result<Self, String> {
         if header.has_names {
             return Err("its columns have names, and the model was trained on numbered features".into());
         }
         let mut schema =
-            Self::new(header, &TextOptions { categorical: Vec::new(), missing: None, ..options.clone() })?;
+            Self::new(header, &ReadOptions { categorical: Vec::new(), missing: None, ..options.clone() })?;
         if options.labels.is_empty() && schema.last_index as usize + 1 == features {
             return Err(format!(
                 "it has as many columns as the model has features, {features}, so it may have no label; give --label with the label's column, or to predict, --label none"
@@ -204,7 +204,7 @@ impl Schema {
     pub(super) fn match_for_scoring(
         &self,
         header: &Header,
-        options: &TextOptions,
+        options: &ReadOptions,
     ) -> Result<Vec<Option<usize>>, String> {
         let has_none = has_no_label(header, options);
         let labels = if has_none { BTreeSet::new() } else { find_all(&header.names, &options.labels)? };

@@ -50,7 +50,9 @@ pub(crate) fn read_groups(
     let mut may_warn = true;
     while let Some(group) = lines.parse_next(&mut read_group)? {
         if group.is_empty() && std::mem::replace(&mut may_warn, false) {
-            workspace.monitor.warning(&lines.fault("the data has none of this group's features").to_string());
+            workspace
+                .observer
+                .warning(&lines.fault("the data has none of this group's features").to_string());
         }
         groups.push(group);
     }

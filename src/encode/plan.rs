@@ -3,7 +3,7 @@
 use super::columns::find;
 use super::schema::{Role, Schema};
 use crate::error::{Error, Result};
-use crate::source::{CellReader, Missing, RowRules, Table, TextOptions, Use, quoted};
+use crate::source::{CellReader, Missing, ReadOptions, RowRules, Table, Use, quoted};
 
 pub(super) struct Plan {
     pub file: String,
@@ -36,7 +36,7 @@ impl Plan {
         table: &mut Table,
         schema: &Schema,
         sources: Vec<Option<usize>>,
-        options: &TextOptions,
+        options: &ReadOptions,
         rules: RowRules,
     ) -> Result<Self> {
         let with = |wanted: fn(&Role) -> bool| {

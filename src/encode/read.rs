@@ -10,7 +10,7 @@ use super::{Learnt, Schema};
 use crate::error::{Error, Result};
 use crate::matrix::vectorized;
 use crate::runtime::{Workspace, relay, relay_then};
-use crate::source::{Batch, Missing, ParsedRow, RowRules, Table, TextOptions, warn_of_idle_flags};
+use crate::source::{Batch, Missing, ParsedRow, ReadOptions, RowRules, Table, warn_of_idle_flags};
 
 /// What the columns of a table that is to be scored mean.
 #[derive(Clone, Copy)]
@@ -23,7 +23,7 @@ pub(crate) enum Columns<'a> {
 
 pub(crate) struct TableJob<'a> {
     pub table: &'a mut Table,
-    pub options: &'a TextOptions,
+    pub options: &'a ReadOptions,
     pub rules: RowRules,
     pub workspace: &'a Workspace,
 }
@@ -189,7 +189,7 @@ impl<'a> TableJob<'a> {
         let mut places = (0..sources.len())
             .filter(|&place| sources[place].is_some_and(|column| declared.contains(&column)));
         if let Some(place) = places.find(|&place| schema.columns[place].role.vocabulary().is_none()) {
-            self.workspace.monitor.warning(&format!(
+            self.workspace.observer.warning(&format!(
                 "--categorical has no effect on {}, as the model says what it holds",
                 schema.describe(place)
             ));
@@ -217,13 +217,13 @@ impl<'a> TableJob<'a> {
     }
 
     fn announce(&self, schema: &Schema) {
-        let (Table { name, header, .. }, monitor) = (&*self.table, &self.workspace.monitor);
-        monitor.note(&format!("{name}: {}; {}", header.description, schema.describe_labels()));
+        let (Table { name, header, .. }, observer) = (&*self.table, &self.workspace.observer);
+        observer.note(&format!("{name}: {}; {}", header.description, schema.describe_labels()));
         let is_index = |&&place: &&usize| {
             schema.columns[place].role == Role::Ignored && (place == 0 || !header.names[place].is_empty())
         };
         if let Some(place) = header.idle.iter().find(is_index) {
-            monitor.note(&format!(
+            observer.note(&format!(
                 "{name}: column {} is an index or the rows' names, and is left out",
                 place + 1
             ));
@@ -249,7 +249,7 @@ impl Report<'_> {
     /// Returns the batch's fault.
     fn add(&mut self, lane: &mut Lane, plan: &Plan) -> Result<()> {
         if let Some(warning) = lane.batch.warning.as_ref().filter(|_| !self.has_warned) {
-            self.workspace.monitor.warning(warning);
+            self.workspace.observer.warning(warning);
             self.has_warned = true;
         }
         self.findings.add(&lane.findings);
@@ -257,24 +257,24 @@ impl Report<'_> {
     }
 
     fn tell(&self, plan: &Plan, schema: &Schema) {
-        let (findings, monitor, file) = (&self.findings, &self.workspace.monitor, &plan.file);
+        let (findings, observer, file) = (&self.findings, &self.workspace.observer, &plan.file);
         if findings.skipped > 0 {
-            monitor.note(&format!("{file}: rows skipped for a missing cell: {}", findings.skipped));
+            observer.note(&format!("{file}: rows skipped for a missing cell: {}", findings.skipped));
         }
         if let Some(column) = findings.rounded.map(|place| schema.describe(place)) {
-            monitor.warning(&format!(
+            observer.warning(&format!(
                 "{file}: f32 rounds the whole numbers in {column}; subtract an offset, or use --precision f64"
             ));
         }
         if findings.has_legacy_text {
-            monitor.warning(&format!(
+            observer.warning(&format!(
                 "{file} is not UTF-8, and was read as Windows-1252; give --encoding if it is not that"
             ));
         }
         for (&place, unseen) in
             plan.slots.iter().zip(&findings.unseen).filter(|column| 2 * column.1 > findings.rows)
         {
-            monitor.warning(&format!(
+            observer.warning(&format!(
                 "{file}: {unseen} of {} rows have a category in {} that the model has not seen, which scores nothing",
                 findings.rows,
                 schema.describe(place)

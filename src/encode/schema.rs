@@ -212,6 +212,12 @@ impl Schema {
         self.label_places().map(|place| self.columns[place].name.clone()).collect()
     }
 
+    /// Those of the table's own columns that give features.
+    pub fn feature_columns(&self) -> Vec<&str> {
+        let own = self.columns.iter().filter(|column| column.role.is_feature() && column.factors.is_none());
+        own.map(|column| &*column.name).collect()
+    }
+
     pub fn describe_labels(&self) -> String {
         match self.label_places().collect::<Vec<_>>()[..] {
             [] => "no column is a label".into(),

@@ -18,7 +18,7 @@ const FOLDED_BYTES: usize = 80;
 
 impl Learnt {
     pub fn warn_of_suspects(&self, workspace: &Workspace) {
-        let (schema, monitor) = (&self.schema, &workspace.monitor);
+        let (schema, observer) = (&self.schema, &workspace.observer);
         let mut columns = schema
             .columns
             .iter()
@@ -26,19 +26,19 @@ impl Learnt {
             .filter_map(|(place, own)| Some((place, own, own.role.vocabulary()?)))
             .peekable();
         if columns.peek().is_none() && schema.reading.hashing.is_some() {
-            monitor.warning("--hash-bits has no effect, as no column holds categories; see --categorical");
+            observer.warning("--hash-bits has no effect, as no column holds categories; see --categorical");
         }
         for (place, _, vocabulary) in columns.filter(|column| column.1.factors.is_none() && self.rows > 0) {
             let (column, count, rows) = (schema.describe(place), vocabulary.len(), self.rows);
             if rows >= LEAST_ROWS && 2 * count as u64 > rows {
                 let example = quoted(vocabulary.iter().next().unwrap_or_default().0.as_bytes());
-                monitor.warning(&format!(
+                observer.warning(&format!(
                     "{column} has {count} categories in {rows} rows, such as {example}; if they are ids, dates or amounts with a unit, --ignore it or make them numbers"
                 ));
             } else if let Some([one, other]) =
                 two_spellings(vocabulary, workspace).map(|names| names.map(|name| quoted(name.as_bytes())))
             {
-                monitor.warning(&format!("{column} has the categories {one} and {other}, which differ only in letter case, Unicode form, spacing or a full stop"));
+                observer.warning(&format!("{column} has the categories {one} and {other}, which differ only in letter case, Unicode form, spacing or a full stop"));
             }
         }
     }

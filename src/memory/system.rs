@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::process::{Resource, getrlimit};
 
@@ -10,6 +11,9 @@ const ASSUMED_AVAILABLE: u64 = 2 << 30;
 
 /// What `ulimit -v` counts of code, stacks and the allocator's arenas, though it is not resident.
 const IDLE_ADDRESSES: u64 = 160 << 20;
+
+/// A library leaves the allocator of its host alone.
+static OWNS_THE_ALLOCATOR: AtomicBool = AtomicBool::new(false);
 
 /// Half of the memory that this process could use, container limits and `ulimit` included.
 pub(crate) fn default_limit() -> usize {
@@ -38,6 +42,7 @@ pub(crate) fn resident_bytes() -> Option<u64> {
 /// It affects the whole process, so only the program calls it.
 #[allow(unsafe_code)]
 pub(crate) fn return_freed_memory() {
+    OWNS_THE_ALLOCATOR.store(true, Relaxed);
     // SAFETY: this only sets a number in the allocator, and is called before there is a second thread.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     unsafe {
@@ -48,6 +53,9 @@ pub(crate) fn return_freed_memory() {
 /// Gives the kernel back the pages of small allocations that have been freed, such as a wide table's names.
 #[allow(unsafe_code)]
 pub(crate) fn trim_heap() {
+    if !OWNS_THE_ALLOCATOR.load(Relaxed) {
+        return;
+    }
     // SAFETY: the allocator takes its own locks, and touches only memory that is free.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     unsafe {

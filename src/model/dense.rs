@@ -31,7 +31,14 @@ impl Model {
             }
             Some(_) => {}
         })?;
-        Ok(Self { about, indices, weights, schema: store.schema.clone(), errors: None })
+        Ok(Self {
+            about,
+            indices,
+            weights,
+            schema: store.schema.clone(),
+            errors: None,
+            extent: all_indices.first().copied().zip(all_indices.last().copied()),
+        })
     }
 
     /// From a number for each of the store's features, and then the intercept's.
@@ -48,7 +55,14 @@ impl Model {
 
     /// One that has only the labels and the columns.
     pub(crate) fn without_weights(store: &Store, about: About) -> Self {
-        Self { about, indices: Vec::new(), weights: Vec::new(), schema: store.schema.clone(), errors: None }
+        Self {
+            about,
+            indices: Vec::new(),
+            weights: Vec::new(),
+            schema: store.schema.clone(),
+            errors: None,
+            extent: None,
+        }
     }
 
     /// A point among the rows of `store`, as a model so that its coordinates have their names.
@@ -129,7 +143,7 @@ impl Model {
             if own.has_other_means_than(held) {
                 let cause =
                     "any missing cells hold the means of its own rows, not those of the training rows";
-                store.workspace.monitor.warning(&format!("{}: {cause}", store.name()));
+                store.workspace.observer.warning(&format!("{}: {cause}", store.name()));
             }
             return Ok(());
         }

@@ -9,7 +9,7 @@ use super::{About, Model, liblinear};
 use crate::error::Result;
 use crate::memory::{Budget, Reservation};
 use crate::runtime::{DiskFile, OutputFile, Resources, Workspace};
-use crate::source::{Lines, Source};
+use crate::source::{Input, Lines, Source};
 use crate::store::{Container, ContainerWriter, FileKind, Section};
 
 #[derive(Serialize, Deserialize)]
@@ -18,6 +18,12 @@ struct ModelHeader {
     indices: Section,
     weights: Section,
     schema: Option<Section>,
+}
+
+/// For a model that the caller will hold.
+fn unlimited() -> Result<Workspace> {
+    let work_dir = Some(std::env::temp_dir()).filter(|folder| tempfile::tempfile_in(folder).is_ok());
+    Workspace::new(&Resources { mem_limit: Some(usize::MAX / 4), work_dir, ..Resources::default() })
 }
 
 impl Model {
@@ -30,9 +36,21 @@ impl Model {
 
     /// Reads a model that this or an earlier release wrote, or that LIBLINEAR did.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        let workspace =
-            Workspace::new(&Resources { mem_limit: Some(usize::MAX / 4), ..Resources::default() })?;
+        let workspace = unlimited()?;
         Ok(Self::open(Source::open(path.as_ref(), &workspace)?, &workspace)?.0)
+    }
+
+    /// The bytes of its file.
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.write(&mut bytes, "the model").map(|()| bytes)
+    }
+
+    /// Like [`load`](Self::load), from the bytes of a file.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        let workspace = unlimited()?;
+        let parts = Input::reader("the model", std::io::Cursor::new(bytes.to_vec())).parts()?;
+        Ok(Self::open(parts[0].open(&workspace)?, &workspace)?.0)
     }
 
     /// The model, and the part of the budget that it takes.
@@ -53,14 +71,18 @@ impl Model {
         let (indices, weights) = (container.section(&self.indices)?, container.section(&self.weights)?);
         let schema = container.schema(self.schema.as_deref())?;
         container
-            .finish(&(ModelHeader { about: self.about.clone(), indices, weights, schema }, &self.errors))
+            .finish(&(
+                ModelHeader { about: self.about.clone(), indices, weights, schema },
+                &self.errors,
+                self.extent,
+            ))
             .map(drop)
     }
 
     pub(crate) fn read(file: DiskFile, budget: &Budget) -> Result<(Self, Reservation)> {
         let container = Container::open_envelope(file, FileKind::Model)?;
-        let (header, errors): (ModelHeader, Option<(_, Vec<f64>)>) =
-            if container.version == 1 { (container.header()?, None) } else { container.header()? };
+        let (header, errors, extent): (ModelHeader, Option<(_, Vec<f64>)>, _) =
+            if container.version == 1 { (container.header()?, None, None) } else { container.header()? };
         let count = container.items::<u32>(header.indices)?;
         let (cells, outputs) = (container.items::<f64>(header.weights)?, header.about.outputs as usize);
         let estimates = cells + usize::from(header.about.intercepts.is_some());
@@ -71,8 +93,14 @@ impl Model {
         }
         let mut reservation = budget.reserve(Self::cost_of(count, outputs), "the model's weights")?;
         let schema = container.schema(header.schema, &mut reservation)?;
-        let mut model =
-            Self { schema, errors, about: header.about, indices: vec![0; count], weights: vec![0.0; cells] };
+        let mut model = Self {
+            schema,
+            errors,
+            extent,
+            about: header.about,
+            indices: vec![0; count],
+            weights: vec![0.0; cells],
+        };
         container.read_into(header.indices, &mut model.indices)?;
         container.read_into(header.weights, &mut model.weights)?;
         if !model.indices.is_sorted_by(|before, after| before < after) {

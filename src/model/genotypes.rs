@@ -43,7 +43,7 @@ pub(super) fn score_calls(
         if absent == sources.len() {
             return Err(Error::input(lack));
         }
-        workspace.monitor.warning(&format!("{lack}; they count as missing calls"));
+        workspace.observer.warning(&format!("{lack}; they count as missing calls"));
     }
     let (mut scores, mut words) = (
         Buffer::<f64>::zeroed(budget, fileset.people.len() * outputs, PURPOSE)?,

@@ -14,7 +14,8 @@ use std::sync::Arc;
 pub(crate) use about::{About, Training};
 pub(crate) use export::{NamedWeights, estimates, write_tsv};
 pub(crate) use liblinear::LiblinearForm;
-pub(crate) use metrics::{Details, Measure, Metrics, Tally, evaluate};
+pub(crate) use metrics::{Details, Tally, evaluate};
+pub use metrics::{Measure, Metrics};
 pub(crate) use scoring::{Inputs, Order, Scored, score_inputs, score_store};
 use sprs::{CsMatViewI, SpIndex};
 
@@ -40,6 +41,8 @@ pub struct Model {
     pub(crate) schema: Option<Arc<Schema>>,
     /// Their kind; and one for each of `indices`, and then the intercept's if there is one.
     pub(crate) errors: Option<(StandardErrors, Vec<f64>)>,
+    /// The least and the greatest index in the training data. Format version 1 lacks them.
+    pub(crate) extent: Option<(u32, u32)>,
 }
 
 impl Model {
@@ -56,6 +59,7 @@ impl Model {
                 self.about.classes.iter().map(|class| class.spelling.clone()).collect()
             }
             (_, Some(schema)) if self.outputs() > 1 => schema.label_names(),
+            _ if self.outputs() > 1 => (1..=self.outputs()).map(|output| output.to_string()).collect(),
             _ => Vec::new(),
         }
     }
@@ -176,6 +180,11 @@ impl Model {
             }
             _ => None,
         }
+    }
+
+    /// With its table's columns.
+    pub(crate) fn whole_cost(&self) -> usize {
+        self.cost() + self.schema.as_ref().map_or(0, |schema| schema.cost())
     }
 
     /// The memory that a model with weights for this many features takes.

@@ -82,7 +82,7 @@ impl Folds {
         }
         let is_lone = |class: usize| index.is_some() && spans[class].0 == spans[class].1;
         if let Some(class) = (0..classes.len()).find(|&class| is_lone(class)) {
-            store.workspace.monitor.warning(&format!(
+            store.workspace.observer.warning(&format!(
                 "all rows with the label {} would be in one fold, so they are never held out",
                 quoted(classes[class].spelling.as_bytes())
             ));

@@ -142,6 +142,17 @@ impl Problem {
         Self { loss: Some(loss), penalty, ..Self::default() }
     }
 
+    /// Makes it a robust SVM, in which a row may miss its margin with the chance `delta`. Each line of `file` has the
+    /// standard deviations of that line of the data, as `index:value` pairs; or one line has those of all.
+    pub fn set_deviations(&mut self, file: impl Into<PathBuf>, delta: f64) {
+        self.noise = Some(Noise { file: file.into(), is_factor: false, delta });
+    }
+
+    /// The same, where a line has the rows of a matrix `F`, with `|` between them, and `F'F` is the covariance.
+    pub fn set_noise_factor(&mut self, file: impl Into<PathBuf>, delta: f64) {
+        self.noise = Some(Noise { file: file.into(), is_factor: true, delta });
+    }
+
     /// Whether features differ in their penalty or have bounds, or none has a penalty.
     pub(crate) fn has_terms(&self) -> bool {
         self.lambda == 0.0
@@ -193,6 +204,13 @@ impl Problem {
         if !self.groups.is_empty() && self.penalty != Penalty::GroupLasso {
             return Err(Error::usage("--groups needs --penalty group-lasso"));
         }
+        if let Some(Noise { delta, .. }) = self
+            .noise
+            .as_ref()
+            .filter(|noise| !(noise.delta.is_normal() && (0.0..1.0).contains(&noise.delta)))
+        {
+            return Err(Error::usage(format!("--delta must be between 0 and 1, not {delta}")));
+        }
         self.validate_per_feature()?;
         self.class_weights.validate()?;
         self.loss.map_or(Ok(()), Loss::validate)?;
@@ -226,14 +244,13 @@ impl Problem {
         if let Some(loss) = self.loss {
             return Ok(loss);
         }
-        let has_exposure =
-            store.schema.iter().flat_map(|schema| schema.offsets()).any(|own| own.0 == "exposure");
-        let (loss, reason) = if has_exposure {
+
+        let (loss, reason) = if store.has_exposure() {
             (Loss::Poisson, "the rows have an exposure")
         } else {
             choose_loss(store.name(), &store.header.labels)?
         };
-        store.workspace.monitor.note(&format!("using --loss {loss}, as {reason}"));
+        store.workspace.observer.note(&format!("using --loss {loss}, as {reason}"));
         Ok(loss)
     }
 }

@@ -23,6 +23,16 @@ pub(crate) enum OutputKind {
     Sets,
 }
 
+impl OutputKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Amounts => "amounts",
+            Self::Binary | Self::Classes => "classes",
+            Self::Sets => "sets of labels",
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum Targets {
     Amounts,
@@ -123,21 +133,20 @@ impl Targets {
 
 /// Says what will be trained where that is not plain, and points out a class that may be a slip.
 pub(crate) fn announce(kind: OutputKind, loss: Loss, store: &Store) {
-    let (classes, monitor) = (&store.header.labels.classes, &store.workspace.monitor);
+    let (classes, observer) = (&store.header.labels.classes, &store.workspace.observer);
     match kind {
         OutputKind::Classes if loss.joint().is_none() => {
-            monitor.note(&format!("training each of {} classes against the rest", classes.len()))
+            observer.note(&format!("training each of {} classes against the rest", classes.len()))
         }
-        OutputKind::Sets => {
-            monitor.note(&format!("rows have sets of labels; training a score for each of {}", classes.len()))
-        }
+        OutputKind::Sets => observer
+            .note(&format!("rows have sets of labels; training a score for each of {}", classes.len())),
         _ => {}
     }
     let lone = classes.iter().find(|class| class.rows == 1).filter(|_| kind == OutputKind::Classes);
     if let Some(class) = lone.filter(|_| store.rows() > 20 * classes.len() as u64) {
         let (place, label) =
             (store.header.origins.locate(class.first_line), quoted(class.spelling.as_bytes()));
-        monitor
+        observer
             .warning(&format!("{place}: no other row has the label {label}, and it is trained as a class"));
     }
 }

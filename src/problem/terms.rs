@@ -101,7 +101,7 @@ impl Terms {
             if found.is_empty() && store.workspace.peers.rank() == 0 {
                 store
                     .workspace
-                    .monitor
+                    .observer
                     .warning(&format!("--{flag} names a feature that {} does not have", store.name()));
             }
             found

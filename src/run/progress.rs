@@ -77,7 +77,7 @@ impl<'a> Progress<'a> {
             (self.passes, self.working_set_passes) = (counts.passes, counts.working_set_passes);
             (self.measured, self.blocks) = (counts.passes, counts.blocks as usize);
             let note = format!("continuing from the checkpoint after pass {}", self.passes);
-            self.task.store.workspace.monitor.note(&note);
+            self.task.store.workspace.observer.note(&note);
         }
         self.checkpoint = Some(checkpoint);
         Ok(found.is_some())

@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::Solver;
 use crate::error::Result;
+use crate::runtime::Pass;
 use crate::store::Column;
 
 /// The part of the solver that made a pass.
@@ -70,3 +71,10 @@ pub(crate) struct PassRecord {
 
 /// Is given each pass's record, and the best model so far.
 pub(crate) type OnPass<'a> = &'a mut dyn FnMut(&PassRecord, &Column) -> Result<()>;
+
+impl From<&PassRecord> for Pass {
+    fn from(record: &PassRecord) -> Self {
+        let PassRecord { pass: number, primal, gap, seconds, phase, extras, .. } = *record;
+        Self { number, phase: phase.into(), primal, gap, residual: extras.residual, seconds }
+    }
+}

@@ -1,41 +1,15 @@
-//! The resources that a user allows, and the live form of them that a job draws on.
+//! The live form of the resources, which a job draws on.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Clocks, DiskFile, Monitor, Peers, Unwatched};
+use super::{Clocks, DiskFile, Host, Observer, PageCache, Peers, Resources, Unobserved};
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::memory::{Budget, MIB, default_limit, format_size};
 
 /// Kept back for the MPI library's code and buffers.
 const NETWORK_BYTES: usize = 16 * MIB;
-
-/// Whether the operating system may keep what was read in its page cache.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum PageCache {
-    /// Leave it to the operating system
-    #[default]
-    Keep,
-    /// Evict what was read, so that every pass reads the disk
-    Drop,
-}
-
-/// The memory, threads and disk that a job may use.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Resources {
-    /// Cap in bytes on what this crate keeps resident, with 8 MiB of it set aside for the program
-    /// itself. `None` is half of the available memory.
-    pub mem_limit: Option<usize>,
-    /// `None` is one a core. Fewer are used where the memory limit cannot feed them all.
-    pub threads: Option<usize>,
-    /// The folder for temporary data. `None` picks one that is not backed by memory.
-    pub work_dir: Option<PathBuf>,
-    /// Whether the page cache may serve later passes.
-    pub page_cache: PageCache,
-}
 
 /// Cheap to clone; clones share the budget and the clocks.
 #[derive(Clone)]
@@ -44,7 +18,7 @@ pub(crate) struct Workspace {
     pub threads: usize,
     pub page_cache: PageCache,
     pub clocks: Arc<Clocks>,
-    pub monitor: Arc<dyn Monitor>,
+    pub observer: Arc<dyn Observer>,
     pub peers: Peers,
     pub started: Instant,
     /// Of the small text files that go with the data, if the user has named one.
@@ -54,10 +28,7 @@ pub(crate) struct Workspace {
 
 impl Workspace {
     pub fn new(resources: &Resources) -> Result<Self> {
-        Self::watched(resources, Arc::new(Unwatched), Peers::default())
-    }
-
-    pub fn watched(resources: &Resources, monitor: Arc<dyn Monitor>, peers: Peers) -> Result<Self> {
+        let Host { observer, peers, bytes: for_host } = resources.host.clone();
         let limit = resources.mem_limit.unwrap_or_else(default_limit);
         let for_network = if peers.has_network() { NETWORK_BYTES } else { 0 };
         if limit < Budget::MINIMUM + for_network {
@@ -73,11 +44,12 @@ impl Workspace {
             wanted => wanted.min(limit / (8 * MIB)),
         };
         let workspace = Self {
-            budget: Budget::new(limit, threads).without(for_network),
+            budget: Budget::new(limit, threads)
+                .without(for_network + for_host.min(limit - Budget::MINIMUM - for_network)),
             threads,
             page_cache: resources.page_cache,
             clocks: Arc::default(),
-            monitor,
+            observer: observer.unwrap_or_else(|| Arc::new(Unobserved)),
             peers,
             started: Instant::now(),
             encoding: None,
@@ -120,7 +92,7 @@ impl Workspace {
     }
 
     pub fn check_interrupt(&self) -> Result<()> {
-        if self.monitor.interrupted() { Err(Error::interrupted()) } else { Ok(()) }
+        if self.observer.interrupted() { Err(Error::interrupted()) } else { Ok(()) }
     }
 
     /// A small workspace for unit tests.

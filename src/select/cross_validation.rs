@@ -7,7 +7,7 @@ use super::{Grid, walk};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{About, Measure, Model};
 use crate::problem::{ClassWeights, Folds, HeldOut, Problem};
-use crate::run::{PassRecord, Settings};
+use crate::run::Settings;
 use crate::store::Column;
 use crate::train::shared_path::{self, Arrival};
 use crate::train::{Dataset, Trainer};
@@ -18,17 +18,25 @@ const GROWTH: (i32, usize) = (4, 8);
 /// Folds that share their passes.
 const MOST_TOGETHER: usize = 10;
 
-pub(crate) struct Plan<'a> {
-    pub grid: &'a Grid,
+/// How to choose a lambda.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Plan {
+    /// The lambdas to try.
+    pub grid: Grid,
+    /// From 2 to 65535. `None` is 5, or one for each value of the data's own folds.
     pub folds: Option<usize>,
+    /// What to measure on the held-out rows. `None` picks one that suits the problem.
     pub measure: Option<Measure>,
+    /// Whether to take the largest lambda within one standard error of the best, and not the best.
+    pub picks_one_se: bool,
 }
 
 struct Job<'a> {
     data: &'a Dataset,
     problem: &'a Problem,
     settings: &'a Settings,
-    on_pass: &'a dyn Fn(&PassRecord),
+
     folds: Folds,
     about: About,
     /// The folds' last models, one after another, if the grid may grow.
@@ -39,9 +47,12 @@ pub(crate) fn cross_validate(
     data: &Dataset,
     problem: &Problem,
     settings: &Settings,
-    plan: Plan,
-    on_pass: &dyn Fn(&PassRecord),
+    plan: &Plan,
 ) -> Result<Validation> {
+    plan.grid.validate()?;
+    if plan.folds.is_some_and(|folds| !(2..=u16::MAX.into()).contains(&folds)) {
+        return Err(Error::usage("--folds must be from 2 to 65535"));
+    }
     let (store, mut whole) = (&data.store, Trainer::new(data, problem, settings, None)?);
     let about = whole.about();
     let measure = choose_measure(plan.measure, &about, problem)?;
@@ -61,7 +72,7 @@ pub(crate) fn cross_validate(
     let ends = plan.grid.may_grow().then(|| {
         Column::wide(((store.features() + 1) * folds.count) as u64, like.outputs(), &store.workspace)
     });
-    let job = Job { data, problem, settings, on_pass, folds, about, ends: ends.transpose()? };
+    let job = Job { data, problem, settings, folds, about, ends: ends.transpose()? };
     let mut validation = Validation::new(measure, job.folds.count);
     for round in 0..=GROWTH.1 {
         let trials =
@@ -82,6 +93,7 @@ pub(crate) fn cross_validate(
         };
         lambdas = (1..=GROWTH.0).map(|step| last * (last / before).powi(step)).collect();
     }
+    validation.lambda = if plan.picks_one_se { validation.one_se_lambda } else { validation.best_lambda };
     Ok(validation)
 }
 
@@ -93,7 +105,7 @@ impl Job<'_> {
         trials: &mut [Trial],
     ) -> Result<()> {
         let (store, held_out) = (&self.data.store, |fold| HeldOut { folds: &self.folds, fold });
-        let (len, monitor) = (store.features() as u64 + 1, &store.workspace.monitor);
+        let (len, observer) = (store.features() as u64 + 1, &store.workspace.observer);
         let which = if folds.len() > 1 {
             format!("folds {} to {}", folds.start + 1, folds.end)
         } else {
@@ -103,9 +115,10 @@ impl Job<'_> {
             ErrorKind::Input => Error::input(format!("in {which}, {error}")),
             _ => error,
         };
-        monitor.note(&format!("{which} of {}", self.folds.count));
+        observer.note(&format!("{which} of {}", self.folds.count));
         let prepare = |fold: usize| {
-            let mut trainer = Trainer::new(self.data, self.problem, self.settings, Some(held_out(fold)))?;
+            let mut trainer = Trainer::new(self.data, self.problem, self.settings, Some(held_out(fold)))?
+                .without_conversion();
             if let Some(ends) = self.ends.as_ref().filter(|_| goes_on) {
                 let start = Column::wide(len, ends.width(), &store.workspace)?;
                 start.update_windows(|at, weights| ends.read(fold as u64 * len + at, weights))?;
@@ -119,11 +132,11 @@ impl Job<'_> {
         let lambdas: Vec<_> = trials.iter().map(|trial| trial.lambda).collect();
         let measure = |arrival: Arrival| {
             if folds.len() > 1 && arrival.track + 1 == folds.len() {
-                monitor.note(&format!("lambda {} of {}", arrival.place + 1, lambdas.len()));
+                observer.note(&format!("lambda {} of {}", arrival.place + 1, lambdas.len()));
             }
             trials[arrival.place].add_fold(&arrival, store, held_out(folds.start + arrival.track))
         };
-        walk(store, &mut trainers, &lambdas, self.on_pass, measure).map_err(in_fold)?;
+        walk(store, &mut trainers, &lambdas, measure).map_err(in_fold)?;
         for (ends, (fold, trainer)) in self.ends.iter().cycle().zip(folds.zip(trainers)) {
             trainer.weights()?.for_each_window(|at, weights| ends.write(fold as u64 * len + at, weights))?;
         }

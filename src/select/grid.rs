@@ -15,19 +15,31 @@ const MOST_POINTS: usize = 1000;
 /// Cross-validation's own grid has at least this many points in a decade, up to a count.
 const DENSITY: (f64, usize) = (4.0, 60);
 
+/// The lambdas to fit, which are taken from the largest down. By default they are spaced as the data calls for.
 #[derive(Clone, Debug)]
-pub(crate) enum Grid {
+#[non_exhaustive]
+pub enum Grid {
+    /// These and no others.
     Given(Vec<f64>),
     /// Evenly spaced in their logarithms.
     Spaced {
+        /// `None` is 20; cross-validation adds more where they matter.
         points: Option<usize>,
+        /// `None` is the least that gives no weights.
         largest: Option<f64>,
+        /// `None` is a thousandth of the largest; cross-validation goes lower where that matters.
         smallest: Option<f64>,
     },
 }
 
+impl Default for Grid {
+    fn default() -> Self {
+        Self::Spaced { points: None, largest: None, smallest: None }
+    }
+}
+
 impl Grid {
-    pub fn validate(&self) -> Result<()> {
+    pub(crate) fn validate(&self) -> Result<()> {
         let (count, lambdas) = match self {
             Self::Given(lambdas) => (lambdas.len(), lambdas.clone()),
             Self::Spaced { largest: Some(largest), smallest: Some(smallest), .. } if smallest > largest => {
@@ -45,18 +57,18 @@ impl Grid {
     }
 
     /// Whether it begins where the model has no weights, which takes the data to find.
-    pub fn begins_at_the_top(&self) -> bool {
+    pub(crate) fn begins_at_the_top(&self) -> bool {
         matches!(self, Self::Spaced { largest: None, .. })
     }
 
     /// Whether the user has left both its end and its count open, so that it may go on.
-    pub fn may_grow(&self) -> bool {
+    pub(crate) fn may_grow(&self) -> bool {
         matches!(self, Self::Spaced { points: None, smallest: None, .. })
     }
 
     /// The lambdas, largest first. `reach` is called only if it is needed. A grid that `is_for_choosing` ends no
     /// higher than its floor.
-    pub fn lambdas(
+    pub(crate) fn lambdas(
         &self,
         (penalty, rows): (Penalty, u64),
         is_for_choosing: bool,

@@ -6,8 +6,9 @@ mod path;
 mod plot;
 mod trial;
 
-pub(crate) use cross_validation::{Plan, cross_validate};
-pub(crate) use grid::Grid;
+pub use cross_validation::Plan;
+pub(crate) use cross_validation::cross_validate;
+pub use grid::Grid;
 pub(crate) use path::{PathPoint, WeightCourse, follow_weights, walk};
 pub(crate) use plot::{draw_path, draw_validation};
-pub(crate) use trial::Validation;
+pub use trial::{ValidatedPoint, Validation};

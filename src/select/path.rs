@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use crate::error::{Error, Result};
 use crate::model::{Metrics, Model};
-use crate::run::{PassRecord, Status};
+use crate::run::Status;
 use crate::store::{Column, Store};
 use crate::train::shared_path::{self, Arrival};
 use crate::train::{Report, Trainer};
@@ -30,7 +30,7 @@ pub(crate) fn walk(
     store: &Store,
     trainers: &mut [Trainer],
     lambdas: &[f64],
-    on_pass: &dyn Fn(&PassRecord),
+
     mut take: impl FnMut(Arrival) -> Result<()>,
 ) -> Result<()> {
     let mut take = |arrival: Arrival| {
@@ -48,10 +48,7 @@ pub(crate) fn walk(
     };
     for (track, (trainer, first)) in trainers.iter_mut().zip(reached).enumerate() {
         for (place, &lambda) in lambdas.iter().enumerate().skip(first) {
-            let fit = trainer.fit(lambda, &mut |record, _| {
-                on_pass(record);
-                Ok(())
-            })?;
+            let fit = trainer.fit(lambda, &mut |_, _| Ok(()))?;
             take(Arrival { track, place, fit, trainer, rows: None })?;
             trainer.restart_clock();
         }

@@ -16,21 +16,33 @@ const NOTABLE_GAIN: f64 = 1e-3;
 /// Rows whose folds are read at once.
 const WINDOW: u64 = 4096;
 
-#[derive(Serialize)]
-pub(crate) struct Validation {
+/// What cross-validation found. It serialises to most of the JSON of `bmtrain cv`.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Validation {
+    /// What was measured.
     pub metric: Measure,
+    /// How many there were.
     pub folds: usize,
+    /// The one with the best mean.
     pub best_lambda: f64,
     /// The largest whose mean is within one standard error of the best one's.
     pub one_se_lambda: f64,
+    /// From the largest lambda down.
     pub points: Vec<ValidatedPoint>,
+    /// The one that was picked.
+    pub lambda: f64,
 }
 
-#[derive(Serialize)]
-pub(crate) struct ValidatedPoint {
+/// What the held-out rows say of one lambda.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ValidatedPoint {
+    /// The weight of the penalty.
     pub lambda: f64,
     /// Over all held-out rows together; but for AUC, whose scores compare only within a fold.
     pub mean: f64,
+    /// Of that mean.
     pub standard_error: f64,
     /// The mean over the folds.
     pub nonzero_weights: f64,
@@ -146,7 +158,7 @@ impl<'a> Trial<'a> {
 
 impl Validation {
     pub(super) fn new(metric: Measure, folds: usize) -> Self {
-        Self { metric, folds, best_lambda: 0.0, one_se_lambda: 0.0, points: Vec::new() }
+        Self { metric, folds, best_lambda: 0.0, one_se_lambda: 0.0, points: Vec::new(), lambda: 0.0 }
     }
 
     fn cost(&self, point: &ValidatedPoint) -> f64 {
@@ -181,7 +193,7 @@ impl Validation {
     }
 
     /// What the user should hear of, even if they asked for quiet.
-    pub fn warnings(&self) -> Vec<String> {
+    pub(crate) fn warnings(&self) -> Vec<String> {
         let at_an_end = match &self.points[..] {
             [_, .., last] if last.lambda == self.best_lambda => {
                 Some("the best lambda is the last one tried; a lower --lambda-min may do better")

@@ -6,7 +6,7 @@ use super::columnar::{ArrowIpc, Parquet};
 use super::csv::{Csv, is_table};
 use super::foreign::refuse_text;
 use super::table::Format;
-use super::{Expected, Fileset, Join, Part, PieceReader, Source, Table, TextFormat, TextOptions};
+use super::{Expected, Fileset, Join, Part, PieceReader, ReadOptions, Source, Table, TextFormat};
 use crate::error::{Error, Result};
 use crate::runtime::Workspace;
 
@@ -29,7 +29,7 @@ impl Content {
     pub fn open(
         source: Source,
         part: &Part,
-        options: &TextOptions,
+        options: &ReadOptions,
         expected: &Expected,
         workspace: &Workspace,
     ) -> Result<Self> {
@@ -70,13 +70,13 @@ impl Content {
 pub(crate) fn open_phenotypes(
     part: &Part,
     fileset: &Fileset,
-    options: &TextOptions,
+    options: &ReadOptions,
     expected: &Expected,
     workspace: &Workspace,
-) -> Result<(Box<Table>, Arc<Join>, TextOptions)> {
+) -> Result<(Box<Table>, Arc<Join>, ReadOptions)> {
     let (source, mut options) = (part.open(workspace)?, options.clone());
     let is_binary = FORMATS.iter().any(|format| source.head().starts_with(format.0));
-    let reading = TextOptions {
+    let reading = ReadOptions {
         format: Some(TextFormat::Csv),
         header: options.header.or((!is_binary).then_some(true)),
         ..options.clone()
@@ -98,6 +98,6 @@ pub(crate) fn warn_of_idle_flags<'a>(
     workspace: &Workspace,
 ) {
     flags.for_each(|flag| {
-        workspace.monitor.warning(&format!("{flag} has no effect on {name}, which is {kind}"))
+        workspace.observer.warning(&format!("{flag} has no effect on {name}, which is {kind}"))
     });
 }

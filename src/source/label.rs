@@ -80,7 +80,7 @@ impl Class {
 }
 
 /// The labels of one row, where there are several.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(crate) struct LabelList {
     pub codes: Vec<f64>,
     /// With a line feed between two.

@@ -50,7 +50,16 @@ impl Source {
             io::Result::Ok((WatchedFile { file, seekable, workspace: workspace.clone() }, positioned))
         };
         let (watched, file) = open().cannot("read", &name)?;
-        let source = Self::peek(name, Box::new(watched), file, workspace)?;
+        Self::of_stream(name, Box::new(watched), file, workspace)
+    }
+
+    pub(super) fn of_stream(
+        name: String,
+        stream: Stream,
+        file: Option<File>,
+        workspace: &Workspace,
+    ) -> Result<Self> {
+        let source = Self::peek(name, stream, file, workspace)?;
         let Some(compression) = Compression::of(&source.head) else { return Ok(source) };
         let stream = compression.decoder(source.stream, &source.name, &workspace.budget)?;
         Self::peek(source.name, stream, None, workspace)
@@ -118,12 +127,12 @@ impl Read for WatchedFile {
             matches!(ready, Ok(0) | Err(rustix::io::Errno::INTR))
         };
         while !self.seekable && silent() {
-            if self.workspace.monitor.interrupted() {
+            if self.workspace.observer.interrupted() {
                 return Err(io::Error::other("interrupted"));
             }
         }
         let count = self.workspace.clocks.transfer(|| self.file.read(bytes))?;
-        self.workspace.monitor.advance(count as u64);
+        self.workspace.observer.advance(count as u64);
         Ok(count)
     }
 }

@@ -2,10 +2,12 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
-use super::Source;
+use super::decode::Stream;
+use super::{Batches, Source};
 use crate::error::{Error, IoContext, Result};
-use crate::runtime::{DiskFile, Workspace};
+use crate::runtime::{DiskFile, Workspace, lock};
 
 /// What Hive, Spark and Arrow call the partition of the rows that have no value.
 const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
@@ -19,18 +21,51 @@ pub(crate) struct Part {
     pub partition: Vec<(String, String)>,
     /// Of a stream that must be read twice.
     copy: Option<DiskFile>,
+    /// In place of a file. The path is then only a name.
+    supply: Mutex<Option<Supply>>,
+}
+
+/// Rows that the caller hands over.
+pub(super) enum Supply {
+    Bytes(Stream),
+    Batches(Batches),
 }
 
 impl Part {
+    pub(super) fn supplied(name: &str, supply: Supply) -> Self {
+        Self { path: name.into(), partition: Vec::new(), copy: None, supply: Mutex::new(Some(supply)) }
+    }
+
+    pub fn take_batches(&self) -> Option<Batches> {
+        match lock(&self.supply).take_if(|supply| matches!(supply, Supply::Batches(_))) {
+            Some(Supply::Batches(batches)) => Some(batches),
+            _ => None,
+        }
+    }
+
+    pub fn has_batches(&self) -> bool {
+        matches!(*lock(&self.supply), Some(Supply::Batches(_)))
+    }
+
+    /// Whether it can be opened as often as is wanted.
+    pub fn is_file(&self) -> bool {
+        self.copy.is_some()
+            || (lock(&self.supply).is_none() && self.path != Path::new("-") && self.path.is_file())
+    }
+
     pub fn open(&self, workspace: &Workspace) -> Result<Source> {
-        self.copy
-            .as_ref()
-            .map_or_else(|| Source::open(&self.path, workspace), |copy| Source::of_copy(copy, workspace))
+        match (&self.copy, lock(&self.supply).take()) {
+            (Some(copy), _) => Source::of_copy(copy, workspace),
+            (_, Some(Supply::Bytes(bytes))) => {
+                Source::of_stream(self.path.display().to_string(), bytes, None, workspace)
+            }
+            _ => Source::open(&self.path, workspace),
+        }
     }
 
     /// Makes sure that it can be opened again.
     pub fn keep(&mut self, workspace: &Workspace) -> Result<()> {
-        if size_of(&self.path)?.is_none() {
+        if !self.is_file() {
             self.copy = Some(self.open(workspace)?.into_file(workspace)?);
         }
         Ok(())
@@ -57,7 +92,7 @@ fn add_parts(
     parts: &mut Vec<Part>,
 ) -> Result<()> {
     if path == Path::new("-") || !fs::metadata(path).cannot("read", path.display())?.is_dir() {
-        parts.push(Part { path: path.into(), partition, copy: None });
+        parts.push(Part { path: path.into(), partition, copy: None, supply: Mutex::default() });
         return Ok(());
     } else if depth == DEEPEST {
         return Err(Error::input(format!(
@@ -98,6 +133,6 @@ fn size_of(path: &Path) -> Result<Option<u64>> {
 }
 
 /// The bytes in all of `paths`, unless one is a stream.
-pub(crate) fn total_size(paths: &[PathBuf]) -> Result<Option<u64>> {
+pub(super) fn total_size(paths: &[PathBuf]) -> Result<Option<u64>> {
     list_parts(paths)?.iter().map(|part| size_of(&part.path)).sum()
 }

@@ -17,6 +17,13 @@ pub(crate) struct RowRules {
 }
 
 impl RowRules {
+    #[inline(always)]
+    pub fn fault_among(self, values: &[f64]) -> Option<String> {
+        values
+            .iter()
+            .find_map(|&value| self.value_fault(value).map(|fault| format!("the value {value:e} {fault}")))
+    }
+
     /// What is wrong with a value, as the end of a sentence about it.
     #[inline]
     pub fn value_fault(self, value: f64) -> Option<&'static str> {

@@ -21,6 +21,6 @@ pub(crate) use read::{
 pub(crate) use sorter::{Merger, RunWriter, Runs, sort_key};
 pub use write::Conversion;
 pub(crate) use write::{
-    Input, PackedChunk, Provenance, StoreWriter, Written, convert, convert_matrix, gather, gathering_cost,
-    joined_name, open_or_convert,
+    Opened, PackedChunk, Provenance, StoreWriter, Written, convert, convert_matrix, gather, gathering_cost,
+    open_or_convert,
 };

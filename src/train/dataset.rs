@@ -1,7 +1,7 @@
 //! Data that is ready to train on.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use sprs::{CsMatViewI, SpIndex};
@@ -9,6 +9,7 @@ use sprs::{CsMatViewI, SpIndex};
 use crate::error::{Error, Result};
 use crate::runtime::{Resources, Workspace};
 use crate::solve::FEATURE_BYTES;
+use crate::source::Input;
 use crate::store::{self, Conversion, Store};
 
 /// Shuffled rows in a store on disk, with the resources that work on them may use.
@@ -29,11 +30,17 @@ impl Dataset {
         conversion: &Conversion,
         resources: &Resources,
     ) -> Result<Self> {
-        Self::open_in(&owned(paths), conversion, &Workspace::new(resources)?)
+        Self::read(&Input::files(paths), conversion, resources)
     }
 
-    pub(crate) fn open_in(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
-        Ok(Self::ready(store::open_or_convert(paths, conversion, FEATURE_BYTES, workspace)?))
+    /// Like [`open`](Self::open), for any [`Input`].
+    pub fn read(input: &Input, conversion: &Conversion, resources: &Resources) -> Result<Self> {
+        Ok(Self::ready(store::open_or_convert(
+            input,
+            conversion,
+            FEATURE_BYTES,
+            &Workspace::new(resources)?,
+        )?))
     }
 
     /// Copies a matrix, stored by rows, to a temporary store. Column `j` becomes the feature with index `j`.
@@ -81,7 +88,13 @@ impl Dataset {
         self.store.features()
     }
 
-    /// The index that the data gives each of those, ascending.
+    /// The indices that `name` stands for: a column, `column=category`, or where features are numbered, an index or a
+    /// range such as `4-9`.
+    pub fn find_features(&self, name: &str) -> Result<Vec<u32>> {
+        self.store.feature_names(&self.store.feature_indices()?)?.0.find(name).map_err(Error::usage)
+    }
+
+    /// The index that the data gives each feature, ascending.
     pub fn feature_indices(&self) -> Result<Vec<u32>> {
         Ok(self.store.feature_indices()?.to_vec())
     }
@@ -91,8 +104,4 @@ impl fmt::Debug for Dataset {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         write!(out, "Dataset({}, {} rows, {} features)", self.store.name(), self.rows(), self.features())
     }
-}
-
-pub(crate) fn owned(paths: &[impl AsRef<Path>]) -> Vec<PathBuf> {
-    paths.iter().map(|path| path.as_ref().to_owned()).collect()
 }

@@ -10,7 +10,7 @@ mod trainer;
 mod view;
 
 pub use dataset::Dataset;
-pub(crate) use dataset::owned;
+
 pub(crate) use reach::Reach;
 pub(crate) use report::PhaseTally;
 pub use report::{Report, Seconds};

@@ -93,6 +93,7 @@ impl<'a> Trainer<'a> {
         problem.validate()?;
         settings.validate()?;
         settings.solver.accept(problem)?;
+        data.store.workspace.observer.begin("training", Some(data.rows()));
         let (store, since) = (&data.store, Stopwatch::start(&data.store, data.converting));
         let View { store: view, objective, passes } = View::new(store, problem, settings, held_out)?;
         let mut checksums =
@@ -100,6 +101,12 @@ impl<'a> Trainer<'a> {
         checksums[1].update(b"centred");
         let driver = Driver::new(view.as_ref().unwrap_or(store), &objective, settings.solver)?;
         Ok(Self { data, problem, settings, view, objective, driver, checksums, since, passes })
+    }
+
+    /// For one of many fits, none of which answers for the conversion.
+    pub fn without_conversion(mut self) -> Self {
+        self.since.started += Duration::from_secs_f64(std::mem::take(&mut self.since.convert));
+        self
     }
 
     pub fn budget(&self) -> &'a Budget {
@@ -229,6 +236,7 @@ impl<'a> Trainer<'a> {
             checksums: ProblemChecksums { plain, scaled },
             on_pass: &mut |record, best| {
                 phases.add(record);
+                store.workspace.observer.pass(&record.into());
                 on_pass(record, best)
             },
         };

@@ -51,21 +51,45 @@ impl Constraints for Enclosing {
     }
 }
 
-pub(crate) fn enclose(store: &Store, settings: &Settings, on_round: &dyn Fn(u64, f64)) -> Result<Ball> {
+pub(crate) fn enclose(store: &Store, settings: &Settings) -> Result<Ball> {
+    settings.validate()?;
     let (features, workspace) = (store.features(), &store.workspace);
-    let view = store.scaled(true, Spread::Common)?;
+    // One pass measures the ball that is found, and one before the rounds finds the rows' mean and spread.
+    let passes_left = settings.max_passes.map(|most| most - 1);
+    let view = (passes_left != Some(0)).then(|| store.scaled(true, Spread::Common)).transpose()?;
+    let scaling = view.as_ref().and_then(|view| view.lens.scaling.as_ref());
+    let unit = scaling.map_or(1.0, |scaling| scaling.to_original_point(&mut []));
     let multipliers = Column::zeroed(store.rows(), workspace)?;
-    let Solution { status, x: mut centre, objective, rounds, .. } =
-        solve(&view, &Enclosing { features }, settings, &multipliers, on_round)?;
+    let settings =
+        Settings { max_passes: passes_left.map(|left| left.saturating_sub(1)), ..settings.clone() };
+    let radius_of = |objective: f64| unit * objective.max(0.0).sqrt();
+    let Solution { status, x: mut centre, objective, rounds, .. } = match &view {
+        Some(view) if settings.max_passes != Some(0) => {
+            solve(view, &Enclosing { features }, &settings, &multipliers, &radius_of)?
+        }
+        _ => Solution {
+            status: Status::MaxPasses,
+            x: vec![0.0; features + 1],
+            objective: 0.0,
+            max_violation: 0.0,
+            rounds: 0,
+        },
+    };
     let _centre = workspace.budget.reserve(8 * centre.len(), "the centre")?;
-    let unit =
-        view.lens.scaling.as_ref().map_or(1.0, |scaling| scaling.to_original_point(&mut centre[..features]));
+    scaling.inspect(|scaling| _ = scaling.to_original_point(&mut centre[..features]));
     centre[features] = 0.0;
     let (radius, least_radius) = measure(store, &centre[..features], &multipliers)?;
     let column = Column::zeroed(centre.len() as u64, workspace)?;
     column.write(0, &centre)?;
-    let max_violation = (radius - unit * objective.max(0.0).sqrt()).max(0.0);
-    Ok(Ball { status, centre: column, radius, least_radius, max_violation, passes: rounds + 2 })
+    let max_violation = (radius - radius_of(objective)).max(0.0);
+    Ok(Ball {
+        status,
+        centre: column,
+        radius,
+        least_radius,
+        max_violation,
+        passes: rounds + 1 + u64::from(view.is_some()),
+    })
 }
 
 /// The furthest row's distance from `centre`, and the rows' spread when each counts by its

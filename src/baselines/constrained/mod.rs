@@ -14,6 +14,7 @@ pub use equalities::{dual_ascent, method_of_multipliers};
 
 use crate::error::{Error, Result};
 use crate::run::{Rounds, Settings, Status};
+use crate::runtime::Pass;
 use crate::store::{Column, NormBound, Store};
 
 /// Where a constrained solve ended. It comes without a certificate.
@@ -32,13 +33,13 @@ pub struct Solution {
     pub rounds: u64,
 }
 
-/// Solves on `store`, with `multipliers` for its rows. `on_round` hears each round's number and residual.
+/// Solves on `store`, with `multipliers` for its rows. An observer hears what `in_units` makes of the objective.
 pub(crate) fn solve(
     store: &Store,
     problem: &dyn Constraints,
     settings: &Settings,
     multipliers: &Column,
-    on_round: &dyn Fn(u64, f64),
+    in_units: &dyn Fn(f64) -> f64,
 ) -> Result<Solution> {
     settings.validate()?;
     if problem.variables() == 0 || problem.slack_cost().is_nan() || problem.slack_cost() <= 0.0 {
@@ -49,7 +50,14 @@ pub(crate) fn solve(
     let mut rounds = Rounds::begin(settings);
     loop {
         let found = engine.visit_blocks()?;
-        on_round(rounds.count + 1, found.residual);
+        store.workspace.observer.pass(&Pass {
+            number: rounds.count + 1,
+            phase: "constrained-admm",
+            primal: in_units(found.objective),
+            gap: None,
+            residual: Some(found.residual),
+            seconds: store.workspace.started.elapsed().as_secs_f64(),
+        });
         if let Some(status) = rounds.end_one(found.residual, &store.workspace.peers) {
             return Ok(Solution {
                 status,

@@ -84,7 +84,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
         sharing.earlier.copy_from_slice(&sharing.model);
         for block in 0..blocks {
             sharing.step_block(columns.load(block)?, task.settings.sweeps());
-            task.store.workspace.monitor.advance((count / blocks) as u64);
+            task.store.workspace.observer.advance((count / blocks) as u64);
         }
         progress.extras.rho = Some(sharing.rho);
         if task.settings.rho.is_none() {

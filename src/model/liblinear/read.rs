@@ -139,7 +139,14 @@ pub(in crate::model) fn read(mut lines: Lines, budget: &Budget) -> Result<(Model
     }
     let held = budget.reserve(Model::cost_of(indices.len(), about.outputs as usize), PURPOSE)?;
     Ok((
-        Model { about, indices: indices.to_vec(), weights: weights.to_vec(), schema: None, errors: None },
+        Model {
+            about,
+            indices: indices.to_vec(),
+            weights: weights.to_vec(),
+            schema: None,
+            errors: None,
+            extent: Some((1, features)),
+        },
         held,
     ))
 }

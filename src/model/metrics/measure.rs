@@ -6,9 +6,10 @@ use crate::model::About;
 use crate::problem::{Loss, OutputKind};
 
 /// One number for how good a model is.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Measure {
+pub enum Measure {
     /// The share of rows whose labels are all right
     Accuracy,
     /// The area under the ROC curve, for two classes
@@ -36,7 +37,22 @@ pub(crate) enum Measure {
 }
 
 impl Measure {
-    pub fn name(self) -> &'static str {
+    pub(crate) const ALL: [(&str, Self); 12] = [
+        ("accuracy", Self::Accuracy),
+        ("auc", Self::Auc),
+        ("macro-f1", Self::MacroF1),
+        ("micro-f1", Self::MicroF1),
+        ("hamming-loss", Self::HammingLoss),
+        ("log-loss", Self::LogLoss),
+        ("rmse", Self::Rmse),
+        ("mae", Self::Mae),
+        ("r2", Self::R2),
+        ("deviance", Self::Deviance),
+        ("d2", Self::D2),
+        ("loss", Self::Loss),
+    ];
+
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Accuracy => "accuracy",
             Self::Auc => "AUC",
@@ -53,13 +69,13 @@ impl Measure {
         }
     }
 
-    pub fn is_better_higher(self) -> bool {
+    pub(crate) fn is_better_higher(self) -> bool {
         matches!(self, Self::Accuracy | Self::Auc | Self::MacroF1 | Self::MicroF1 | Self::R2 | Self::D2)
     }
 
     /// The one to choose a lambda by. Counts of right labels cannot tell models apart where a class is rare, and
     /// chances mean little once classes are weighted.
-    pub fn for_choosing(about: &About, has_class_weights: bool) -> Self {
+    pub(crate) fn for_choosing(about: &About, has_class_weights: bool) -> Self {
         match (Family::of(about), about.loss) {
             (Family::Amounts, Loss::Quantile(_)) => Self::Loss,
             (Family::Amounts, _) => Self::all_for(about)[0],
@@ -71,7 +87,7 @@ impl Measure {
     }
 
     /// Those that a model has, the usual one first. Some rows may leave one undefined.
-    pub fn all_for(about: &About) -> Vec<Self> {
+    pub(crate) fn all_for(about: &About) -> Vec<Self> {
         let mut all = match Family::of(about) {
             Family::Amounts if about.loss.variance_power().is_some() => {
                 vec![Self::Deviance, Self::D2, Self::Rmse, Self::Mae, Self::R2]

@@ -8,7 +8,7 @@ mod measure;
 use amounts::{AmountMeter, AmountMetrics};
 use classes::{ClassMeter, ClassMetrics};
 use labels::{LabelScore, SetMeter, SetMetrics};
-pub(crate) use measure::Measure;
+pub use measure::Measure;
 use measure::{Family, Reading};
 use serde::Serialize;
 
@@ -17,14 +17,14 @@ use super::{Inputs, Model, Order, score_inputs};
 use crate::error::{Error, Result};
 use crate::runtime::Workspace;
 use crate::source::MISSING_LABEL;
-use crate::store::joined_name;
 
-/// A measure is `None` where the model or the rows do not define it.
+/// How well a model predicts some rows. It serialises to the JSON of `bmtrain eval`.
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Metrics {
+pub struct Metrics {
+    /// Those that have a weight.
     pub rows: u64,
     #[serde(flatten)]
-    pub details: Details,
+    pub(crate) details: Details,
     #[serde(skip)]
     loss: f64,
 }
@@ -58,16 +58,17 @@ impl Metrics {
         all.into_iter().filter_map(|(measure, value)| Some((measure, value?))).collect()
     }
 
+    /// `None` where the model or the rows do not define it.
     pub fn get(&self, wanted: Measure) -> Option<f64> {
         self.measures()
             .into_iter()
-            .chain([(Measure::Loss, self.loss)])
+            .chain((!self.loss.is_nan()).then_some((Measure::Loss, self.loss)))
             .find(|found| found.0 == wanted)
             .map(|found| found.1)
     }
 
     /// For where many are kept: without what grows with the number of labels.
-    pub fn without_details(mut self) -> Self {
+    pub(crate) fn without_details(mut self) -> Self {
         match &mut self.details {
             Details::Amounts(amounts) => amounts.labels = Vec::new(),
             Details::Classes(classes) => (classes.labels, classes.confusion) = (Vec::new(), None),
@@ -77,14 +78,14 @@ impl Metrics {
     }
 
     /// The one measure to minimise: the share of wrong rows, or the RMSE.
-    pub fn error(&self) -> f64 {
+    pub(crate) fn error(&self) -> f64 {
         self.get(Measure::Accuracy)
             .map(|accuracy| 1.0 - accuracy)
             .or(self.get(Measure::Rmse))
             .unwrap_or(f64::NAN)
     }
 
-    pub fn error_name(loss: crate::problem::Loss) -> &'static str {
+    pub(crate) fn error_name(loss: crate::problem::Loss) -> &'static str {
         if loss.classifies() { "error" } else { "RMSE" }
     }
 }
@@ -148,7 +149,7 @@ impl<'a> Tally<'a> {
 
     pub fn finish(self, workspace: &Workspace) -> Result<Metrics> {
         if let (count @ 1.., first) = &self.strangers {
-            workspace.monitor.warning(&format!("{first}; {count} such row(s) count as wrong"));
+            workspace.observer.warning(&format!("{first}; {count} such row(s) count as wrong"));
         }
         let details = match self.meter {
             Meter::Amounts(meter) => Details::Amounts(meter.finish()),
@@ -159,19 +160,17 @@ impl<'a> Tally<'a> {
     }
 }
 
-/// Every row counts once, unless a column of weights is named.
+/// Every row counts once, unless a column of weights is named or the caller has weighed it.
 pub(crate) fn evaluate(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
     let mut tally = Tally::new(model, None, workspace)?;
+    let is_weighted = inputs.options.weight_column.is_some() || inputs.input.has_batches();
     score_inputs(model, inputs, Order::Any, workspace, |row, locate| {
-        tally.add(
-            Scored { weight: inputs.options.weight_column.as_ref().map_or(1.0, |_| row.weight), ..row },
-            locate,
-        )
+        tally.add(Scored { weight: if is_weighted { row.weight } else { 1.0 }, ..row }, locate)
     })?;
     if tally.rows == 0 {
         return Err(Error::input(format!(
             "{} has no rows{}",
-            joined_name(inputs.paths),
+            inputs.input.name(),
             inputs.options.weight_column.as_ref().map_or("", |_| " with a weight")
         )));
     }

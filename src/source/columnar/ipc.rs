@@ -104,7 +104,7 @@ impl ArrowIpc {
                 count => filled += count,
             }
         }
-        self.blocks.iter().for_each(|_| self.workspace.monitor.advance(filled as u64));
+        self.blocks.iter().for_each(|_| self.workspace.observer.advance(filled as u64));
         Ok(true)
     }
 
@@ -118,7 +118,7 @@ impl ArrowIpc {
         if !self.read(&mut len, self.blocks.is_none())? {
             // The format allows that, but writers that finish do mark the end.
             self.workspace
-                .monitor
+                .observer
                 .warning(&format!("{} has no mark at its end; was its writer stopped?", self.name));
             return Ok(None);
         } else if len == [0xff; 4] {

@@ -33,9 +33,17 @@ thread_local! {
     static IS_GUARDED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Whether a panic on this thread will become an error about a file, and so needs no message of its own.
-pub(crate) fn is_guarded() -> bool {
-    IS_GUARDED.get()
+/// A panic that becomes an error about a file needs no message of its own.
+pub(crate) fn hush_guarded_panics() {
+    static HOOK: std::sync::Once = std::sync::Once::new();
+    HOOK.call_once(|| {
+        let tell = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            if !IS_GUARDED.get() {
+                tell(panic)
+            }
+        }));
+    });
 }
 
 /// Runs a decoder. Some of them panic on damaged bytes.

@@ -203,7 +203,7 @@ impl Format for Parquet {
                 group.rows_left -= rows.as_ref().map_or(0, |rows| rows.num_rows() as i64);
                 match rows {
                     Some(rows) if group.rows_left >= 0 => {
-                        self.workspace.monitor.advance((rows.num_rows() as f64 * group.bytes_a_row) as u64);
+                        self.workspace.observer.advance((rows.num_rows() as f64 * group.bytes_a_row) as u64);
                         return Ok(Some(self.selection.take(rows, group.held.clone())));
                     }
                     None if group.rows_left == 0 => {

@@ -5,13 +5,13 @@ use std::collections::HashSet;
 use super::rows::RowForm;
 use super::sniff::{Sample, SampleRow, too_wide};
 use crate::memory::Budget;
-use crate::source::{Cell, CellReader, Expected, Header, Quote, Raw, TextOptions, text_of};
+use crate::source::{Cell, CellReader, Expected, Header, Quote, Raw, ReadOptions, text_of};
 
 /// Leaves only rows of data in `sample`.
 pub(super) fn read(
     sample: &mut Sample,
     file: &str,
-    options: &TextOptions,
+    options: &ReadOptions,
     expected: &Expected,
     budget: &Budget,
 ) -> Result<(Header, RowForm), String> {
@@ -94,7 +94,7 @@ pub(super) fn read(
 }
 
 struct Judge<'a> {
-    options: &'a TextOptions,
+    options: &'a ReadOptions,
     expected: &'a Expected,
     reader: CellReader,
 }

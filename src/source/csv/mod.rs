@@ -15,7 +15,7 @@ use split::{Boundaries, PADDING};
 
 use super::cell::unmarked;
 use super::table::Format;
-use super::{Batch, Decimal, Expected, Fill, Header, Piece, PieceReader, TextOptions, Use};
+use super::{Batch, Decimal, Expected, Fill, Header, Piece, PieceReader, ReadOptions, Use};
 use crate::error::{Error, Result};
 use crate::memory::Buffer;
 use crate::runtime::Workspace;
@@ -39,7 +39,7 @@ fn count_lines(text: &[u8]) -> u64 {
 impl Csv {
     pub fn open(
         mut reader: PieceReader,
-        options: &TextOptions,
+        options: &ReadOptions,
         expected: &Expected,
         workspace: &Workspace,
     ) -> Result<Self> {

@@ -5,7 +5,7 @@ use super::split::{Dialect, PADDING, split};
 use crate::error::Error;
 use crate::memory::{Budget, Buffer, Reservation};
 use crate::source::cell::{could_be_thousands, number};
-use crate::source::{Decimal, Expected, Quote, TextOptions, Use, text_of};
+use crate::source::{Decimal, Expected, Quote, ReadOptions, Use, text_of};
 
 /// In order of preference: a comma may be a decimal mark, so it comes last.
 pub(super) const DELIMITERS: [u8; 4] = [b'\t', b';', b'|', b','];
@@ -39,7 +39,7 @@ impl Sample {
     /// With the delimiter under which the most rows have one width.
     pub fn take(
         text: &[u8],
-        options: &TextOptions,
+        options: &ReadOptions,
         expected: &Expected,
         budget: &Budget,
     ) -> Result<Self, String> {

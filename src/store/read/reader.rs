@@ -144,6 +144,10 @@ impl Store {
         Shape { weighted: stored.weighted || self.lens.weights.is_some(), precision, ..stored }
     }
 
+    pub fn has_exposure(&self) -> bool {
+        self.schema.iter().flat_map(|schema| schema.offsets()).any(|own| own.0 == "exposure")
+    }
+
     pub fn rows(&self) -> u64 {
         self.header.rows
     }
@@ -274,7 +278,7 @@ impl Store {
             lines.clear();
             reader.append(self, chunk, &mut rows, Some(&mut lines))?;
             visit(&rows, &lines)?;
-            self.workspace.monitor.advance(self.chunks[chunk].section.len);
+            self.workspace.observer.advance(self.chunks[chunk].section.len);
         }
         Ok(())
     }

@@ -403,7 +403,7 @@ impl Shelf<'_> {
 
     fn save(&self, slot: &Slot, duals: Duals) -> Result<()> {
         let rows = self.plan.rows(slot.segment);
-        self.workspace().monitor.advance(rows.end - rows.start);
+        self.workspace().observer.advance(rows.end - rows.start);
         let Duals::Update(column) = duals else { return Ok(()) };
         column.write(rows.start, &slot.duals)
     }

@@ -29,11 +29,11 @@ pub(super) fn assemble(
     name: &str,
     workspace: &Workspace,
 ) -> Result<Written> {
-    let Spooled { runs, counts, provenance, indices } = spooled;
+    let Spooled { runs, counts, extras, provenance, indices } = spooled;
     let (budget, features, precision) = (&workspace.budget, indices.len(), conversion.precision);
     let [all_rows, all_nonzeros] =
         workspace.peers.totals([counts.rows as f64, counts.nonzeros as f64]).map(|total| total as u64);
-    let extras = provenance.schema.as_ref().map(|(schema, _)| schema.extras()).unwrap_or_default();
+
     let shape = Shape {
         label_width: provenance.labels.width() + extras.len(),
         extras,
@@ -62,7 +62,7 @@ pub(super) fn assemble(
         f64::INFINITY
     };
 
-    workspace.monitor.begin("shuffling", Some(counts.rows + counts.nonzeros));
+    workspace.observer.begin("shuffling", Some(counts.rows + counts.nonzeros));
     relay(
         &mut lanes,
         |lane| workspace.check_interrupt().and_then(|()| lane.take(&mut merger, &limits)),
@@ -75,7 +75,7 @@ pub(super) fn assemble(
         },
         |lane| {
             add_squares(&lane.rows, &mut squares);
-            workspace.monitor.advance(lane.items as u64);
+            workspace.observer.advance(lane.items as u64);
             writer.append(&lane.packed)
         },
     )?;

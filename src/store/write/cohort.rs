@@ -36,7 +36,7 @@ pub(super) struct Covariates<'a> {
 
 impl Cohort {
     pub fn read(fileset: &Fileset, conversion: &Conversion, workspace: &Workspace) -> Result<(Self, Learnt)> {
-        let (budget, options, people) = (&workspace.budget, &conversion.text, &fileset.people);
+        let (budget, options, people) = (&workspace.budget, &conversion.reading, &fileset.people);
         let cohort = Mutex::new(Self {
             places: Buffer::zeroed(budget, people.len(), PURPOSE)?,
             numbers: Buffer::with_capacity(budget, 0, PURPOSE)?,
@@ -125,11 +125,11 @@ impl Cohort {
                 )));
             }
             count => workspace
-                .monitor
+                .observer
                 .note(&format!("{}: people left out for want of a label: {count}", people.name)),
         }
         if rows().any(|row| row.labels[0] == -9.0 || row.values.contains(&-9.0)) {
-            workspace.monitor.warning(
+            workspace.observer.warning(
                 "--phenotypes has the number -9; if that stands for a missing cell, give --na-values NA,-9",
             );
         }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use crate::encode::FourierMap;
 use crate::error::Result;
 use crate::matrix::Precision;
-use crate::source::TextOptions;
+use crate::source::ReadOptions;
 
 /// How data is turned into a store.
 #[derive(Clone, Debug, Default)]
@@ -20,7 +20,8 @@ pub struct Conversion {
     pub rff: Option<(u32, f64)>,
     /// For LIBSVM text: a file with a weight for each row, one a line, that multiplies the row's loss.
     pub row_weights: Option<PathBuf>,
-    pub(crate) text: TextOptions,
+    /// What the columns of a table are for, and how its text is written.
+    pub reading: ReadOptions,
     /// Whether each rank has input of its own, and not a share of the same.
     pub(crate) is_shard: bool,
     /// Whether a store of f64 that must be copied keeps them, whatever `precision` says.
@@ -34,13 +35,13 @@ impl Conversion {
     /// by name or by number from 1.
     pub fn set_columns(&mut self, labels: &[&str], weight: Option<&str>, ignore: &[&str]) {
         let owned = |columns: &[&str]| columns.iter().map(|&column| column.into()).collect();
-        (self.text.labels, self.text.ignore) = (owned(labels), owned(ignore));
-        self.text.weight_column = weight.map(Into::into);
+        (self.reading.labels, self.reading.ignore) = (owned(labels), owned(ignore));
+        self.reading.weight_column = weight.map(Into::into);
     }
 
     /// For a table: a column that is added to the score, and one whose logarithm is.
     pub fn set_offsets(&mut self, offset: Option<&str>, exposure: Option<&str>) {
-        (self.text.offset, self.text.exposure) = (offset.map(Into::into), exposure.map(Into::into));
+        (self.reading.offset, self.reading.exposure) = (offset.map(Into::into), exposure.map(Into::into));
     }
 
     pub(crate) fn fourier_map(&self) -> Result<Option<FourierMap>> {

@@ -1,10 +1,9 @@
 //! From whatever the user gives to an open store.
 
 use std::io::Write;
-use std::path::PathBuf;
 
 use super::assemble::assemble;
-use super::input::{Input, joined_name};
+use super::opened::Opened;
 use super::ranks::{can_share_chunks, require_same};
 use super::spool::{Spool, Spooled};
 use super::table_columns::{expected_of, survey};
@@ -13,73 +12,73 @@ use crate::encode::Learnt;
 use crate::error::{Error, Result};
 use crate::matrix::Precision;
 use crate::runtime::Workspace;
-use crate::source::{Fileset, LabelKind, Part, list_parts, total_size};
+use crate::source::{Fileset, Input, LabelKind, Part, RowBatch};
 use crate::store::{Store, Written};
 
-/// Writes the rows of all `paths`, text or stores, to `out` as one store.
+/// The entries of a matrix that are copied at once.
+const MATRIX_BATCH: usize = 1 << 13;
+
+/// Writes the rows of `input`, text or stores, to `out` as one store.
 pub(crate) fn convert(
-    paths: &[PathBuf],
+    input: &Input,
     conversion: &Conversion,
     out: impl Write + Send,
     out_name: &str,
     workspace: &Workspace,
 ) -> Result<Written> {
-    let workspace = &workspace.with_encoding(conversion.text.encoding);
-    if let Some(fileset) = Fileset::open(paths, workspace)? {
+    let workspace = &workspace.with_encoding(conversion.reading.encoding);
+    if let Some(fileset) = Fileset::open(input.paths(), workspace)? {
         return genotypes::convert(&fileset, conversion, out, out_name, workspace);
     }
-    let spooled = Inputs::open(paths, conversion, workspace)?.spool(conversion, 0, workspace)?;
+    let spooled = Inputs::open(input, conversion, workspace)?.spool(conversion, 0, workspace)?;
     assemble(spooled, conversion, out, out_name, workspace)
 }
 
 /// Opens a lone store as it is, and converts anything else to a temporary one. That stops half
 /// way if the budget will not have `feature_bytes` for each feature afterwards.
 pub(crate) fn open_or_convert(
-    paths: &[PathBuf],
+    input: &Input,
     conversion: &Conversion,
     feature_bytes: usize,
     workspace: &Workspace,
 ) -> Result<Store> {
-    let (map, workspace) = (conversion.fourier_map()?, &workspace.with_encoding(conversion.text.encoding));
-    if let Some(fileset) = Fileset::open(paths, workspace)? {
+    let (map, workspace) = (conversion.fourier_map()?, &workspace.with_encoding(conversion.reading.encoding));
+    if let Some(fileset) = Fileset::open(input.paths(), workspace)? {
         let file = workspace.scratch_file()?;
         genotypes::convert(&fileset, conversion, &file, file.name(), workspace)?;
         drop(fileset);
         crate::memory::trim_heap();
-        return Ok(Store::open(file, workspace)?.renamed(joined_name(paths)));
+        return Ok(Store::open(file, workspace)?.renamed(input.name().into()));
     }
     let is_ready = |store: &Store| {
         (map.is_none() || map == store.header.fourier)
             && can_share_chunks(store, conversion.is_shard)
             && conversion.row_weights.is_none()
-            && !(conversion.text.multi_label && store.header.labels.kind == LabelKind::One)
+            && !(conversion.reading.multi_label && store.header.labels.kind == LabelKind::One)
     };
-    let inputs = Inputs::open(paths, conversion, workspace)?;
-    let holds_f64 = matches!(&inputs.first, Input::Store(store) if store.shape().precision == Precision::F64);
+    let inputs = Inputs::open(input, conversion, workspace)?;
+    let holds_f64 =
+        matches!(&inputs.first, Opened::Store(store) if store.shape().precision == Precision::F64);
     let precision = if workspace.peers.any(holds_f64 && conversion.keeps_precision) {
         Precision::F64
     } else {
         conversion.precision
     };
     let conversion = &Conversion { precision, ..conversion.clone() };
-    let ready = if let Input::Store(store) = &inputs.first {
+    let ready = if let Opened::Store(store) = &inputs.first {
         Some(store).filter(|store| inputs.parts.len() == 1 && is_ready(store))
     } else {
         None
     };
-    require_same(
-        &workspace.peers,
-        &joined_name(paths),
-        ready.map_or(0, |store| store.header.chunks.checksum),
-    )?;
+    require_same(&workspace.peers, input.name(), ready.map_or(0, |store| store.header.chunks.checksum))?;
     match (ready.is_some(), inputs) {
-        (_, Inputs { first: Input::Store(store), .. }) if names_other_columns(conversion, &store) => Err(
+        (_, Inputs { first: Opened::Store(store), .. }) if names_other_columns(conversion, &store) => Err(
             Error::usage(format!("{} is a store; give the flags that name columns to convert", store.name())),
         ),
-        (true, Inputs { first: Input::Store(store), .. }) => store.into_share(),
+        (true, Inputs { first: Opened::Store(store), .. }) => store.into_share(),
         (_, inputs) => temporary_store(
             inputs.spool(conversion, feature_bytes, workspace)?,
-            joined_name(paths),
+            input.name().into(),
             conversion,
             workspace,
         ),
@@ -88,7 +87,7 @@ pub(crate) fn open_or_convert(
 
 /// Whether flags name columns, beyond repeating those that `store` has for its weights, offsets and folds.
 fn names_other_columns(conversion: &Conversion, store: &Store) -> bool {
-    let mut text = conversion.text.clone();
+    let mut text = conversion.reading.clone();
     if let Some(schema) = &store.schema {
         let ([weight, fold], offsets) = (schema.weight_and_fold_columns(), schema.offsets());
         let [offset, exposure] =
@@ -116,7 +115,18 @@ where
 {
     const NAME: &str = "the matrix";
     let mut spool = Spool::new(conversion, None, false, workspace)?;
-    spool.add_matrix(NAME, rows)?;
+    let mut rows = rows.peekable();
+    // The matrix may not leave this thread.
+    let next_batch = || {
+        let (mut batch, mut entries) = (RowBatch::default(), 0);
+        rows.peek()?;
+        while let Some((label, row)) = rows.next_if(|_| entries < MATRIX_BATCH) {
+            batch.push(row.inspect(|_| entries += 1)).label(label);
+            entries += 4;
+        }
+        Some(batch)
+    };
+    spool.add_batches_in_turn(NAME, std::iter::from_fn(next_batch))?;
     temporary_store(with_rows(spool.finish(0)?, NAME)?, NAME.into(), conversion, workspace)
 }
 
@@ -124,28 +134,31 @@ where
 struct Inputs {
     name: String,
     parts: Vec<Part>,
-    first: Input,
+    first: Opened,
     learnt: Option<Learnt>,
 }
 
 impl Inputs {
-    fn open(paths: &[PathBuf], conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
-        conversion.text.refuse_phenotypes(&joined_name(paths))?;
-        let mut parts = list_parts(paths)?;
-        workspace.monitor.begin("reading", total_size(paths)?);
+    fn open(input: &Input, conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
+        conversion.reading.validate()?;
+        conversion.reading.refuse_phenotypes(input.name())?;
+        let mut parts = input.parts()?;
+        workspace.observer.begin("reading", input.size()?);
         let learnt = survey(&mut parts, conversion, workspace)?;
         let first = parts.first().ok_or_else(|| Error::usage("no data was given"))?;
-        let first = Input::open(first, &conversion.text, &expected_of(&learnt), workspace)?;
-        Ok(Self { name: joined_name(paths), parts, first, learnt })
+        let first = Opened::open(first, &conversion.reading, &expected_of(&learnt), workspace)?;
+        Ok(Self { name: input.name().into(), parts, first, learnt })
     }
 
     fn spool(self, conversion: &Conversion, feature_bytes: usize, workspace: &Workspace) -> Result<Spooled> {
         let mut spool =
-            Spool::new(conversion, self.learnt, matches!(self.first, Input::Table(_)), workspace)?;
-        spool.add(self.first, &conversion.text)?;
+            Spool::new(conversion, self.learnt, matches!(self.first, Opened::Table(_)), workspace)?;
+        spool.add(self.first, &conversion.reading)?;
         for part in &self.parts[1..] {
-            spool
-                .add(Input::open(part, &conversion.text, &spool.expected(), workspace)?, &conversion.text)?;
+            spool.add(
+                Opened::open(part, &conversion.reading, &spool.expected(), workspace)?,
+                &conversion.reading,
+            )?;
         }
         with_rows(spool.finish(feature_bytes)?, &self.name)
     }

@@ -40,7 +40,7 @@ pub(super) fn convert(
 ) -> Result<Written> {
     let refusals = [
         (conversion.rff.is_some(), "take no --rff"),
-        (conversion.text.multi_label, "take no --multi-label"),
+        (conversion.reading.multi_label, "take no --multi-label"),
         (conversion.row_weights.is_some(), "take their weights from --phenotypes and --weight-column"),
         (workspace.peers.ranks() > 1, "must be converted to a store for --mpi"),
     ];
@@ -152,7 +152,7 @@ impl Slabs {
         let words = (Self::room(people * all_words, workspace) / (4 * people)).clamp(1, all_words);
         let (mut slab, file) =
             (Buffer::<u32>::zeroed(budget, people * words, PURPOSE)?, workspace.scratch_file()?);
-        workspace.monitor.begin("reading", Some(fileset.variants as u64));
+        workspace.observer.begin("reading", Some(fileset.variants as u64));
         for (word, counts) in counts.chunks_mut(WORD_CALLS).enumerate() {
             workspace.check_interrupt()?;
             group[counts.len() * len..].fill(0);
@@ -175,7 +175,7 @@ impl Slabs {
             if (word + 1).is_multiple_of(words) || word + 1 == all_words {
                 file.write_at((word / words * 4 * slab.len()) as u64, bytemuck::cast_slice(&slab))?;
             }
-            workspace.monitor.advance(WORD_CALLS as u64);
+            workspace.observer.advance(WORD_CALLS as u64);
         }
         Ok(Self { file, people, words, all_words, counts })
     }
@@ -202,7 +202,7 @@ impl Slabs {
             * count;
         let zeros = |words: usize| Buffer::<u32>::zeroed(&workspace.budget, step * words, PURPOSE);
         let (mut run, mut piece) = (zeros(self.all_words)?, zeros(self.words)?);
-        workspace.monitor.begin("shuffling", Some(self.people as u64));
+        workspace.observer.begin("shuffling", Some(self.people as u64));
         for first in (0..self.people).step_by(step) {
             let len = step.min(self.people - first);
             workspace.check_interrupt()?;
@@ -221,7 +221,7 @@ impl Slabs {
                 .step_by(count)
                 .zip(run[..len * self.all_words].chunks(count * self.all_words))
                 .try_for_each(|(first, calls)| visit(first, calls))?;
-            workspace.monitor.advance(len as u64);
+            workspace.observer.advance(len as u64);
         }
         Ok(())
     }

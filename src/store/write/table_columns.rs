@@ -3,11 +3,11 @@
 
 use std::sync::Arc;
 
-use super::input::Input;
+use super::opened::Opened;
 use super::ranks::value_of;
 use crate::encode::{Learnt, Renumbering, Schema, TableJob};
 use crate::error::{Error, Result};
-use crate::runtime::{Monitor, Peers, Workspace};
+use crate::runtime::{Observer, Peers, Workspace};
 use crate::source::{Expected, Missing, Part, RowRules};
 use crate::store::{Conversion, Store, encode};
 
@@ -44,9 +44,9 @@ pub(super) fn take_columns(
 }
 
 /// Passes on all but the warnings, which are given when the text is read again.
-struct FirstReading(Arc<dyn Monitor>);
+struct FirstReading(Arc<dyn Observer>);
 
-impl Monitor for FirstReading {
+impl Observer for FirstReading {
     fn advance(&self, work: u64) {
         self.0.advance(work);
     }
@@ -66,25 +66,27 @@ pub(super) fn survey(
     conversion: &Conversion,
     workspace: &Workspace,
 ) -> Result<Option<Learnt>> {
-    let (options, peers) = (&conversion.text, &workspace.peers);
+    let (options, peers) = (&conversion.reading, &workspace.peers);
     let (measures_means, has_shards) =
         (options.missing == Some(Missing::Mean), conversion.is_shard && peers.ranks() > 1);
-    if measures_means {
+    if parts.iter().any(Part::has_batches) {
+        return Ok(None);
+    } else if measures_means {
         parts.iter_mut().try_for_each(|part| part.keep(workspace))?;
-    } else if !has_shards || !peers.all(parts.iter().all(|part| part.path.is_file())) {
+    } else if !has_shards || !peers.all(parts.iter().all(Part::is_file)) {
         return Ok(None);
     }
     let (mut quiet, mut own) = (workspace.clone(), None);
-    quiet.monitor = Arc::new(FirstReading(workspace.monitor.clone()));
+    quiet.observer = Arc::new(FirstReading(workspace.observer.clone()));
     let rules = RowRules { precision: conversion.precision, labels_required: true };
     for part in parts {
-        match Input::open(part, options, &expected_of(&own), &quiet)? {
-            Input::Libsvm(_) => {}
-            Input::Table(mut table) => {
+        match Opened::open(part, options, &expected_of(&own), &quiet)? {
+            Opened::Libsvm(_) | Opened::Batches(_) => {}
+            Opened::Table(mut table) => {
                 let job = TableJob { table: &mut table, options, rules, workspace: &quiet };
                 job.survey(&mut own)?;
             }
-            Input::Store(store) => _ = take_columns(&mut own, &store, false)?,
+            Opened::Store(store) => _ = take_columns(&mut own, &store, false)?,
         }
     }
     match (has_shards && peers.all(own.is_some()), own) {

@@ -95,7 +95,7 @@ pub(in crate::train) fn settle(
         let names = names.collect::<Result<Vec<_>>>()?.join(", ");
         store
             .workspace
-            .monitor
+            .observer
             .warning(&format!("earlier features span these, which get the weight 0: {names}{more}"));
     }
     Ok(true)

@@ -1,27 +1,29 @@
 //! Opens an input, whose content shows what it is.
 
-use std::path::PathBuf;
-
 use crate::error::Result;
 use crate::runtime::Workspace;
-use crate::source::{
-    Content, Expected, Part, PieceReader, Table, TextOptions, display_name, warn_of_idle_flags,
-};
+use crate::source::{Batches, Content, Expected, Part, PieceReader, ReadOptions, Table, warn_of_idle_flags};
 use crate::store::{FileKind, Store};
 
-pub(crate) enum Input {
+pub(crate) enum Opened {
+    Batches(Batches),
     Libsvm(Box<PieceReader>),
     Table(Box<Table>),
     Store(Box<Store>),
 }
 
-impl Input {
+impl Opened {
     pub fn open(
         part: &Part,
-        options: &TextOptions,
+        options: &ReadOptions,
         expected: &Expected,
         workspace: &Workspace,
     ) -> Result<Self> {
+        if let Some(batches) = part.take_batches() {
+            let flags = options.flags_for_tables().chain(options.names_columns().then_some("naming columns"));
+            warn_of_idle_flags(flags, &batches.name, "not a table", workspace);
+            return Ok(Self::Batches(batches));
+        }
         let source = part.open(workspace)?;
         if FileKind::of(source.head()).is_some() {
             let folders = part.partition.first().map(|_| "a key=value folder");
@@ -32,13 +34,5 @@ impl Input {
             Content::Libsvm(reader) => Self::Libsvm(reader),
             Content::Table(table) => Self::Table(table),
         })
-    }
-}
-
-/// One name for all the inputs, for messages.
-pub(crate) fn joined_name(paths: &[PathBuf]) -> String {
-    match paths {
-        [only] => display_name(only),
-        _ => format!("the input of {} files", paths.len()),
     }
 }

@@ -1,121 +1,27 @@
-//! Scores the rows of text or of a store, within the budget.
+//! Scores rows as they are parsed.
 
-use std::path::PathBuf;
 use std::sync::Mutex;
 
-use super::Model;
-use super::genotypes::score_calls;
+use super::{Locate, Scored};
 use crate::encode::{Columns, FourierMapper, TableJob};
 use crate::error::{Error, Result};
-use crate::matrix::{FeatureIndex, Precision, Rows};
+use crate::matrix::{FeatureIndex, Precision};
 use crate::memory::{Buffer, MIB};
-use crate::problem::OutputKind;
+use crate::model::Model;
+use crate::model::genotypes::score_calls;
 use crate::runtime::{Workspace, lock, relay};
 use crate::source::{
-    Batch, Fileset, LibsvmParser, Missing, ParsedRow, Piece, PieceReader, RowBuilder, RowRules, Table,
-    TextOptions, list_parts, open_phenotypes, quoted, total_size, warn_of_idle_flags,
+    Batch, Batches, Fileset, LibsvmParser, Missing, ParsedRow, Piece, PieceReader, ReadOptions, RowBuilder,
+    RowRules, Table, list_parts, open_phenotypes,
 };
-use crate::store::{Input, Merger, RunWriter, Store, joined_name};
 
 /// With more outputs, the scores of a piece of text could take too much memory to wait their turn.
 const MOST_BUFFERED_OUTPUTS: usize = 4;
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Scored<'a> {
-    pub line: u64,
-    /// Their codes. The scores of a store that are put in order come without them.
-    pub labels: &'a [f64],
-    /// Of those, if they came as text.
-    pub spelling: &'a [u8],
-    pub weight: f64,
-    pub scores: &'a [f64],
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Order {
-    /// As in the input. For a store, that takes a sort.
-    Input,
-    Any,
-}
-
-/// Where to find rows, and how their text is written.
-#[derive(Clone, Copy)]
-pub(crate) struct Inputs<'a> {
-    pub paths: &'a [PathBuf],
-    pub options: &'a TextOptions,
-}
-
 const RULES: RowRules = RowRules { precision: Precision::F64, labels_required: false };
 
-impl Scored<'_> {
-    /// "the label 'spam'", as far as its spelling is known.
-    pub fn name_of_label(&self) -> String {
-        match (self.spelling, self.labels) {
-            (b"", [number]) if !number.is_nan() => format!("the label '{number}'"),
-            (b"", _) => "the label".into(),
-            (text, _) => format!("the label {}", quoted(text)),
-        }
-    }
-}
-
-/// Gives "file, line 7" for a row's line.
-pub(crate) type Locate<'a> = &'a (dyn Fn(u64) -> String + Sync);
-
-/// Hands the scored rows of all `paths` to `take`.
-pub(crate) fn score_inputs(
-    model: &Model,
-    Inputs { paths, options }: Inputs,
-    order: Order,
-    workspace: &Workspace,
-    mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
-) -> Result<()> {
-    workspace.monitor.begin("scoring", total_size(paths)?);
-    let multi_label = model.about.kind == OutputKind::Sets;
-    let options = &TextOptions { multi_label, is_predicting: order == Order::Input, ..options.clone() };
-    let expected = model.schema.as_ref().map(|schema| schema.expected()).unwrap_or_default();
-    if let Some(fileset) = Fileset::open(paths, workspace)? {
-        return Scorer::new(model, workspace)?.score_genotypes(&fileset, options, take);
-    }
-    options.refuse_phenotypes(&joined_name(paths))?;
-    list_parts(paths)?.iter().try_for_each(|part| match Input::open(part, options, &expected, workspace)? {
-        Input::Libsvm(_) | Input::Table(_)
-            if model.schema.as_ref().is_some_and(|schema| schema.variants.is_some()) =>
-        {
-            Err(Error::input(format!(
-                "the model was trained on genotypes, and {} is no .bed file",
-                part.path.display()
-            )))
-        }
-        Input::Libsvm(reader) => Scorer::new(model, workspace)?.score_text(*reader, &mut take),
-        Input::Table(mut table) => Scorer::new(model, workspace)?.score_table(&mut table, options, &mut take),
-        Input::Store(store) => {
-            let own_weights = store.schema.as_ref().and_then(|schema| schema.weight_and_fold_columns()[0]);
-            if let Some(name) = options
-                .weight_column
-                .as_ref()
-                .filter(|name| own_weights.is_none_or(|own| !own.eq_ignore_ascii_case(name)))
-            {
-                return Err(Error::usage(format!(
-                    "{} was not converted with --weight-column {name}",
-                    store.name()
-                )));
-            }
-            let flags = TextOptions { weight_column: None, ..options.clone() }
-                .names_columns()
-                .then_some("naming columns");
-            warn_of_idle_flags(flags.into_iter(), store.name(), "a store", workspace);
-            let take = |row: Scored| take(row, &|line| store.header.origins.locate(line));
-            if order == Order::Any {
-                score_store(model, &store, take)
-            } else {
-                score_store_in_order(model, &store, take)
-            }
-        }
-    })
-}
-
 /// Scores rows whose features go by their indices.
-struct Scorer<'a> {
+pub(super) struct Scorer<'a> {
     model: &'a Model,
     index: FeatureIndex<'a>,
     has_offset: bool,
@@ -123,13 +29,13 @@ struct Scorer<'a> {
 }
 
 /// One thread's room for a row.
-struct Room {
+pub(super) struct Room {
     mapper: Option<FourierMapper>,
     scores: Vec<f64>,
 }
 
 impl<'a> Scorer<'a> {
-    fn new(model: &'a Model, workspace: &'a Workspace) -> Result<Self> {
+    pub(super) fn new(model: &'a Model, workspace: &'a Workspace) -> Result<Self> {
         let has_offset = model.schema.as_ref().is_some_and(|schema| schema.extras().has_offset);
         Ok(Self {
             model,
@@ -139,7 +45,7 @@ impl<'a> Scorer<'a> {
         })
     }
 
-    fn room(&self, lanes: usize) -> Result<Room> {
+    pub(super) fn room(&self, lanes: usize) -> Result<Room> {
         let budget = &self.workspace.budget;
         let mapper = self
             .model
@@ -150,7 +56,7 @@ impl<'a> Scorer<'a> {
     }
 
     #[inline(always)]
-    fn score_row<'r>(
+    pub(super) fn score_row<'r>(
         &self,
         row: ParsedRow<'r>,
         Room { mapper, scores }: &'r mut Room,
@@ -198,7 +104,7 @@ impl<'a> Scorer<'a> {
         })
     }
 
-    fn score_text(
+    pub(super) fn score_text(
         &self,
         mut reader: PieceReader,
         mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
@@ -242,10 +148,26 @@ impl<'a> Scorer<'a> {
         )
     }
 
-    fn score_genotypes(
+    pub(super) fn score_batches(
+        &self,
+        mut batches: Batches,
+        mut take: impl FnMut(Scored, Locate) -> Result<()>,
+    ) -> Result<()> {
+        let (name, mut room) = (batches.name.clone(), self.room(1)?);
+        let locate = &|line| format!("{name}, row {}", line - 1);
+        self.model.require_numbered(&name)?;
+        while let Some((batch, before)) = batches.next(self.workspace)? {
+            batch.for_each((&name, before), RULES, |row| {
+                take(self.score_row(row, &mut room, locate)?, locate)
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn score_genotypes(
         &self,
         fileset: &Fileset,
-        options: &TextOptions,
+        options: &ReadOptions,
         mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
     ) -> Result<()> {
         let (model, workspace, people, outputs) =
@@ -303,10 +225,10 @@ impl<'a> Scorer<'a> {
         Ok(())
     }
 
-    fn score_table(
+    pub(super) fn score_table(
         &self,
         table: &mut Table,
-        options: &TextOptions,
+        options: &ReadOptions,
         take: impl FnMut(Scored, Locate) -> Result<()> + Send,
     ) -> Result<()> {
         let (model, workspace, name, unit) = (self.model, self.workspace, table.name.clone(), table.unit());
@@ -380,71 +302,4 @@ impl Waiting {
         self.1.clear();
         Ok(())
     }
-}
-
-/// Scores the rows of a store, in its own order.
-pub(crate) fn score_store(
-    model: &Model,
-    store: &Store,
-    mut take: impl FnMut(Scored) -> Result<()>,
-) -> Result<()> {
-    model.check_columns(store)?;
-    match (store.header.fourier, model.about.fourier) {
-        (held, wanted) if held == wanted => {}
-        (Some(held), _) => {
-            let (name, flags) = (store.name(), held.flags());
-            return Err(Error::input(format!(
-                "{name} holds the random Fourier features of {flags}, and the model takes others"
-            )));
-        }
-        (None, _) => {
-            let scorer = Scorer::new(model, &store.workspace)?;
-            let (mut room, locate) = (scorer.room(1)?, |line| store.header.origins.locate(line));
-            return store.for_each_row(|row| take(scorer.score_row(row, &mut room, &locate)?));
-        }
-    }
-    let (dense, mut codes) = (model.dense_for(store)?, Vec::new());
-    let _room =
-        store.workspace.budget.reserve(Rows::scoring_cost(store.shape(), model.outputs()), "scoring rows")?;
-    store.for_each_chunk(|rows, lines| {
-        let mut taken = Ok(());
-        rows.for_each_score(&dense, model.outputs(), |row, scores| {
-            if taken.is_ok() {
-                let shifted = [scores[0] + rows.shape.extras.offset(rows.labels_of(row))];
-                taken = take(Scored {
-                    line: lines[row],
-                    labels: store.codes_of(rows, row, &mut codes),
-                    spelling: b"",
-                    weight: rows.weight_of(row),
-                    scores: if rows.shape.extras.has_offset { &shifted } else { scores },
-                });
-            }
-        });
-        taken
-    })
-}
-
-fn score_store_in_order(
-    model: &Model,
-    store: &Store,
-    mut take: impl FnMut(Scored) -> Result<()>,
-) -> Result<()> {
-    let (workspace, budget) = (&store.workspace, &store.workspace.budget);
-    let mut runs = RunWriter::new(
-        workspace,
-        budget.available().saturating_sub(Model::cost_of(store.features(), model.outputs())) / 4,
-    )?;
-    score_store(model, store, |row| {
-        runs.push(row.line, size_of_val(row.scores))?.copy_from_slice(bytemuck::cast_slice(row.scores));
-        Ok(())
-    })?;
-    let (mut merger, mut scores) =
-        (Merger::new(runs.finish()?, workspace, budget.available() / 2)?, vec![0.0; model.outputs()]);
-    while let Some((line, payload)) = merger.peek() {
-        bytemuck::cast_slice_mut(&mut scores).copy_from_slice(payload);
-        take(Scored { line, labels: &[], spelling: b"", weight: 1.0, scores: &scores })?;
-        workspace.check_interrupt()?;
-        merger.advance()?;
-    }
-    Ok(())
 }

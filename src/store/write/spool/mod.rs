@@ -3,21 +3,23 @@
 //! A row's place in the shuffle is a hash of its line number and the seed. So the store does not
 //! depend on the memory limit, the number of threads, or which thread met which row.
 
+mod batches;
+
 use std::sync::Mutex;
 
-use super::Input;
+use super::Opened;
 use super::feature_set::FeatureSet;
 use super::ranks::{Share, require_same, unite_features, unite_labels};
 use super::sink::{Counts, RowSink, RowWriter};
 use super::table_columns::{expected_of, require_same_columns, take_columns};
 use crate::encode::{FourierMap, FourierMapper, Learnt, TableJob};
 use crate::error::{Error, Result};
-use crate::matrix::scramble;
+use crate::matrix::{RowExtras, scramble};
 use crate::memory::{Buffer, MIB, Reservation};
 use crate::runtime::{Workspace, in_lanes, lock};
 use crate::source::{
-    Expected, LabelKind, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader, RowBuilder, RowRules,
-    RowWeights, Table, TextOptions,
+    Expected, LabelKind, LabelTally, LibsvmParser, ParsedRow, Piece, PieceReader, ReadOptions, RowBuilder,
+    RowRules, RowWeights, Table,
 };
 use crate::store::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 
@@ -33,6 +35,7 @@ const MAPPED_FEATURE_BYTES: usize = 200;
 pub(super) struct Spooled {
     pub runs: Runs,
     pub counts: Counts,
+    pub extras: RowExtras,
     pub provenance: Provenance,
     /// The distinct feature indices, ascending.
     pub indices: Buffer<u32>,
@@ -48,6 +51,8 @@ pub(super) struct Spool {
     is_surveyed: bool,
     row_weights: Option<RowWeights>,
     multi_label: bool,
+    /// Where no schema says: the labels of a row, and whether it has a fold.
+    form: Option<(usize, bool)>,
     is_shard: bool,
     unlabelled: bool,
     workspace: Workspace,
@@ -94,7 +99,7 @@ impl Spool {
             let sink = RowSink {
                 share: Share::new(&workspace.peers, conversion.is_shard),
                 labels: LabelTally::default(),
-                unlabelled: conversion.text.unlabelled,
+                unlabelled: conversion.reading.unlabelled,
                 mapper,
                 rows,
             };
@@ -118,9 +123,10 @@ impl Spool {
             is_surveyed: schema.is_some(),
             schema,
             row_weights,
-            multi_label: conversion.text.multi_label,
+            multi_label: conversion.reading.multi_label,
+            form: None,
             is_shard: conversion.is_shard,
-            unlabelled: conversion.text.unlabelled,
+            unlabelled: conversion.reading.unlabelled,
             workspace: workspace.clone(),
         })
     }
@@ -131,6 +137,15 @@ impl Spool {
         if if is_table { has_numbered } else { self.schema.is_some() } {
             return Err(Error::input(format!(
                 "{name} cannot be joined to the other input, as only one of them is a table"
+            )));
+        }
+        Ok(())
+    }
+
+    fn take_form(&mut self, name: &str, form: (usize, bool)) -> Result<()> {
+        if *self.form.get_or_insert(form) != form {
+            return Err(Error::input(format!(
+                "{name} cannot be joined to the other input: their rows differ in their labels or folds"
             )));
         }
         Ok(())
@@ -147,15 +162,16 @@ impl Spool {
         expected_of(&self.schema)
     }
 
-    pub fn add(&mut self, input: Input, options: &TextOptions) -> Result<()> {
+    pub fn add(&mut self, input: Opened, options: &ReadOptions) -> Result<()> {
         match input {
-            Input::Libsvm(reader) => self.add_libsvm(*reader),
-            Input::Table(mut table) => self.add_table(&mut table, options),
-            Input::Store(store) => self.add_store(&store),
+            Opened::Libsvm(reader) => self.add_libsvm(*reader),
+            Opened::Table(mut table) => self.add_table(&mut table, options),
+            Opened::Store(store) => self.add_store(&store),
+            Opened::Batches(batches) => self.add_batches(batches),
         }
     }
 
-    fn add_table(&mut self, table: &mut Table, options: &TextOptions) -> Result<()> {
+    fn add_table(&mut self, table: &mut Table, options: &ReadOptions) -> Result<()> {
         self.refuse_weights_file(&table.name, "a table; give --weight-column")?;
         self.refuse_mixture(&table.name, true)?;
         let (lines_before, features) = (self.origins.lines, &self.features);
@@ -172,6 +188,7 @@ impl Spool {
     fn add_libsvm(&mut self, reader: PieceReader) -> Result<()> {
         if reader.lines() > 0 {
             self.refuse_mixture(reader.name(), false)?;
+            self.take_form(reader.name(), (1, false))?;
         }
         let (name, lines_before, features) = (reader.name().to_owned(), self.origins.lines, &self.features);
         // Threads may meet faults in any order. The one on the earliest line is reported.
@@ -220,6 +237,16 @@ impl Spool {
     fn add_store(&mut self, store: &Store) -> Result<()> {
         self.refuse_weights_file(store.name(), "a store; give the weights to convert")?;
         self.refuse_mixture(store.name(), store.schema.is_some())?;
+        if store.schema.is_none() {
+            let labels = &store.header.labels;
+            self.take_form(
+                store.name(),
+                (
+                    if labels.kind == LabelKind::Sets { 1 } else { labels.width() },
+                    store.shape().extras.has_fold,
+                ),
+            )?;
+        }
         let renumbered = take_columns(&mut self.schema, store, self.is_surveyed)?;
         let (mut pairs, mut indices, mut values) = (Vec::new(), Vec::new(), Vec::new());
         let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
@@ -228,7 +255,9 @@ impl Spool {
             (own, _) => own.is_some(),
         };
         store.for_each_row(|row| {
-            check_values(row.values, self.rules, || store.header.origins.locate(row.line))?;
+            self.rules
+                .fault_among(row.values)
+                .map_or(Ok(()), |cause| Err(located((row.line, cause), &store.header.origins)))?;
             let row = ParsedRow { line: lines_before + row.line, ..row };
             if !sink.share.has_line(row.line) {
                 return Ok(());
@@ -251,42 +280,6 @@ impl Spool {
             sink.labels.add_labels(&store.header.labels, lines_before);
         }
         self.origins.add(store.name(), store.header.origins.lines);
-        Ok(())
-    }
-
-    /// Adds rows that are in memory already. `rows` gives each one's label, columns and values.
-    pub fn add_matrix<E>(&mut self, name: &str, rows: impl Iterator<Item = (f64, E)>) -> Result<()>
-    where
-        E: Iterator<Item = (u32, f64)>,
-    {
-        self.refuse_weights_file(name, "in memory")?;
-        let (sink, mut entries) = (&mut self.lanes[0].sink, RowBuilder::new(&self.workspace.budget)?);
-        let mut line = 0;
-        for (label, row) in rows {
-            let mut count = 0;
-            for (index, value) in row.filter(|entry| entry.1 != 0.0) {
-                entries.make_room(count + 1)?;
-                (entries.indices[count], entries.values[count]) = (index, value);
-                count += 1;
-            }
-            let (indices, values) = (&entries.indices[..count], &entries.values[..count]);
-            let place = || format!("{name}, row {line}");
-            check_values(values, self.rules, place)?;
-            let spelling = if label.abs() < 1e16 && label.fract() == 0.0 {
-                format!("{label}")
-            } else {
-                format!("{label:?}")
-            };
-            let label = crate::source::label_code(spelling.as_bytes())
-                .map_err(|fault| Error::input(format!("{}: {fault}", place())))?;
-            line += 1;
-            let (labels, spelling) = (&[label], spelling.as_bytes());
-            sink.count_and_add(
-                ParsedRow { line, labels, spelling, extras: &[], weight: None, indices, values },
-                &self.features,
-            )?;
-        }
-        self.origins.add(name, line);
         Ok(())
     }
 
@@ -317,7 +310,10 @@ impl Spool {
                 "{place} on: every row has the weight 0, which leaves nothing to learn from"
             )));
         }
-        let kind = match schema.as_ref().map_or(1, |(schema, _)| schema.label_names().len()) {
+        let (label_columns, has_fold) = self.form.unwrap_or((1, false));
+        let extras =
+            schema.as_ref().map_or(RowExtras { has_offset: false, has_fold }, |(schema, _)| schema.extras());
+        let kind = match schema.as_ref().map_or(label_columns, |(schema, _)| schema.label_names().len()) {
             _ if self.unlabelled => LabelKind::One,
             columns @ 2.. => LabelKind::Columns(columns as u16),
             _ if self.multi_label && counts.rows > 0 => LabelKind::Sets,
@@ -347,6 +343,7 @@ impl Spool {
         Ok(Spooled {
             runs,
             counts,
+            extras,
             provenance: Provenance {
                 labels,
                 origins: self.origins,
@@ -379,11 +376,4 @@ fn next_piece(
 
 fn located((line, cause): (u64, String), origins: &Origins) -> Error {
     Error::input(format!("{}: {cause}", origins.locate(line)))
-}
-
-fn check_values(values: &[f64], rules: RowRules, place: impl Fn() -> String) -> Result<()> {
-    let fault = values.iter().find_map(|&value| Some((value, rules.value_fault(value)?)));
-    fault.map_or(Ok(()), |(value, fault)| {
-        Err(Error::input(format!("{}: the value {value:e} {fault}", place())))
-    })
 }

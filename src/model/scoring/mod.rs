@@ -1,0 +1,88 @@
+//! Scores the rows of text or of a store, within the budget.
+
+mod scored;
+mod scorer;
+mod stores;
+
+pub(crate) use scored::{Locate, Scored};
+use scorer::Scorer;
+pub(crate) use stores::score_store;
+use stores::score_store_in_order;
+
+use super::Model;
+use crate::error::{Error, Result};
+use crate::problem::OutputKind;
+use crate::runtime::Workspace;
+use crate::source::{Fileset, Input, ReadOptions, warn_of_idle_flags};
+use crate::store::Opened;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Order {
+    /// As in the input. For a store, that takes a sort.
+    Input,
+    Any,
+}
+
+/// Where to find rows, and how their text is written.
+#[derive(Clone, Copy)]
+pub(crate) struct Inputs<'a> {
+    pub input: &'a Input,
+    pub options: &'a ReadOptions,
+}
+
+/// Hands the scored rows of `input` to `take`.
+pub(crate) fn score_inputs(
+    model: &Model,
+    Inputs { input, options }: Inputs,
+    order: Order,
+    workspace: &Workspace,
+    mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
+) -> Result<()> {
+    workspace.observer.begin("scoring", input.size()?);
+    options.validate()?;
+    let multi_label = model.about.kind == OutputKind::Sets;
+    let options = &ReadOptions { multi_label, is_predicting: order == Order::Input, ..options.clone() };
+    let expected = model.schema.as_ref().map(|schema| schema.expected()).unwrap_or_default();
+    if let Some(fileset) = Fileset::open(input.paths(), workspace)? {
+        return Scorer::new(model, workspace)?.score_genotypes(&fileset, options, take);
+    }
+    options.refuse_phenotypes(input.name())?;
+    input.parts()?.iter().try_for_each(|part| match Opened::open(part, options, &expected, workspace)? {
+        Opened::Libsvm(_) | Opened::Table(_) | Opened::Batches(_)
+            if model.schema.as_ref().is_some_and(|schema| schema.variants.is_some()) =>
+        {
+            Err(Error::input(format!(
+                "the model was trained on genotypes, and {} is no .bed file",
+                part.path.display()
+            )))
+        }
+        Opened::Batches(batches) => Scorer::new(model, workspace)?.score_batches(batches, &mut take),
+        Opened::Libsvm(reader) => Scorer::new(model, workspace)?.score_text(*reader, &mut take),
+        Opened::Table(mut table) => {
+            Scorer::new(model, workspace)?.score_table(&mut table, options, &mut take)
+        }
+        Opened::Store(store) => {
+            let own_weights = store.schema.as_ref().and_then(|schema| schema.weight_and_fold_columns()[0]);
+            if let Some(name) = options
+                .weight_column
+                .as_ref()
+                .filter(|name| own_weights.is_none_or(|own| !own.eq_ignore_ascii_case(name)))
+            {
+                return Err(Error::usage(format!(
+                    "{} was not converted with --weight-column {name}",
+                    store.name()
+                )));
+            }
+            let flags = ReadOptions { weight_column: None, ..options.clone() }
+                .names_columns()
+                .then_some("naming columns");
+            warn_of_idle_flags(flags.into_iter(), store.name(), "a store", workspace);
+            let take = |row: Scored| take(row, &|line| store.header.origins.locate(line));
+            if order == Order::Any {
+                score_store(model, &store, take)
+            } else {
+                score_store_in_order(model, &store, take)
+            }
+        }
+    })
+}
