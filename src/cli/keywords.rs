@@ -1,6 +1,7 @@
 //! The keyword arguments of the Python package. They are the flags, so one parser keeps the two alike.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
@@ -8,6 +9,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use super::flags::{ConversionFlags, ResourceFlags};
 use super::grid_flags::PlanFlags;
 use super::method_flags::MethodFlags;
+use crate::api::keep_checkpoints;
 use crate::error::{Error, Result};
 use crate::memory::{Budget, MIB, default_limit};
 use crate::problem::{Loss, Penalty, Problem};
@@ -33,6 +35,10 @@ pub struct Keywords {
     /// The names of one group's features, with tabs between.
     #[arg(long)]
     group: Vec<String>,
+    #[arg(long)]
+    checkpoint: Option<PathBuf>,
+    #[arg(long, requires = "checkpoint")]
+    checkpoint_every: Option<u64>,
     #[command(flatten)]
     plan: PlanFlags,
     #[command(flatten)]
@@ -83,14 +89,19 @@ impl Keywords {
         resources: &Resources,
         train: impl FnOnce(&Dataset, &Problem, &Settings) -> Result<T>,
     ) -> Result<T> {
-        let (mut problem, settings) = self.method.problem_and_settings(self.conversion.seed)?;
+        let (mut problem, mut settings) = self.method.problem_and_settings(self.conversion.seed)?;
         if let Some(loss) = problem.loss.filter(|loss| self.classifies == Some(!loss.classifies())) {
             let owner = if loss.classifies() { "classifier" } else { "regressor" };
             return Err(Error::usage(format!("the {} loss is for a {owner}", loss.name())));
         } else if !self.group.is_empty() && problem.penalty != Penalty::GroupLasso {
             return Err(Error::usage("--groups needs --penalty group-lasso"));
         }
-        let data = Dataset::read(input, &self.conversion(), resources)?;
+        let (mut conversion, mut resources) = (self.conversion(), resources.clone());
+        if let Some(folder) = &self.checkpoint {
+            keep_checkpoints(folder, &mut conversion, &mut settings, &mut resources)?;
+        }
+        settings.checkpoint_every = self.checkpoint_every;
+        let data = Dataset::read(input, &conversion, &resources)?;
         let usual = if data.store.has_exposure() { Loss::Poisson } else { Loss::Squared };
         problem.loss = problem
             .loss

@@ -49,7 +49,7 @@ pub(crate) fn walk(
     for (track, (trainer, first)) in trainers.iter_mut().zip(reached).enumerate() {
         for (place, &lambda) in lambdas.iter().enumerate().skip(first) {
             let fit = trainer.fit(lambda, &mut |_, _| Ok(()))?;
-            take(Arrival { track, place, fit, trainer, rows: None })?;
+            take(Arrival { track, place, fit, rows: None })?;
             trainer.restart_clock();
         }
     }

@@ -37,7 +37,6 @@ pub(crate) struct Arrival<'a> {
     pub track: usize,
     pub place: usize,
     pub fit: Fit,
-    pub trainer: &'a Trainer<'a>,
     /// Of all rows, where those are known without a pass: their labels, and their scores without offsets.
     pub rows: Option<(&'a [f64], &'a [f64])>,
 }
@@ -169,7 +168,6 @@ pub(crate) fn walk_together(
                     track: number,
                     place: track.next,
                     fit,
-                    trainer,
                     rows: is_as_proposed.then_some((&labels, &point.scores)),
                 })?;
                 trainer.restart_clock();

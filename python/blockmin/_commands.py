@@ -1,0 +1,74 @@
+"""The commands that are not estimators."""
+
+import json
+from dataclasses import fields
+
+from _blockmin import native
+from blockmin._data import Data
+from blockmin._estimators import Classifier, Regressor
+from blockmin._flags import training_flags
+from blockmin._parameters import ForAmounts, ForClasses, Grid, Path, Problem, Reading
+from blockmin._predictors import CLASSIFYING_LOSSES
+from blockmin._slices import Container
+
+
+def with_defaults(command: str, given: dict[str, Container], *kinds: type) -> dict[str, Container]:
+    defaults = {field.name: field.default for kind in kinds for field in fields(kind)}
+    for name in given.keys() - defaults.keys():
+        raise TypeError(f"{command}() got an unexpected keyword argument {name!r}")
+    return defaults | given
+
+
+def labelled(X: Container, y: Container, sample_weight: Container, classifies: bool | None) -> Data:
+    data = Data(X, y, sample_weight, classifies)
+    if y is None and not data.paths:
+        raise ValueError("y is needed, unless X is a path")
+    return data
+
+
+def estimator_for(model: native.Model, parameters: dict[str, Container]) -> Classifier | Regressor:
+    estimator = Regressor() if json.loads(model.describe())["predicts"] == "amounts" else Classifier()
+    known = estimator.get_params()
+    return estimator.set_params(**{name: value for name, value in parameters.items() if name in known})
+
+
+def path(X: Container, y: Container = None, sample_weight: Container = None, **parameters: Container) -> list[Classifier | Regressor]:
+    """Fits a falling sequence of lambdas, each from where the last ended, and gives an estimator for each.
+
+    It takes the parameters of `ClassifierCV` or `RegressorCV`, but for those of folds. An estimator's lambda is its
+    `lam`. Without a `loss`, the labels decide between classes and amounts.
+    """
+    parameters = with_defaults("path", parameters, Problem, ForClasses, ForAmounts, Grid)
+    loss = parameters["loss"]
+    data = labelled(X, y, sample_weight, None if loss is None else loss.replace("_", "-") in CLASSIFYING_LOSSES)
+    estimators = []
+    for lam, outcome in data.job(training_flags(parameters, data), parameters).run(native.path):
+        estimators.append(estimator_for(outcome[0], parameters | {"lam": lam}))
+        estimators[-1]._finish(outcome, data)
+    return estimators
+
+
+def convert(X: Container, output: Path, y: Container = None, sample_weight: Container = None, **parameters: Container) -> None:
+    """Writes a store, which later fits open at once under any `mem_limit`. Give its path as their X, and no y.
+
+    It takes the estimators' parameters for reading data.
+    """
+    parameters, data = with_defaults("convert", parameters, Reading), labelled(X, y, sample_weight, None)
+    data.job(training_flags(parameters, data), parameters).run(native.convert, output)
+
+
+def load(path: Path) -> Classifier | Regressor:
+    """Reads a model that an estimator, the bmtrain command or LIBLINEAR wrote.
+
+    The file has no report, and of the parameters only the loss, the penalty and their numbers.
+    """
+    model = native.Model.load(path)
+    facts = json.loads(model.describe())
+    parameters = {name: facts[name] for name in ("loss", "penalty", "l1_ratio", "standardize", "offset", "exposure") if name in facts}
+    parameters |= {"lam": facts.get("lambda"), "fit_intercept": facts["intercept"] is not None}
+    if "loss_parameter" in facts:
+        owners = {"huber": "huber_delta", "quantile": "quantile", "tweedie": "tweedie_power"}
+        parameters[owners.get(facts["loss"], "epsilon")] = facts["loss_parameter"]
+    estimator = estimator_for(model, parameters)
+    estimator._adopt(model, None)
+    return estimator

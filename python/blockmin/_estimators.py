@@ -1,0 +1,130 @@
+"""The four estimators."""
+
+import json
+import numbers
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from _blockmin import native
+from blockmin._data import Data
+from blockmin._fitted import Fitted
+from blockmin._flags import training_flags
+from blockmin._job import Job
+from blockmin._parameters import ForAmounts, ForClasses, OneLambda, Validation
+from blockmin._predictors import Classifying, Regressing
+from blockmin._slices import Container
+
+Single = TypeVar("Single", bound="FitsOnce")
+Choosing = TypeVar("Choosing", bound="ChoosesLambda")
+
+SHARED_DOC = """
+
+    The parameters are the flags of the bmtrain command, with underscores, and None leaves one at its default.
+    ``bmtrain fit --help`` and docs/python.md have them all. The main ones:
+
+    penalty : "l1", "l2", "elastic-net" (with `l1_ratio`), "group-lasso" (with `groups`) or "nuclear"
+    fit_intercept : the intercept has no penalty
+    standardize : penalise the weights as if each feature had a standard deviation of 1
+    tol : stop once the model is certainly within this share of the optimum
+    mem_limit : the most that a call adds to the process, such as "2G"
+    categorical, ignore, interact, unpenalized : columns, by name or by position from 0
+    missing : "error", "skip", "zero" or "mean"
+
+    X is an array or memmap, a sparse matrix, a frame, an Arrow stream, or paths. Where it has named columns, y and
+    sample_weight may be names.
+
+    Attributes
+    ----------
+    coef_, intercept_, coef_names_ : the weights, and the encoded features that they belong to
+    gap_ : the model's objective is certainly within this share of the optimum
+    n_iter_ : the passes over the data
+    report_ : all that ``bmtrain fit --report`` writes
+    """
+
+
+def training_job(estimator: Fitted, parameters: dict[str, Any], data: Data) -> Job:
+    flags = [*training_flags(parameters, data), f"--classifies={str(estimator._classifies).lower()}"]
+    return data.job(flags, parameters)
+
+
+class FitsOnce(OneLambda, Fitted):
+    def fit(self: Single, X: Container, y: Container = None, sample_weight: Container = None) -> Single:
+        """Streams X to a temporary store, unless it is a store, and fits it."""
+        data = self._training_data(X, y, sample_weight)
+        start = getattr(self, "_model", None) if self.warm_start else None
+        if start is None and self.init is not None:
+            start = native.Model.load(self.init)
+        self._finish(training_job(self, self.get_params(deep=False), data).run(native.fit, start), data)
+        return self
+
+
+class ChoosesLambda(Validation, Fitted):
+    def fit(self: Choosing, X: Container, y: Container = None, sample_weight: Container = None) -> Choosing:
+        """Chooses `lam_` by cross-validation, and fits all the rows with it."""
+        data, parameters = self._training_data(X, y, sample_weight), self.get_params(deep=False)
+        if self.cv is not None and (self.folds is not None or self.fold_column is not None):
+            raise ValueError("cv cannot go with folds or fold_column")
+        if isinstance(self.cv, numbers.Integral):
+            parameters["folds"] = self.cv
+        elif self.cv is not None:
+            data.targets.folds = self._folds_of(data)
+        if data.rows == 1:
+            raise ValueError("cross-validation needs more than 1 sample")
+        validation, outcome = training_job(self, parameters, data).run(native.cross_validate)
+        self._finish(outcome, data)
+        self.validation_: dict[str, Any] = json.loads(validation)
+        self.lam_: float = self.validation_["lambda"]
+        return self
+
+    def _folds_of(self, data: Data) -> np.ndarray:
+        if data.rows is None:
+            raise ValueError("splits need X in memory; for a file or a stream, give fold_column")
+        refusal = "cv must hold out each row once, and train on all the others"
+        folds = np.full(data.rows, -1, np.int32)
+        for fold, (train, test) in enumerate(check_cv(self.cv).split(folds, data.targets.labels)):
+            is_new = (folds[test] < 0).all()
+            folds[test] = fold
+            if not is_new or len(train) + len(test) != data.rows or (folds[train] == fold).any():
+                raise ValueError(refusal)
+        if (folds < 0).any():
+            raise ValueError(refusal)
+        return folds
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Classifier(ForClasses, FitsOnce, Classifying):
+    """A linear classifier that minimises the sum of the rows' losses plus `lam` times the penalty.
+
+    loss : "squared-hinge" (the default), "logistic", "hinge", "smoothed-hinge", "multinomial" or "crammer-singer"
+    lam : 1 by default; or give `C`, its inverse
+    class_weight : "balanced", or a factor for each label"""
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Regressor(ForAmounts, FitsOnce, Regressing):
+    """A linear regression that minimises the sum of the rows' losses plus `lam` times the penalty.
+
+    loss : "squared" (the default), "poisson", "gamma", "tweedie", "huber", "quantile" or "epsilon-insensitive"
+    lam : 1 by default, and 0 for no penalty
+    exposure, offset : a column whose logarithm, or which itself, is added to the score"""
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class ClassifierCV(ForClasses, ChoosesLambda, Classifying):
+    """A `Classifier` that chooses `lam_` by cross-validation. `validation_` has the measure at each lambda.
+
+    lambdas, points, lambda_min, lambda_max : the lambdas to try, which by default suit the data
+    folds, fold_column, cv : how many folds, a column that names each row's, or scikit-learn's splits
+    metric, pick : what to measure, and whether to take the "best" lambda or the "one-se" one"""
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class RegressorCV(ForAmounts, ChoosesLambda, Regressing):
+    """A `Regressor` that chooses `lam_` by cross-validation, with the parameters that `ClassifierCV` has for that."""
+
+
+for _estimator in (Classifier, Regressor, ClassifierCV, RegressorCV):
+    _estimator.__doc__ = (_estimator.__doc__ or "") + SHARED_DOC

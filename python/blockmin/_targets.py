@@ -1,0 +1,131 @@
+"""What goes with each row of X: its labels, its weight and its fold."""
+
+import numbers
+from dataclasses import dataclass, field
+
+import numpy as np
+from sklearn.exceptions import DataConversionWarning
+
+from blockmin._job import warn
+from blockmin._slices import Container, as_floats, sliceable, spans, take
+
+MOST_CLASSES = 2000
+MISSING_WORDS = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", "?", "\\n"}
+
+
+def is_missing(label: object) -> bool:
+    # NaN differs from itself, and pandas's NA will not say.
+    differs = label != label
+    return label is None or not isinstance(differs, bool | np.bool_) or bool(differs)
+
+
+def spell(label: object) -> str:
+    """As a file would have it."""
+    return str(label).lower() if isinstance(label, bool | np.bool_) else str(label)
+
+
+def is_plain(label: object) -> bool:
+    """Whether a file would give the label back as it is, and apart from every other."""
+    if not isinstance(label, str):
+        return True
+    if label != label.strip() or not label.isprintable() or label.lower() in MISSING_WORDS or label[0] == "#":
+        return False
+    try:
+        return str(int(float(label))) == label
+    except OverflowError:
+        return False
+    except ValueError:
+        return label.lower().lstrip("+-") != "nan"
+
+
+def parse_classes(spellings: list[str]) -> np.ndarray:
+    """The labels of a file, in the type that they look like."""
+    if {spelling.lower() for spelling in spellings} <= {"true", "false"} and len(spellings) == 2:
+        return np.array([spelling.lower() == "true" for spelling in spellings])
+    for kind in (int, float):
+        try:
+            return np.array([kind(spelling) for spelling in spellings])
+        except ValueError:
+            pass
+    return np.array(spellings, dtype=object)
+
+
+@dataclass
+class Targets:
+    """Labels that are numbers go as they are. Others go as their places among `spellings`."""
+
+    labels: Container = None
+    weights: Container = None
+    folds: np.ndarray | None = None
+    classifies: bool | None = None
+    dtype: np.dtype | None = None
+    width: int = 0
+    places: dict[object, int] = field(default_factory=dict)
+    spellings: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            is_scalar = isinstance(self.weights, numbers.Real) and self.labels is not None
+            self.weights = np.broadcast_to(self.weights, len(self.labels)) if is_scalar else sliceable(self.weights)
+            if len(getattr(self.weights, "shape", [0])) != 1:
+                raise ValueError("sample_weight must have one dimension")
+            if not any(take(self.weights, span).any() for span in spans(len(self.weights))):
+                raise ValueError("sample_weight must have a weight that is not zero")
+        if self.labels is not None:
+            self.labels = sliceable(self.labels)
+            self.survey_labels()
+
+    def survey_labels(self) -> None:
+        shape = getattr(self.labels, "shape", [0])
+        if len(shape) not in (1, 2) or 0 in shape[1:]:
+            raise ValueError(f"y should be a 1d array or a table of label columns, and has the shape {shape}")
+        if shape[1:] == (1,) and self.classifies:
+            warn("A column-vector y was passed when a 1d array was expected", DataConversionWarning)
+        self.width = shape[1] if len(shape) == 2 else 1
+        self.dtype = take(self.labels, slice(0, 1)).dtype
+        if self.classifies is False or self.dtype.kind in "fc":
+            return
+        parts = (take(self.labels, span).ravel() for span in spans(self.count_of(self.labels)))
+        if self.dtype.kind in "iu" and not any((np.abs(part) >= 2**53).any() for part in parts):
+            return
+        for span in spans(self.count_of(self.labels)):
+            for label in dict.fromkeys(take(self.labels, span).ravel().tolist()):
+                if not is_missing(label):
+                    self.places.setdefault(label, len(self.places))
+            if len(self.places) > MOST_CLASSES:
+                raise ValueError(f"Unknown label type: y has more than {MOST_CLASSES} distinct labels")
+        if len({isinstance(label, str) for label in self.places}) > 1:
+            raise ValueError("Unknown label type: y mixes text with other labels")
+        self.spellings = list(map(spell if all(map(is_plain, self.places)) else repr, self.places))
+
+    @staticmethod
+    def count_of(values: Container) -> int:
+        return values.shape[0] if hasattr(values, "shape") else len(values)
+
+    def require_rows(self, rows: int, is_all: bool = True) -> None:
+        for name, values in (("y", self.labels), ("sample_weight", self.weights), ("cv", self.folds)):
+            count = rows if values is None else self.count_of(values)
+            if count < rows or (count > rows and is_all):
+                found = f"X has {'' if is_all else 'at least '}{rows} rows, and {name} has {count}"
+                raise ValueError(f"Found input variables with inconsistent numbers of samples: {found}")
+
+    def labels_in(self, span: slice) -> np.ndarray:
+        """A row for each of X's, with NaN for a missing label."""
+        labels = take(self.labels, span).reshape(-1, self.width)
+        if self.spellings is not None:
+            places = [self.places.get(label, np.nan) for label in labels.ravel().tolist()]
+            return np.array(places, "<f8").reshape(labels.shape)
+        labels = as_floats(labels, "y")
+        if self.classifies and (np.modf(labels)[0] != 0)[np.isfinite(labels)].any():
+            raise ValueError("Unknown label type: continuous. y has fractions, and a classifier needs classes")
+        return labels
+
+    def spelling_of(self, label: object) -> str:
+        return self.spellings[self.places[label]] if self.spellings and label in self.places else spell(label)
+
+    def classes_of(self, spellings: list[str]) -> np.ndarray:
+        """The user's own labels for those of a model."""
+        if self.spellings is None:
+            return np.array(spellings, object) if self.dtype == object else parse_classes(spellings).astype(self.dtype or parse_classes(spellings).dtype)
+        labels = dict(zip(self.spellings, self.places, strict=True))
+        return np.array([labels[spelling] for spelling in spellings], self.dtype)
