@@ -6,6 +6,7 @@
 //! A [`Dataset`] is read from files or from any [`Input`], within some [`Resources`]. [`fit`], [`path`] and
 //! [`cross_validate`] train on it, and [`predict`] and [`evaluate`] use the [`Model`]. An [`Observer`] hears of progress
 //! and warnings, and can stop a job; nothing here prints, or touches signals or the allocator.
+//! [`custom`] takes a loss, a penalty or a block solver of your own.
 //!
 //! # A file
 //!
@@ -75,7 +76,7 @@ mod testing;
 mod train;
 
 pub use api::{
-    Ball, Description, constrained, convert, convert_input, cross_validate, describe, enclosing_ball,
+    Ball, Description, constrained, convert, convert_input, cross_validate, custom, describe, enclosing_ball,
     evaluate, fit, fit_from, keep_checkpoints, path, predict,
 };
 /// For the `bmtrain` program and the Python package. They are not part of the library's interface.

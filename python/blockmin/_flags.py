@@ -18,7 +18,7 @@ NOT_FLAGS = {"verbose", "warm_start", "init", "cv"}
 USUAL_TOL = 1e-3
 # Up to so many values and columns, a fit to the last digits takes no time to speak of.
 SMALL = (100_000, 500)
-FINE_TOL = 1e-12
+FINE_TOL = 1e-10
 
 
 def listed(value: Container) -> list[Any]:

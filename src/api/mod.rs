@@ -3,6 +3,7 @@
 mod ball;
 pub mod constrained;
 mod convert;
+pub mod custom;
 mod describe;
 mod fit;
 mod score;

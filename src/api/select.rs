@@ -1,7 +1,7 @@
 //! Fits many lambdas, and chooses among them.
 
 use crate::error::{Error, Result};
-use crate::problem::Problem;
+use crate::problem::{Penalty, Problem};
 use crate::run::Settings;
 use crate::select::{self, Grid, Plan, Validation, walk};
 use crate::train::shared_path::Arrival;
@@ -77,6 +77,8 @@ pub fn cross_validate(
 fn for_many_lambdas(problem: &Problem, settings: &Settings, grid: &Grid) -> Result<Problem> {
     if settings.solver != Settings::default().solver || settings.checkpoint.is_some() {
         return Err(Error::usage("a path takes only the default solver, and no checkpoints"));
+    } else if problem.penalty == Penalty::Custom && grid.begins_at_the_top() {
+        return Err(Error::usage("under a custom penalty, a grid needs its largest lambda"));
     }
     grid.validate().map(|()| Problem { lambda: 1.0, ..problem.clone() })
 }

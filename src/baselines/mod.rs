@@ -7,6 +7,7 @@ pub(crate) mod dist_sdca;
 pub(crate) mod feature_admm;
 pub(crate) mod online_md;
 pub(crate) mod primal_dual;
+pub(crate) mod robust_svm;
 pub(crate) mod sdca_admm;
 mod spectrum;
 mod tuning;

@@ -59,6 +59,9 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
     let mut stream = task.streams().of_large_blocks(6 * Buffer::<f64>::cost(task.cells()))?;
     let order = stream.order()?;
     progress.blocks = task.all_blocks(stream.blocks());
+    if progress.blocks == 1 {
+        task.warn("with one block, sdca-admm has no models to tie together, so lambda does nothing; give --blocks 2 or more");
+    }
     let mut ring = Ring::new(task, stream.blocks(), progress.blocks, stream.block_rows())?;
     (0..ring.blocks).try_for_each(|block| ring.saved.write((3 * block * task.cells()) as u64, &mean))?;
     stream.keep_resident()?;

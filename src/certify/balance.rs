@@ -89,7 +89,8 @@ impl Balance {
         };
         let is_centred = objective.intercept
             && objective.targets.kind() == OutputKind::Amounts
-            && objective.log_labels.is_none();
+            && objective.log_labels.is_none()
+            && !objective.loss.is_custom();
         for (factors, sides) in balance.factors.iter_mut().zip(sides) {
             let [size, squares, defects, moment] = std::array::from_fn(|sum| sides[0][sum] + sides[1][sum]);
             let (heavier, mut moved) = (usize::from(sides[1][0] > sides[0][0]), certifier.length_of(defects));

@@ -54,12 +54,20 @@ pub(crate) struct Judgement {
     pub length: f64,
 }
 
+impl Judgement {
+    pub(super) fn of_fresh(bound: f64) -> Self {
+        Self { bound: Bound(bound), is_fresh: true, estimate: bound, length: 0.0 }
+    }
+}
+
 /// How far some outputs' `mu` reaches.
 #[derive(Clone, Copy, Default)]
 struct Reach {
     dual_norm: f64,
     /// The sum of the squared excesses over l1.
     squares: f64,
+    /// The conjugate of a custom penalty.
+    paid: f64,
 }
 
 impl Reach {
@@ -135,9 +143,14 @@ impl<'a> Tally<'a> {
         let join = |all: Reach, reach: &Reach| Reach {
             dual_norm: all.dual_norm.max(reach.dual_norm),
             squares: all.squares + reach.squares,
+            paid: 0.0,
         };
-        match self.structured.as_ref().map(DualNorm::total) {
-            Some(total) => vec![Reach { dual_norm: total * (1.0 + share), squares: 0.0 * total }],
+        match self.structured.as_ref().map(|own| (own.total(), own.paid())) {
+            Some((total, paid)) => vec![Reach {
+                dual_norm: total * (1.0 + share),
+                squares: 0.0 * total,
+                paid: paid * (1.0 + share + CONJUGATE_ROUNDING),
+            }],
             None if objective.is_joint() => vec![widened(self.reaches.iter().fold(Reach::default(), join))],
             None => self.reaches.iter().copied().map(widened).collect(),
         }
@@ -259,9 +272,10 @@ impl<'a> Certificate<'a> {
             let shrink = |reach: &Reach| {
                 if reach.squares.is_nan() { 0.0 } else { (objective.threshold() / reach.dual_norm).min(1.0) }
             };
+            let paid = [safe[0].paid, plain[0].paid];
             let [safe, plain] = [safe, plain].map(|reaches| reaches.iter().map(shrink).collect::<Vec<_>>());
             let mut sums = self.conjugates(&safe)?;
-            keep_better(&mut bounds, &mut sums.iter().map(|sum| -sum[0] - sum[1]));
+            keep_better(&mut bounds, &mut sums.iter().map(|sum| -sum[0] - sum[1] - paid[0]));
             if self
                 .certifier
                 .peers()
@@ -269,7 +283,7 @@ impl<'a> Certificate<'a> {
             {
                 sums = self.conjugates(&plain)?;
             }
-            keep_better(&mut estimates, &mut sums.iter().map(|sum| -sum[0]));
+            keep_better(&mut estimates, &mut sums.iter().map(|sum| -sum[0] - paid[1]));
         }
         let bound =
             (bounds.iter().sum::<f64>() * (1.0 - bounds.len() as f64 * f64::EPSILON) - excess).max(0.0);

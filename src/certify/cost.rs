@@ -117,6 +117,7 @@ impl Certifier<'_> {
         let objective = self.objective;
         if objective.targets.kind() != OutputKind::Amounts
             || objective.extras.has_offset
+            || objective.loss.is_custom()
             || !self.allows_zeros()
         {
             return Ok(None);

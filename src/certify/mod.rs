@@ -7,6 +7,7 @@ mod balance;
 mod certificate;
 mod certifier;
 mod compensated;
+mod conic;
 mod cost;
 mod duals;
 mod exact;
@@ -17,6 +18,7 @@ mod term_sums;
 
 pub(crate) use certificate::{Bound, Certificate, Judgement};
 pub(crate) use certifier::Certifier;
+pub(crate) use conic::ConicSums;
 pub(crate) use cost::Cost;
 pub(crate) use exact::Obstacle;
 pub(crate) use shared::{Claim, sum_together};

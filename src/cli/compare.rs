@@ -14,7 +14,7 @@ use super::output::{columns, write_json};
 use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::solver_flags::SolverFlags;
 use super::summary::plot_title;
-use super::tuning_flags::TuningFlags;
+use super::tuning_flags::{TuningFlags, warn_of_idle_flags};
 use super::values::solver_names;
 use super::wording::{significant, status_name};
 use super::{Console, Output};
@@ -99,6 +99,7 @@ impl Compare {
         let mut settings = self.tuning.apply(settings, &self.solvers)?;
         settings.max_time = settings.max_time.or(settings.max_passes.is_none().then_some(DEFAULT_TIME));
         settings.stalls_within_limits = true;
+        warn_of_idle_flags(&problem, &settings, &self.solvers, &**console);
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([Path::new("-")]).collect();
         check_paths(
             &[

@@ -130,7 +130,8 @@ impl Fit {
     }
 
     fn train(self, console: &Arc<Console>) -> Result<Exit> {
-        let (mut problem, mut settings) = self.method.problem_and_settings(self.conversion.seed)?;
+        let (mut problem, mut settings) =
+            self.method.problem_and_settings(self.conversion.seed, &**console)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
         let optional = [&self.report, &self.trace, &self.plot].map(Option::as_deref);
         let outputs: Vec<_> = optional.into_iter().flatten().chain([&*model_path]).collect();

@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::memory::{Budget, MIB, default_limit};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::run::Settings;
-use crate::runtime::{Host, Observer, Resources};
+use crate::runtime::{Host, Observer, Resources, Unobserved};
 use crate::select::Plan;
 use crate::source::{Input, hush_guarded_panics};
 use crate::store::Conversion;
@@ -89,7 +89,10 @@ impl Keywords {
         resources: &Resources,
         train: impl FnOnce(&Dataset, &Problem, &Settings) -> Result<T>,
     ) -> Result<T> {
-        let (mut problem, mut settings) = self.method.problem_and_settings(self.conversion.seed)?;
+        let (mut problem, mut settings) = self.method.problem_and_settings(
+            self.conversion.seed,
+            resources.host.observer.as_deref().unwrap_or(&Unobserved),
+        )?;
         if let Some(loss) = problem.loss.filter(|loss| self.classifies == Some(!loss.classifies())) {
             let owner = if loss.classifies() { "classifier" } else { "regressor" };
             return Err(Error::usage(format!("the {} loss is for a {owner}", loss.name())));

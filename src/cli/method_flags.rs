@@ -5,11 +5,12 @@ use clap::Args;
 use super::noise_flags::NoiseFlags;
 use super::problem_flags::{LambdaFlags, ProblemFlags};
 use super::solver_flags::SolverFlags;
-use super::tuning_flags::{TUNING, TuningFlags};
+use super::tuning_flags::{TUNING, TuningFlags, warn_of_idle_flags};
 use super::values::{choice, solver_names};
 use crate::error::Result;
 use crate::problem::{Problem, StandardErrors};
 use crate::run::{Settings, Solver};
+use crate::runtime::Observer;
 
 #[derive(Args)]
 pub(super) struct MethodFlags {
@@ -34,7 +35,7 @@ pub(super) struct MethodFlags {
 
 impl MethodFlags {
     /// As far as they can be known without the data.
-    pub fn problem_and_settings(&self, seed: u64) -> Result<(Problem, Settings)> {
+    pub fn problem_and_settings(&self, seed: u64, observer: &dyn Observer) -> Result<(Problem, Settings)> {
         let mut problem = self.problem.problem(self.lambda.lambda()?)?;
         self.noise.apply(&mut problem);
         problem.standard_errors = self.standard_errors;
@@ -46,6 +47,8 @@ impl MethodFlags {
         })];
         let settings =
             self.solving.settings(&solver, &problem, problem.usual_tol(Settings::default().tol), seed)?;
-        Ok((problem, self.tuning.apply(settings, &solver)?))
+        let settings = self.tuning.apply(settings, &solver)?;
+        warn_of_idle_flags(&problem, &settings, &solver, observer);
+        Ok((problem, settings))
     }
 }

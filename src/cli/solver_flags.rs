@@ -45,7 +45,7 @@ pub(super) struct SolverFlags {
     #[command(flatten)]
     limits: LimitFlags,
 
-    /// Whether da-bcd finishes with an exact method once what is left fits in memory
+    /// Whether to finish with an exact method once what is left fits in memory
     #[arg(long, value_name = "auto|off", default_value = "auto", hide_possible_values = true, value_parser = choice([("auto", Polish::Auto), ("off", Polish::Off)]))]
     polish: Polish,
 }

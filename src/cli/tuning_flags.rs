@@ -3,7 +3,9 @@
 use clap::Args;
 
 use crate::error::{Error, Result};
-use crate::run::{Settings, Solver};
+use crate::problem::{Penalty, Problem};
+use crate::run::{Polish, Settings, Solver};
+use crate::runtime::Observer;
 
 pub(super) const TUNING: &str = "Tuning a solver";
 
@@ -68,5 +70,23 @@ impl TuningFlags {
         let settings =
             Settings { eta, rho, multiplier_step, step, batch, sample, sample_growth, sweeps, ..settings };
         settings.validate().map(|()| settings)
+    }
+}
+
+/// For the flags that were released without a refusal.
+pub(super) fn warn_of_idle_flags(
+    problem: &Problem,
+    settings: &Settings,
+    solvers: &[Solver],
+    observer: &dyn Observer,
+) {
+    let names = solvers.iter().map(|solver| solver.name()).collect::<Vec<_>>().join(", ");
+    let given = [("sweeps", settings.sweeps.is_some()), ("polish", settings.polish == Polish::Off)];
+    let unread = given
+        .into_iter()
+        .filter(|&(flag, is_given)| is_given && !solvers.iter().any(|solver| solver.takes_flag(flag)));
+    let has_idle_penalty = solvers == [Solver::SdcaAdmm] && problem.penalty != Penalty::default();
+    for flag in unread.map(|own| own.0).chain(has_idle_penalty.then_some("penalty")) {
+        observer.warning(&format!("--{flag} does nothing under {names}"));
     }
 }

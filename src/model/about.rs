@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::encode::FourierMap;
 use crate::error::{Error, Result};
-use crate::problem::{Loss, OutputKind, Penalty};
+use crate::problem::{CustomLoss, Foreign, Loss, OutputKind, Penalty, ScalarLoss};
 use crate::source::{Class, quoted};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -19,6 +19,9 @@ pub(crate) struct About {
     pub fourier: Option<FourierMap>,
     /// None for a model from LIBLINEAR.
     pub training: Option<Training>,
+    /// For measuring a custom loss, until the model is saved.
+    #[serde(skip)]
+    pub code: Foreign<dyn CustomLoss>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -33,6 +36,10 @@ pub(crate) struct Training {
 }
 
 impl About {
+    pub fn scalar_loss(&self) -> ScalarLoss {
+        self.loss.scalar_with(&self.code)
+    }
+
     pub fn is_consistent(&self) -> bool {
         let outputs = self.outputs as usize;
         let classes = match self.kind {

@@ -70,7 +70,16 @@ impl Model {
         let (loss, kind, fourier) = (Loss::Squared, OutputKind::Amounts, store.header.fourier);
         Self::from_column(
             store,
-            About { loss, kind, outputs: 1, classes: Vec::new(), intercepts: None, fourier, training: None },
+            About {
+                loss,
+                kind,
+                outputs: 1,
+                classes: Vec::new(),
+                intercepts: None,
+                fourier,
+                training: None,
+                code: Default::default(),
+            },
             point,
         )
     }

@@ -1,8 +1,11 @@
 //! What is minimised: losses, penalties and the weights of rows.
 
+mod checks;
 mod folds;
+mod foreign;
 mod log_labels;
 mod loss;
+mod noisy_row;
 mod objective;
 mod penalty;
 mod row_columns;
@@ -13,16 +16,20 @@ mod terms;
 mod vector_loss;
 mod weighting;
 
+pub use checks::{check_loss, check_penalty};
 pub(crate) use folds::{Folds, HeldOut};
+pub(crate) use foreign::Foreign;
 pub(crate) use log_labels::LogLabels;
-pub use loss::Loss;
+pub use loss::{CustomLoss, Loss};
 pub(crate) use loss::{JointLoss, RowLoss, ScalarLoss, WeightedLoss, log_sum_exp, sigmoid};
+pub(crate) use noisy_row::NoisyRow;
 pub(crate) use objective::Objective;
 pub(crate) use penalty::ElasticNet;
 pub use penalty::Penalty;
 pub(crate) use row_columns::RowColumns;
 pub(crate) use statement::Noise;
 pub use statement::{PerFeature, Problem, StandardErrors};
+pub use structure::CustomPenalty;
 pub(crate) use structure::{DualNorm, Structure};
 pub(crate) use targets::{OutputKind, Targets, announce, sign};
 pub(crate) use terms::{Term, Terms};

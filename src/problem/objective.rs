@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::checks::{check_conjugate, check_penalty};
 use super::loss::WeightedLoss;
 use super::structure::{Groups, Norm};
 use super::{
@@ -12,9 +13,11 @@ use crate::error::{Error, Result};
 use crate::matrix::{RowExtras, Rows, soft_threshold};
 use crate::store::Store;
 
+const CHECKED_ROWS: usize = 8;
+
 /// Solvers keep a model as one vector of *cells*: each feature's weights side by side, one for each
 /// output, and then the intercepts.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Objective {
     pub loss: ScalarLoss,
     pub named_loss: Loss,
@@ -51,10 +54,18 @@ impl Objective {
                 Groups::new(&problem.groups, &store.feature_indices()?, &store.workspace.budget)?.into(),
             )),
             Penalty::Nuclear => Some(Norm::Nuclear),
+            Penalty::Custom => {
+                let code = problem
+                    .custom_penalty
+                    .0
+                    .clone()
+                    .ok_or_else(|| Error::usage("a custom penalty needs Problem::set_penalty"))?;
+                check_penalty(&*code).map(|()| Some(Norm::Custom(code)))?
+            }
             _ => None,
         };
         let mut objective = Self {
-            loss: loss.scalar(),
+            loss: loss.scalar_with(&problem.custom_loss),
             named_loss: loss,
             targets,
             outputs,
@@ -69,7 +80,20 @@ impl Objective {
             mean_weight: 1.0,
         };
         objective.set_lambda(problem.penalty, problem.lambda);
-        Ok(objective)
+        objective.check_custom_loss(store).map(|()| objective)
+    }
+
+    /// At the targets of a few rows, since a wrong conjugate would give a false bound.
+    fn check_custom_loss(&self, store: &Store) -> Result<()> {
+        let ScalarLoss::Custom(code) = &self.loss else { return Ok(()) };
+        let code = code.0.as_deref().ok_or_else(|| Error::usage("a custom loss needs Problem::set_loss"))?;
+        if self.named_loss.classifies() {
+            return [-1.0, 1.0].into_iter().try_for_each(|target| check_conjugate(code, target));
+        }
+        store.sample(1)?.for_each_chunk_of_labels(|rows, _| {
+            let mut weighed = (0..rows.len()).filter(|&row| rows.weight_of(row) > 0.0).take(CHECKED_ROWS);
+            weighed.try_for_each(|row| check_conjugate(code, rows.labels_of(row)[0]))
+        })
     }
 
     pub fn set_lambda(&mut self, penalty: Penalty, lambda: f64) {

@@ -22,6 +22,8 @@ pub enum Penalty {
     GroupLasso,
     /// The sum of the singular values of the matrix of weights.
     Nuclear,
+    /// One that [`Problem::set_penalty`](crate::Problem::set_penalty) gave. A saved model keeps nothing more of it.
+    Custom,
 }
 
 impl Penalty {
@@ -32,17 +34,18 @@ impl Penalty {
             Self::ElasticNet(_) => "elastic-net",
             Self::GroupLasso => "group-lasso",
             Self::Nuclear => "nuclear",
+            Self::Custom => "custom",
         }
     }
 
     pub(crate) fn is_structured(self) -> bool {
-        matches!(self, Self::GroupLasso | Self::Nuclear)
+        matches!(self, Self::GroupLasso | Self::Nuclear | Self::Custom)
     }
 
     /// The share of lambda that multiplies a norm, and not a square.
     pub(crate) fn l1_ratio(self) -> f64 {
         match self {
-            Self::L1 | Self::GroupLasso | Self::Nuclear => 1.0,
+            Self::L1 | Self::GroupLasso | Self::Nuclear | Self::Custom => 1.0,
             Self::L2 => 0.0,
             Self::ElasticNet(ratio) => ratio,
         }

@@ -3,9 +3,10 @@
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::targets::choose_loss;
-use super::{ClassWeights, Loss, Penalty};
+use super::{ClassWeights, CustomLoss, CustomPenalty, Foreign, Loss, Penalty};
 use crate::error::{Error, IoContext, Result};
 use crate::store::{Store, encode};
 
@@ -54,6 +55,8 @@ pub struct Problem {
     /// Whether the model gets [standard errors](crate::Model::standard_errors), and which.
     pub standard_errors: Option<StandardErrors>,
     pub(crate) noise: Option<Noise>,
+    pub(crate) custom_loss: Foreign<dyn CustomLoss>,
+    pub(crate) custom_penalty: Foreign<dyn CustomPenalty>,
 }
 
 /// A number for every feature.
@@ -132,6 +135,8 @@ impl Default for Problem {
             upper: PerFeature::default(),
             standard_errors: None,
             noise: None,
+            custom_loss: Foreign::default(),
+            custom_penalty: Foreign::default(),
         }
     }
 }
@@ -140,6 +145,22 @@ impl Problem {
     /// The default problem with this loss and penalty.
     pub fn new(loss: Loss, penalty: Penalty) -> Self {
         Self { loss: Some(loss), penalty, ..Self::default() }
+    }
+
+    /// Gives it a loss of your own. See [`custom`](crate::custom).
+    pub fn set_loss(&mut self, loss: impl CustomLoss + 'static) {
+        self.loss = Some(Loss::Custom { classifies: loss.classifies() });
+        self.custom_loss = Foreign(Some(Arc::new(loss)));
+    }
+
+    /// Gives it a penalty of your own. See [`custom`](crate::custom).
+    pub fn set_penalty(&mut self, penalty: impl CustomPenalty + 'static) {
+        self.penalty = Penalty::Custom;
+        self.custom_penalty = Foreign(Some(Arc::new(penalty)));
+    }
+
+    pub(crate) fn is_custom(&self) -> bool {
+        matches!(self.loss, Some(Loss::Custom { .. })) || self.penalty == Penalty::Custom
     }
 
     /// Makes it a robust SVM, in which a row may miss its margin with the chance `delta`. Each line of `file` has the

@@ -117,7 +117,10 @@ impl Targets {
                 "{name} has thousands of distinct labels, and {needs}; for regression use --loss squared"
             ),
             (_, [only]) => {
-                format!("{name}: every row has the label {}, and {needs} to tell apart", spelled(only))
+                format!(
+                    "{name}: every row has the label {}, which is one class, and {needs} to tell apart",
+                    spelled(only)
+                )
             }
             (_, [_, positive]) if loss.joint().is_none() => {
                 return Ok((Self::Binary { positive: positive.code }, width));

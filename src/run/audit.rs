@@ -1,8 +1,9 @@
 //! The certifier's own passes. They come between a solver's turns, when its memory is free.
 
 use super::{PhaseName, Progress, Status};
-use crate::certify::SavedSums;
+use crate::certify::{Certifier, Cost, SavedSums};
 use crate::error::Result;
+use crate::store::Column;
 
 /// The reported objective is right to this share, or is measured again.
 const REPORTED_ROUNDING: f64 = 1e-7;
@@ -83,8 +84,20 @@ pub(crate) fn conclude(progress: &mut Progress) -> Result<()> {
     if progress.standing.latest.is_some() && progress.obstacle().is_none() && is_suspect {
         audit_exactly(progress, |progress| progress.status() == Some(Status::Stalled))?;
     }
+    if progress.task.objective.noise.is_some() {
+        // Only its solver has the rows with their noise.
+        return Ok(());
+    }
+    remeasure(progress, |certifier, model| Ok(certifier.measure_exactly(model)?.0))
+}
+
+/// Has `measure` find the cost of the best model, if rounding has left that in doubt.
+pub(crate) fn remeasure(
+    progress: &mut Progress,
+    measure: impl FnOnce(Certifier, &Column) -> Result<Cost>,
+) -> Result<()> {
     if progress.cost().is_in_doubt(REPORTED_ROUNDING) {
-        progress.standing.cost = progress.task.certifier().measure_exactly(&progress.best)?.0;
+        progress.standing.cost = measure(progress.task.certifier(), &progress.best)?;
         if progress.passes_left() > 0 {
             progress.end_pass(PhaseName::Audit)?;
         }

@@ -95,7 +95,8 @@ impl Solver {
         matches!(self, Self::DaBcd | Self::DaBcdPublished | Self::DBcd)
     }
 
-    pub(crate) fn has_bound(self) -> bool {
+    /// Whether it has a bound from one dual variable for each score.
+    pub(crate) fn has_plain_bound(self) -> bool {
         !(self.is_constrained() || matches!(self, Self::OnlineMd | Self::SdcaAdmm))
     }
 
@@ -123,6 +124,12 @@ impl Solver {
             }
             "multiplier-step" => self.is_consensus(),
             "step" => self == Self::OnlineMd,
+            "sweeps" => {
+                self.is_block_descent()
+                    || self.is_consensus()
+                    || matches!(self, Self::Cocoa | Self::ConsensusPd | Self::Proximal1Pd | Self::FeatureAdmm)
+            }
+            "polish" => matches!(self, Self::DaBcd | Self::ConstrainedAdmm),
             "batch" => matches!(self, Self::SdcaAdmm | Self::DistSdca),
             "sample" | "sample-growth" => self == Self::SampledAdmm,
             _ => true,

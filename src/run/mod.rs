@@ -1,6 +1,7 @@
 //! What every solver's run has: its settings, its task, its standing, its limits and its checkpoints.
 
 mod audit;
+mod block_solver;
 mod checkpoint;
 mod method;
 mod progress;
@@ -10,7 +11,8 @@ mod standing;
 mod stopping;
 mod task;
 
-pub(crate) use audit::{audit, conclude, judge_around_free};
+pub(crate) use audit::{audit, conclude, judge_around_free, remeasure};
+pub use block_solver::{Block, BlockSolver};
 pub(crate) use checkpoint::{Checkpoint, ProblemChecksums, Stage, prepare_checkpoint};
 pub use method::Solver;
 pub(crate) use progress::Progress;

@@ -133,6 +133,11 @@ impl<'a> Progress<'a> {
         self.standing.add(judgement);
     }
 
+    /// For dual variables that are not the task's own, so that no audit can add to it.
+    pub fn offer_other_bound(&mut self, judgement: Judgement) {
+        self.standing.add(judgement);
+    }
+
     /// For a pass that has no dual variables yet.
     pub fn offer_zero_bound(&mut self) {
         self.standing.bound.get_or_insert_default();
@@ -228,8 +233,8 @@ impl<'a> Progress<'a> {
         let (cost, dual) = (self.cost(), self.bound());
         // A bound of 0 says nothing, and then this watches the objective.
         let stalled = match self.extras.residual {
-            Some(residual) => self.history.residual_stalls(self.passes, residual),
-            None => self.history.stalls(self.passes, cost.value - dual.unwrap_or(0.0)),
+            Some(residual) if dual.is_none() => self.history.residual_stalls(self.passes, residual),
+            _ => self.history.stalls(self.passes, cost.value - dual.unwrap_or(0.0)),
         };
         let counts = (self.passes, self.measured);
         let verdict = self.limits.verdict(counts, self.is_solved(), stalled, self.task.peers());

@@ -1,12 +1,14 @@
 //! How to solve a problem, and when to stop.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::Solver;
+use super::{BlockSolver, Solver};
 use crate::error::{Error, Result};
+use crate::problem::Foreign;
 
-/// Whether DA-BCD may hand over to an exact method once what is left fits in memory.
+/// Whether a solver may hand over to an exact method once what is left fits in memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Polish {
@@ -30,7 +32,7 @@ pub struct Settings {
     pub max_time: Option<Duration>,
     /// The method.
     pub solver: Solver,
-    /// Whether to finish with an exact method. Only [`Solver::DaBcd`] is ever polished.
+    /// Whether to finish with an exact method. Only [`Solver::DaBcd`] and [`Solver::ConstrainedAdmm`] are ever polished.
     pub polish: Polish,
     /// DA-BCD's one fixed step for all features. `None` adapts a step for each; as published it is 1.
     pub eta: Option<f64>,
@@ -58,6 +60,7 @@ pub struct Settings {
     pub(crate) checkpoint: Option<PathBuf>,
     /// Passes between saves. `None` goes by what a save costs.
     pub(crate) checkpoint_every: Option<u64>,
+    pub(crate) block_solver: Foreign<dyn BlockSolver>,
 }
 
 impl Default for Settings {
@@ -81,11 +84,18 @@ impl Default for Settings {
             stalls_within_limits: false,
             checkpoint: None,
             checkpoint_every: None,
+            block_solver: Foreign::default(),
         }
     }
 }
 
 impl Settings {
+    /// Has [`Solver::DaBcd`] solve its blocks with `solver`, and turns `polish` off. See [`custom`](crate::custom).
+    pub fn set_block_solver(&mut self, solver: impl BlockSolver + 'static) {
+        self.block_solver = Foreign(Some(Arc::new(solver)));
+        self.polish = Polish::Off;
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         let require = |holds: bool, message: &str| if holds { Ok(()) } else { Err(Error::usage(message)) };
         require((0.0..1.0).contains(&self.tol), "--tol must be at least 0 and below 1")?;
@@ -99,6 +109,10 @@ impl Settings {
         require(
             self.sample_growth.is_none_or(|factor| factor >= 1.01),
             "--sample-growth must be at least 1.01",
+        )?;
+        require(
+            self.block_solver.0.is_none() || self.solver == Solver::DaBcd,
+            "only da-bcd takes a block solver",
         )?;
         require(self.blocks > 0, "--blocks must be at least 1")?;
         let steps = [

@@ -39,7 +39,7 @@ impl Column {
         Ok(Self { place: Place::Memory(Mutex::new(items)), len, width, workspace: workspace.clone() })
     }
 
-    fn on_disk(len: u64, width: usize, workspace: &Workspace) -> Result<Self> {
+    pub fn on_disk(len: u64, width: usize, workspace: &Workspace) -> Result<Self> {
         let file = workspace.scratch_file()?;
         file.resize(8 * len * width as u64)?;
         Ok(Self { place: Place::Disk(file), len, width, workspace: workspace.clone() })

@@ -3,8 +3,10 @@
 use std::time::Instant;
 
 use super::reach::{AtRest, Reach};
-use crate::baselines::constrained::robust_svm;
-use crate::baselines::{admm, block_descent, dist_sdca, feature_admm, online_md, primal_dual, sdca_admm};
+
+use crate::baselines::{
+    admm, block_descent, dist_sdca, feature_admm, online_md, primal_dual, robust_svm, sdca_admm,
+};
 use crate::certify::{Cost, Obstacle, SavedSums};
 use crate::error::{Error, ErrorKind, Result};
 use crate::problem::{ElasticNet, Objective, RowColumns};
@@ -202,7 +204,7 @@ impl Driver {
 
 fn minimise(progress: &mut Progress, warm: &mut WarmStart, has_start: bool) -> Result<Status> {
     let (task, solver) = (progress.task, progress.task.settings.solver);
-    if has_start && solver.has_bound() && progress.resuming().is_none() {
+    if has_start && solver.has_plain_bound() && progress.resuming().is_none() {
         warm.measure(progress)?;
     }
     while progress.status().is_none() {

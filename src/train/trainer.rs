@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::memory::{Budget, Buffer, peak_resident_bytes};
 use crate::model::{About, Model, Training};
 use crate::problem::{HeldOut, Objective, OutputKind, Problem};
-use crate::run::{OnPass, PhaseName, ProblemChecksums, Settings, Status};
+use crate::run::{OnPass, PhaseName, ProblemChecksums, Settings, Solver, Status};
 use crate::solve::columns::SparseModel;
 use crate::store::{Column, Scaling, Store};
 
@@ -93,6 +93,11 @@ impl<'a> Trainer<'a> {
         problem.validate()?;
         settings.validate()?;
         settings.solver.accept(problem)?;
+        if problem.is_custom() && settings.checkpoint.is_some() {
+            return Err(Error::usage(
+                "a checkpoint cannot tell one custom loss or penalty from another; use fit_from",
+            ));
+        }
         data.store.workspace.observer.begin("training", Some(data.rows()));
         let (store, since) = (&data.store, Stopwatch::start(&data.store, data.converting));
         let View { store: view, objective, passes } = View::new(store, problem, settings, held_out)?;
@@ -241,6 +246,18 @@ impl<'a> Trainer<'a> {
             },
         };
         let mut outcome = self.driver.solve(store, &self.objective, self.settings, run)?;
+        let is_tuned = self.settings.solver == Solver::DaBcd
+            && (self.settings.eta.is_some() || self.settings.sweeps.is_some());
+        let has_descended = phases.totals.iter().any(|total| total.phase == Solver::DaBcd.into());
+        if is_tuned
+            && !has_descended
+            && self.settings.checkpoint.is_none()
+            && store.workspace.peers.rank() == 0
+        {
+            store.workspace.observer.warning(
+                "an exact method made every pass, so --eta and --sweeps did nothing; give --polish off",
+            );
+        }
         let errors = self.examine_free_weights(&mut outcome)?;
         let Outcome { status, cost, dual, obstacle, passes, working_set_passes, blocks, extras } = outcome;
         let (peers, rows, primal) = (&store.workspace.peers, store.all_rows(), cost.value);
@@ -311,6 +328,7 @@ impl<'a> Trainer<'a> {
             intercepts: self.problem.intercept.then(|| vec![0.0; outputs]),
             fourier: header.fourier,
             training: None,
+            code: self.problem.custom_loss.clone(),
         }
     }
 }

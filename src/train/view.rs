@@ -58,8 +58,10 @@ fn gains_by_centring(
     objective: &Objective,
     settings: &Settings,
 ) -> Result<bool> {
-    let has_newton =
-        objective.is_scalar() && settings.polish == Polish::Auto && store.features() <= FEW_FEATURES;
+    let has_newton = objective.is_scalar()
+        && settings.solver == Solver::DaBcd
+        && settings.polish == Polish::Auto
+        && store.features() <= FEW_FEATURES;
     // Spans and standard errors need all the digits that a Gram matrix can have.
     let has_free_features = problem.lambda == 0.0 || !problem.unpenalized.is_empty();
     let is_brief = settings.max_passes.is_some_and(|most| most <= 3) && settings.checkpoint.is_none();
@@ -68,6 +70,10 @@ fn gains_by_centring(
         && objective.is_scalar()
         && objective.penalty.l1 > 0.0
         && settings.polish == Polish::Auto;
-    let may_gain = settings.solver == Solver::DaBcd && objective.intercept && !is_brief && !is_by_columns;
+    let may_gain = (settings.solver == Solver::DaBcd
+        || (settings.solver.is_constrained() && settings.rho.is_none()))
+        && objective.intercept
+        && !is_brief
+        && !is_by_columns;
     Ok(may_gain && store.is_off_centre(OFF_CENTRE[usize::from(has_newton && !has_free_features)])?)
 }

@@ -20,6 +20,8 @@ pub struct Case {
     pub rows: Vec<Row>,
     pub problem: Problem,
     pub classifies: bool,
+    /// For the robust SVM, the rows of each row's factor times kappa.
+    pub noise: Vec<Vec<Vec<f64>>>,
 }
 
 /// 1, or with the chance `share` anything from 1e-30 to 1e30.
@@ -115,7 +117,45 @@ impl Case {
             },
             values: columns.iter().map(|column| column[place]).collect(),
         };
-        Self { rows: (0..len).map(row).collect(), problem, classifies }
+        Self { rows: (0..len).map(row).collect(), problem, classifies, noise: Vec::new() }
+    }
+
+    /// Makes it a robust SVM, whose noise is written to `folder`.
+    pub fn with_noise(mut self, random: &mut Pcg64Mcg, folder: &Path) -> Self {
+        let (mut problem, features) = (Problem::new(Loss::Hinge, Penalty::L2), self.rows[0].values.len());
+        (problem.lambda, problem.intercept) = (scale(random, 0.3), self.problem.intercept);
+        let (is_factor, (delta, kappa), mut text) =
+            (random.random_bool(0.5), *[(0.5, 1.0), (0.2, 2.0)].choose(random).unwrap(), String::new());
+        let sizes: Vec<f64> = (0..features)
+            .map(|feature| self.rows[0].values[feature].abs() * 0.1 * scale(random, 0.2))
+            .collect();
+        for (place, row) in self.rows.iter_mut().enumerate() {
+            (row.label, row.weight) =
+                ((place % 2) as f64, if place < 2 && row.weight == 0.0 { 1.0 } else { row.weight });
+            let mut draw = || {
+                sizes
+                    .iter()
+                    .map(|size| size * random.random_range(if is_factor { -1.0 } else { 0.0 }..1.0))
+                    .collect::<Vec<_>>()
+            };
+            let parts = if is_factor { vec![draw(), draw()] } else { vec![draw()] };
+            let pairs = |part: &Vec<f64>| {
+                (1..).zip(part).map(|(index, value)| format!(" {index}:{value:e}")).collect::<String>()
+            };
+            writeln!(text, "{}", parts.iter().map(pairs).collect::<Vec<_>>().join(" |")).unwrap();
+            let diagonal = (0..features)
+                .map(|own| (0..features).map(|other| f64::from(own == other) * parts[0][own]).collect());
+            let factor: Vec<Vec<f64>> = if is_factor { parts.clone() } else { diagonal.collect() };
+            self.noise
+                .push(factor.iter().map(|part| part.iter().map(|value| kappa * value).collect()).collect());
+        }
+        std::fs::write(folder.join("noise"), text).unwrap();
+        if is_factor {
+            problem.set_noise_factor(folder.join("noise"), delta)
+        } else {
+            problem.set_deviations(folder.join("noise"), delta)
+        }
+        Self { problem, classifies: true, ..self }
     }
 
     pub fn keeps_a_weight_from_zero(&self) -> bool {

@@ -1,10 +1,10 @@
 //! The objective of a model, by code that shares nothing with bmtrain. Scores and residuals are exact.
 
-use bmtrain::{Loss, Model, Penalty, PerFeature, Problem};
+use bmtrain::{Loss, Model, Penalty, PerFeature};
 use num_bigint::BigInt;
 use num_traits::{Float, ToPrimitive};
 
-use crate::awkward::Row;
+use crate::awkward::{Case, Row};
 
 /// An integer times a power of two.
 #[derive(Clone)]
@@ -98,7 +98,7 @@ fn of_one_score(loss: Loss, target: f64, score: &Dyadic) -> f64 {
     }
 }
 
-fn of_row(model: &Model, row: &Row, classifies: bool) -> f64 {
+fn of_row(model: &Model, row: &Row, classifies: bool, factor: Option<&Vec<Vec<f64>>>) -> f64 {
     let score = |output: usize| {
         let intercept = Dyadic::of(model.intercepts().map_or(0.0, |intercepts| intercepts[output]));
         let terms = model
@@ -118,6 +118,20 @@ fn of_row(model: &Model, row: &Row, classifies: bool) -> f64 {
             (scores[own.unwrap()].times(-1.0), (0..scores.len()).filter(|&other| Some(other) != own));
         others.map(|other| scores[other].plus(&own).rounded(margin)).collect::<Vec<_>>()
     };
+    if let Some(factor) = factor {
+        let product = |part: &Vec<f64>| {
+            let terms = model
+                .weights()
+                .map(|(index, weights)| Dyadic::of(part[index as usize - 1]).times(weights[0]));
+            terms.fold(Dyadic::of(0.0), |sum, term| sum.plus(&term)).rounded(0.0)
+        };
+        let spread = factor.iter().map(product).fold(0.0, f64::hypot);
+        return scores[0]
+            .times(if own == Some(0) { -1.0 } else { 1.0 })
+            .plus(&Dyadic::of(spread))
+            .rounded(1.0)
+            .max(0.0);
+    }
     match model.loss() {
         Loss::CrammerSinger => leads(1.0).into_iter().fold(0.0, f64::max),
         Loss::Multinomial => {
@@ -138,7 +152,7 @@ fn of_row(model: &Model, row: &Row, classifies: bool) -> f64 {
     }
 }
 
-pub fn objective(model: &Model, problem: &Problem, rows: &[Row], classifies: bool) -> f64 {
+pub fn objective(model: &Model, Case { problem, rows, classifies, noise }: &Case) -> f64 {
     let penalty = |weights: &[f64]| {
         let (l1, squares): (f64, f64) =
             weights.iter().fold((0.0, 0.0), |sums, w| (sums.0 + w.abs(), sums.1 + w * w));
@@ -150,8 +164,11 @@ pub fn objective(model: &Model, problem: &Problem, rows: &[Row], classifies: boo
             _ => unreachable!(),
         }
     };
-    let losses =
-        rows.iter().filter(|row| row.weight > 0.0).map(|row| row.weight * of_row(model, row, classifies));
+    let losses = rows
+        .iter()
+        .enumerate()
+        .filter(|own| own.1.weight > 0.0)
+        .map(|(place, row)| row.weight * of_row(model, row, *classifies, noise.get(place)));
     let of_feature = |index: u32| {
         let given = |part: &PerFeature, default: f64| {
             part.named.iter().find(|own| own.0 == index.to_string()).map_or(default, |own| own.1)

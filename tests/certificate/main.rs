@@ -14,13 +14,19 @@ use rand_pcg::Pcg64Mcg;
 const ROUNDING: f64 = 1e-12;
 
 /// Returns the bounds that were checked, and whether the default method converged; or what was false.
-fn try_case(seed: u64, folder: &std::path::Path) -> Result<(usize, bool), String> {
+fn try_case(seed: u64, is_robust: bool, folder: &std::path::Path) -> Result<(usize, bool), String> {
     let random = &mut Pcg64Mcg::seed_from_u64(seed);
     let case = Case::draw(random);
+    let case = if is_robust { case.with_noise(random, folder) } else { case };
     let (data, mut defaults) = (case.open(folder).map_err(|error| error.to_string())?, Settings::default());
     defaults.max_passes = Some(200);
     let mut fits: Vec<Fit> = Vec::new();
-    for settings in [defaults, draw_settings(random), draw_settings(random)] {
+    for (turn, mut settings) in
+        [defaults, draw_settings(random), draw_settings(random)].into_iter().enumerate()
+    {
+        if is_robust {
+            settings.solver = if turn < 2 { Solver::ConstrainedAdmm } else { Solver::NestedAdmm };
+        }
         if std::env::var("BMTRAIN_SHOW").is_ok() {
             println!("{case:?}\n{settings:?}");
         }
@@ -31,6 +37,10 @@ fn try_case(seed: u64, folder: &std::path::Path) -> Result<(usize, bool), String
         };
         match fit {
             Err(error)
+                if is_robust
+                    && (error.to_string().contains("names no feature")
+                        || (turn > 0 && error.to_string().contains("scale the data down"))) => {}
+            Err(error)
                 if error.kind() == ErrorKind::Usage || error.to_string().contains("there is no optimum") => {}
             // Bounds that keep a weight from 0 can put every model beyond what a number holds.
             Err(error)
@@ -39,8 +49,7 @@ fn try_case(seed: u64, folder: &std::path::Path) -> Result<(usize, bool), String
             fit => fits.push(fit.map_err(|error| format!("{error}, under {settings:?}"))?),
         }
     }
-    let objectives =
-        fits.iter().map(|fit| exact::objective(&fit.model, &case.problem, &case.rows, case.classifies));
+    let objectives = fits.iter().map(|fit| exact::objective(&fit.model, &case));
     let least = objectives.clone().fold(f64::INFINITY, f64::min);
     for (Fit { report, .. }, objective) in fits.iter().zip(objectives) {
         let (solver, bound) = (report.solver, report.dual.unwrap());
@@ -58,6 +67,15 @@ fn try_case(seed: u64, folder: &std::path::Path) -> Result<(usize, bool), String
 
 #[test]
 fn no_bound_is_above_any_model_and_every_objective_is_true() {
+    try_cases(false);
+}
+
+#[test]
+fn the_same_holds_for_the_robust_svm() {
+    try_cases(true);
+}
+
+fn try_cases(is_robust: bool) {
     let seeds = std::env::var("BMTRAIN_CASES").unwrap_or("0..400".into());
     let (first, end) = seeds.split_once("..").unwrap();
     let (seeds, folder) = (
@@ -66,7 +84,9 @@ fn no_bound_is_above_any_model_and_every_objective_is_true() {
     );
     let (mut bounds, mut converged, mut faults) = (0, 0, Vec::new());
     for seed in seeds.clone() {
-        match std::panic::catch_unwind(|| try_case(seed, folder.path())).unwrap_or(Err("a panic".into())) {
+        match std::panic::catch_unwind(|| try_case(seed, is_robust, folder.path()))
+            .unwrap_or(Err("a panic".into()))
+        {
             Ok(found) => (bounds, converged) = (bounds + found.0, converged + usize::from(found.1)),
             Err(fault) => faults.push(format!("seed {seed}: {fault}")),
         }

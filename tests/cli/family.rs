@@ -114,14 +114,17 @@ pub fn assert_robust(folder: &Folder, report: &Value, (optimum, expected): (f64,
         report["status"] == "converged" && (number(&report["primal"]) / optimum - 1.0).abs() < 2e-5,
         "{report}"
     );
-    assert!(report["dual"].is_null() && number(&report["max_violation"]) < 1e-3, "{report}");
+    assert!(
+        number(&report["dual"]) <= optimum * (1.0 + 1e-8) && number(&report["max_violation"]) < 1e-3,
+        "{report}"
+    );
 }
 
 #[test]
 fn the_robust_svm_matches_a_conic_solver() {
     for (noise, flag) in [("iris-deviations", "--deviations"), ("iris-factors", "--noise-factor")] {
         let folder = noisy_iris(noise);
-        for solver in ["", "--solver nested-admm"] {
+        for solver in ["", "--polish off", "--solver nested-admm"] {
             assert_robust(
                 &folder,
                 &folder.fit(&format!("{ROBUST} {flag} noise --delta 0.2 {solver}")),
@@ -207,4 +210,65 @@ fn the_smallest_ball_matches_a_conic_solver() {
         );
         assert!(folder.text("centre").starts_with("feature\tcentre\nx\t"));
     }
+}
+
+#[test]
+fn the_robust_svm_is_certified_on_unscaled_columns_and_keeps_its_best_model() {
+    let (folder, optimum) = (Folder::with_fixture("breast-cancer.svm"), conic("breast-cancer-deviations").0);
+    folder.write("noise", std::fs::read(fixture("breast-cancer-deviations")).unwrap());
+    let flags = "data --loss hinge --penalty l2 --deviations noise --max-passes 500 --trace trace";
+    let report = folder.fit(flags);
+    assert!(report["status"] == "converged" && number(&report["dual"]) <= optimum, "{report}");
+    assert!((-1e-6..1e-3).contains(&(number(&report["primal"]) / optimum - 1.0)), "{report}");
+
+    let report = folder.fit(&format!("{flags} --polish off --blocks 4"));
+    let objectives: Vec<f64> = folder
+        .text("trace")
+        .lines()
+        .map(|line| number(&serde_json::from_str::<Value>(line).unwrap()["primal"]))
+        .collect();
+    assert!(
+        objectives.is_sorted_by(|before, after| before >= after)
+            && number(&report["primal"]) < 1.02 * optimum,
+        "{report}"
+    );
+}
+
+#[test]
+fn feature_admm_closes_its_gap_on_unscaled_and_correlated_columns() {
+    for (folder, flags, optimum) in
+        recorded("breast").into_iter().filter(|case| case.1.contains("squared-hinge"))
+    {
+        certify(&folder, &format!("{flags} --solver feature-admm"), 1e-3, optimum);
+    }
+}
+
+#[test]
+fn a_flag_that_does_nothing_draws_a_warning() {
+    let folder = Folder::with_fixture("digits-3-8.svm");
+    for (idle, busy, words) in [
+        ("--solver sdca-admm", "--solver sdca-admm --blocks 2", "lambda does nothing; give --blocks"),
+        (
+            "--solver sdca-admm --blocks 2 --penalty l2",
+            "--solver admm --penalty l2",
+            "--penalty does nothing",
+        ),
+        (
+            "--solver constrained-admm --loss hinge --penalty l2 --sweeps 3",
+            "--solver admm --sweeps 3",
+            "--sweeps does nothing",
+        ),
+        ("--solver admm --polish off", "--polish off", "--polish does nothing"),
+        ("--solver sampled-admm", "--solver sampled-admm --blocks 2", "sampled nothing"),
+        (
+            "--solver dist-sdca --penalty l2 --batch 5",
+            "--solver dist-sdca --penalty l2 --batch 5 --blocks 2",
+            "--batch does nothing",
+        ),
+    ] {
+        let run = |flags: &str| folder.run(&format!("fit data -q --max-passes 5 {flags}"));
+        run(idle).fails(0, &["warning", words]);
+        assert_eq!(run(busy).stderr, "");
+    }
+    assert_eq!(folder.run("ball data --max-passes 4 --json").json()["passes"], 4);
 }

@@ -117,6 +117,9 @@ impl<'a> Admm<'a> {
             self.last_move = self.consensus.update(&mut self.z);
             (read, share) = (read + sampled / all, share * task.settings.sample_growth.unwrap_or(SAMPLING.1));
         }
+        if read == 0.0 {
+            task.warn("sampled-admm sampled nothing, so it runs as admm; give a smaller --sample, more --blocks, or more passes");
+        }
         (self.factors, progress.passes) = (factors, progress.passes + read.ceil() as u64);
         Ok(())
     }

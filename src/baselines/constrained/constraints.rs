@@ -28,8 +28,8 @@ pub trait Constraints {
 /// [`Dataset::feature_indices`](crate::Dataset::feature_indices).
 #[derive(Clone, Copy)]
 pub struct Row<'a> {
-    pub(super) rows: &'a Rows,
-    pub(super) index: usize,
+    pub(crate) rows: &'a Rows,
+    pub(crate) index: usize,
 }
 
 impl Row<'_> {

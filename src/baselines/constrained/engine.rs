@@ -9,6 +9,8 @@
 //! where `phi_i` is the smooth term whose slope is that new `m_i`. The paper penalises `max(0, g)^2` as
 //! an equality instead, but its slope is 0 at the boundary, so those multipliers must grow without end.
 //!
+//! Distances may be measured with a scale for each variable.
+//!
 //! The three-loop baseline holds `m` until ADMM has solved the problem for it.
 
 use serde::{Deserialize, Serialize};
@@ -17,7 +19,7 @@ use super::quasi_newton::{Effort, QuasiNewton};
 use super::{Constraints, Row};
 use crate::baselines::tuning::retuned;
 use crate::error::{Error, Result};
-use crate::matrix::squared_norm;
+
 use crate::memory::Reservation;
 use crate::run::{Settings, Solver};
 use crate::runtime::Peers;
@@ -33,7 +35,7 @@ const MIDDLE_TOLERANCE: f64 = 0.01;
 
 /// What a round found at the consensus that it began with.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Findings {
+pub(crate) struct Findings {
     pub objective: f64,
     pub violation: f64,
     /// How far the conditions for an optimum are from holding, as a share of the objective.
@@ -57,7 +59,7 @@ struct Schedule {
     largest_objective: Option<f64>,
 }
 
-pub(super) struct Engine<'a> {
+pub(crate) struct Engine<'a> {
     stream: BlockStream<'a>,
     order: BlockOrder,
     multipliers: &'a Column,
@@ -77,6 +79,9 @@ struct Blocks<'a> {
     row_square: f64,
     schedule: Schedule,
     z: Vec<f64>,
+    /// The length of a unit of each variable, a power of two; and room for a point that is measured so.
+    scales: Vec<f64>,
+    unscaled: Vec<f64>,
     /// The next `z`, and the Lagrangian's gradient at this one.
     sums: [Vec<f64>; 2],
     /// The visited block's `x_k` and `y_k`.
@@ -97,7 +102,7 @@ struct Tally {
 
 impl<'a> Engine<'a> {
     pub fn cost(variables: usize) -> usize {
-        5 * 8 * variables + QuasiNewton::cost(variables)
+        7 * 8 * variables + QuasiNewton::cost(variables)
     }
 
     /// `row_square` is the squared length of an average constraint's gradient.
@@ -132,11 +137,17 @@ impl<'a> Engine<'a> {
                 largest_objective: None,
             },
             z: zeros(),
+            scales: vec![1.0; variables],
+            unscaled: zeros(),
             sums: [zeros(), zeros()],
             own: vec![0.0; 2 * variables],
             minimiser: QuasiNewton::new(variables),
         };
         Ok(Self { stream, order, multipliers, swapped, blocks, settings, peers: &workspace.peers, _vectors })
+    }
+
+    pub fn scales(&mut self) -> &mut [f64] {
+        &mut self.blocks.scales
     }
 
     /// Puts the consensus, and every block, at `start`.
@@ -168,7 +179,8 @@ impl<'a> Engine<'a> {
     }
 
     /// One read of the data: measures the consensus, and steps every block from it.
-    pub fn visit_blocks(&mut self) -> Result<Findings> {
+    /// `watch` is shown each block with its new multipliers, the consensus, and its own `x_k`.
+    pub fn visit_blocks(&mut self, mut watch: impl FnMut(&[Segment], &[f64], &[f64])) -> Result<Findings> {
         let (blocks, mut tally) = (&mut self.blocks, Tally::default());
         blocks.sums.iter_mut().for_each(|sums| sums.fill(0.0));
         self.stream.sweep(
@@ -179,6 +191,7 @@ impl<'a> Engine<'a> {
                 self.swapped.read(2 * number as u64, &mut blocks.own)?;
                 blocks.measure(block, &mut tally);
                 blocks.step(block, &mut tally);
+                watch(block, &blocks.z, &blocks.own[..blocks.z.len()]);
                 self.swapped.write(2 * number as u64, &blocks.own)
             },
         )?;
@@ -203,7 +216,8 @@ impl<'a> Engine<'a> {
         // The last term is what the gradient that is left could gain over the length of `z`.
         let excess = complementarity
             + violation * multipliers
-            + (squared_norm(&blocks.sums[1]) * squared_norm(&blocks.z)).sqrt();
+            + length_of(blocks.sums[1].iter().zip(&blocks.scales).map(|(slope, scale)| slope / scale))
+                * blocks.length();
         let residual = match blocks.schedule.largest_objective {
             Some(_) if violation > 0.0 && multipliers == 0.0 && blocks.problem.slack_cost().is_infinite() => {
                 1.0
@@ -219,9 +233,11 @@ impl<'a> Engine<'a> {
 
     /// Moves the consensus to what the blocks found.
     pub fn agree(&mut self, found: &Findings) {
-        let Blocks { z, sums: [next, _], schedule, count, .. } = &mut self.blocks;
-        let [length, moved] = [squared_norm(z).sqrt(), schedule.moved].map(|length| count.sqrt() * length);
-        schedule.moved = z.iter().zip(&*next).map(|(from, to)| (to - from).powi(2)).sum::<f64>().sqrt();
+        let length = self.blocks.length();
+        let Blocks { z, sums: [next, _], schedule, count, scales, .. } = &mut self.blocks;
+        let [length, moved] = [length, schedule.moved].map(|length| count.sqrt() * length);
+        schedule.moved =
+            length_of(z.iter().zip(&*next).zip(&*scales).map(|((from, to), scale)| (to - from) * scale));
         z.copy_from_slice(next);
         (schedule.last_rho, schedule.rounds) = (schedule.rho, schedule.rounds + 1);
         if self.settings.rho.is_none() {
@@ -247,7 +263,16 @@ fn for_each_row(problem: &dyn Constraints, block: &mut [Segment], mut visit: imp
     }
 }
 
+fn length_of(numbers: impl Iterator<Item = f64>) -> f64 {
+    numbers.map(|number| number * number).sum::<f64>().sqrt()
+}
+
 impl Blocks<'_> {
+    /// Of the consensus.
+    fn length(&self) -> f64 {
+        length_of(self.z.iter().zip(&self.scales).map(|(z, scale)| z * scale))
+    }
+
     fn measure(&mut self, block: &mut [Segment], tally: &mut Tally) {
         let (problem, z, x) = (self.problem, &self.z, &self.own[..self.z.len()]);
         for_each_row(problem, block, |row, cost, &mut multiplier| {
@@ -269,31 +294,37 @@ impl Blocks<'_> {
     fn step(&mut self, block: &mut [Segment], tally: &mut Tally) {
         let (problem, z, rho) = (self.problem, &self.z, self.schedule.rho);
         let ((x, y), sigma) = (self.own.split_at_mut(z.len()), STIFFNESS * rho / self.row_square);
-        for ((y, x), z) in y.iter_mut().zip(&*x).zip(z) {
-            *y += self.schedule.last_rho * (x - z);
-            tally.squares = [tally.squares[0] + (x - z).powi(2), tally.squares[1] + y.powi(2)];
+        // The multipliers, and meanwhile `x`, are in scaled units.
+        let (scales, unscaled) = (&self.scales, &mut self.unscaled);
+        for (((y, x), z), scale) in y.iter_mut().zip(&mut *x).zip(z).zip(scales) {
+            *x *= scale;
+            *y += self.schedule.last_rho * (*x - z * scale);
+            tally.squares = [tally.squares[0] + (*x - z * scale).powi(2), tally.squares[1] + y.powi(2)];
         }
         let stepped =
             |excess: f64, cost: f64, multiplier: f64| (multiplier + sigma * excess).clamp(0.0, cost);
         self.minimiser.minimise(x, 1.0 / rho, INNER_EFFORT, |x, gradient| {
-            let mut value = problem.objective(x, gradient) / self.count;
-            for (cell, slope) in gradient.iter_mut().enumerate() {
-                let apart = x[cell] - z[cell];
-                (*slope, value) = (
-                    *slope / self.count + y[cell] + rho * apart,
-                    value + apart * (y[cell] + rho * apart / 2.0),
-                );
-            }
+            unscaled.iter_mut().zip(x.iter().zip(scales)).for_each(|(own, (x, scale))| *own = x / scale);
+            let mut value = problem.objective(unscaled, gradient) / self.count;
+            gradient.iter_mut().for_each(|slope| *slope /= self.count);
             for_each_row(problem, block, |row, cost, &mut multiplier| {
-                let excess = problem.constraint(x, row);
+                let excess = problem.constraint(unscaled, row);
                 let slope = stepped(excess, cost, multiplier);
                 value += slope * excess - (slope - multiplier).powi(2) / (2.0 * sigma);
                 if slope != 0.0 {
-                    problem.add_gradient(x, row, slope, gradient);
+                    problem.add_gradient(unscaled, row, slope, gradient);
                 }
             });
+            for (cell, slope) in gradient.iter_mut().enumerate() {
+                let apart = x[cell] - z[cell] * scales[cell];
+                (*slope, value) = (
+                    *slope / scales[cell] + y[cell] + rho * apart,
+                    value + apart * (y[cell] + rho * apart / 2.0),
+                );
+            }
             value
         });
+        x.iter_mut().zip(scales).for_each(|(x, scale)| *x /= scale);
         if self.schedule.steps_multipliers {
             for_each_row(problem, block, |row, cost, multiplier| {
                 *multiplier = stepped(problem.constraint(x, row), cost, *multiplier)
@@ -301,7 +332,7 @@ impl Blocks<'_> {
         }
         self.sums[0]
             .iter_mut()
-            .zip(x.iter().zip(&*y))
-            .for_each(|(sum, (x, y))| *sum += (x + y / rho) / self.count);
+            .zip(x.iter().zip(&*y).zip(scales))
+            .for_each(|(sum, ((x, y), scale))| *sum += (x + y / (rho * scale)) / self.count);
     }
 }

@@ -4,12 +4,11 @@ pub(crate) mod ball;
 mod constraints;
 mod engine;
 mod equalities;
-mod noisy_store;
+
 mod quasi_newton;
-pub(crate) mod robust_svm;
 
 pub use constraints::{Constraints, Row};
-use engine::Engine;
+pub(super) use engine::Engine;
 pub use equalities::{dual_ascent, method_of_multipliers};
 
 use crate::error::{Error, Result};
@@ -49,7 +48,7 @@ pub(crate) fn solve(
     let mut engine = Engine::new(store, problem, settings, multipliers, row_square)?;
     let mut rounds = Rounds::begin(settings);
     loop {
-        let found = engine.visit_blocks()?;
+        let found = engine.visit_blocks(|_, _, _| ())?;
         store.workspace.observer.pass(&Pass {
             number: rounds.count + 1,
             phase: "constrained-admm",

@@ -23,6 +23,13 @@ pub(super) struct Entry {
     pub value: f64,
 }
 
+/// Each feature of a block, with its entries.
+pub(super) fn columns_of(entries: &[Entry]) -> impl DoubleEndedIterator<Item = (usize, &[Entry])> {
+    entries
+        .chunk_by(|one, next| one.feature == next.feature)
+        .map(|column| (column[0].feature as usize, column))
+}
+
 pub(super) struct ColumnBlocks<'a> {
     task: &'a Task<'a>,
     file: DiskFile,

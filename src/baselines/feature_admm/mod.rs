@@ -7,12 +7,15 @@
 //! w_k       = argmin  penalty(w_k) + (2 alpha_new - alpha) . X_k w_k + rho / 2 |X_k (w_k - old w_k)|^2
 //! ```
 //!
-//! Blocks are solved by coordinate descent. This form suits few rows and many features: it needs
+//! Narrow blocks are solved exactly, and others by coordinate descent.
+//! This form suits few rows and many features: it needs
 //! [`ROW_BYTES`] of memory for each row.
 
 mod columns;
+mod grams;
 
-use columns::{ColumnBlocks, Entry};
+use columns::{ColumnBlocks, Entry, columns_of};
+use grams::Grams;
 
 use super::tuning::retuned;
 use crate::certify::{MuSum, SavedSums};
@@ -38,6 +41,7 @@ struct Sharing<'a> {
     /// The model when the round began.
     earlier: Buffer<f64>,
     mu: MuSum,
+    grams: Grams<'a>,
     /// For each row: its score, and the slope of the visited block's problem by that.
     rows: Buffer<[f64; 2]>,
     duals: Buffer<f64>,
@@ -49,6 +53,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
         .map_err(|_| Error::usage("feature-admm takes up to 2^32 rows"))? as usize;
     let least = count * ROW_BYTES + ColumnBlocks::overhead(task) + 3 * Buffer::<f64>::cost(task.cells());
     task.budget().require(least, &format!("feature-admm on {count} rows"))?;
+    let grams = Grams::new(task, task.budget().available() - least)?;
     let (model, earlier, mu) =
         (task.load_model(&progress.best)?, task.zero_model()?, MuSum::new(task.store, 1)?);
     let mut sharing = Sharing {
@@ -56,6 +61,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
         model,
         earlier,
         mu,
+        grams,
         rows: Buffer::zeroed(task.budget(), count, "the scores")?,
         duals: Buffer::zeroed(task.budget(), count, "the scores")?,
         rho: 0.0,
@@ -63,13 +69,16 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
     let is_continued = task.columns.are_filled();
     let mut columns = ColumnBlocks::transpose(task)?;
     progress.blocks = columns.len();
+    for block in 0..progress.blocks {
+        sharing.grams.add_block(columns.load(block)?, progress.blocks, &mut sharing.duals)?;
+    }
     sharing.rho = task.settings.rho.unwrap_or(task.objective.curvature(1.0) * (columns.len() as f64).sqrt());
     if progress.resuming().is_none() {
         // A round that moves nothing gives the scores of a model that is continued.
         task.columns.duals.read(0, &mut sharing.duals)?;
         sharing.earlier.copy_from_slice(&sharing.model);
         for block in (0..columns.len()).filter(|_| is_continued) {
-            sharing.step_block(columns.load(block)?, 0);
+            sharing.step_block(block, columns.load(block)?, 0)?;
         }
         progress.passes += 1;
         sharing.end_round(progress)?;
@@ -83,7 +92,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
         let (blocks, [scores, duals]) = (columns.len(), sharing.step_rows(columns.len())?);
         sharing.earlier.copy_from_slice(&sharing.model);
         for block in 0..blocks {
-            sharing.step_block(columns.load(block)?, task.settings.sweeps());
+            sharing.step_block(block, columns.load(block)?, task.settings.sweeps())?;
             task.store.workspace.observer.advance((count / blocks) as u64);
         }
         progress.extras.rho = Some(sharing.rho);
@@ -120,13 +129,9 @@ impl Sharing<'_> {
         Ok(sizes)
     }
 
-    fn step_block(&mut self, entries: &[Entry], sweeps: usize) {
+    fn step_block(&mut self, block: usize, entries: &[Entry], sweeps: usize) -> Result<()> {
         let (task, rho, rows) = (self.task, self.rho, &mut self.rows[..]);
-        let columns = || {
-            entries
-                .chunk_by(|one, next| one.feature == next.feature)
-                .map(|column| (column[0].feature as usize, column))
-        };
+        let columns = || columns_of(entries);
         let products = |column: &[Entry], rows: &[[f64; 2]]| {
             column.iter().fold((0.0, 0.0), |(slope, square), entry| {
                 (slope + entry.value * rows[entry.row as usize][1], square + entry.value * entry.value)
@@ -138,8 +143,10 @@ impl Sharing<'_> {
                 column.iter().map(|entry| (self.duals[entry.row as usize], entry.value)),
             );
         }
+        let is_solved = sweeps > 0
+            && self.grams.solve(block, entries, |row| rows[row as usize][1], rho, &mut self.model)?;
         let mut first_energy = None;
-        for _ in 0..sweeps {
+        for _ in (0..sweeps).filter(|_| !is_solved) {
             let mut energy = 0.0;
             // Sweeps in one direction only can send the rounds into a cycle.
             for (feature, column) in columns().chain(columns().rev().skip(1)) {
@@ -163,12 +170,16 @@ impl Sharing<'_> {
         for (feature, column) in
             columns().filter(|&(feature, _)| self.model[feature] != 0.0 || self.earlier[feature] != 0.0)
         {
-            let (weight, change) = (self.model[feature], rho * (self.model[feature] - self.earlier[feature]));
+            let (weight, change) = (
+                self.model[feature],
+                if is_solved { 0.0 } else { rho * (self.model[feature] - self.earlier[feature]) },
+            );
             for entry in column {
                 let [score, slope] = &mut rows[entry.row as usize];
                 (*score, *slope) = (*score + weight * entry.value, *slope - change * entry.value);
             }
         }
+        Ok(())
     }
 
     fn end_round(&mut self, progress: &mut Progress) -> Result<()> {

@@ -27,6 +27,16 @@ impl Certifier<'_> {
 
     /// One pass. Returns the cost of `model`, and the row whose rounding counts most.
     pub fn measure_exactly(&self, model: &Column) -> Result<(Cost, Obstacle)> {
+        self.measure_with_noise(model, None)
+    }
+
+    /// The same, where `spreads` has what noise takes off each row's margin, and the most that that is off by.
+    pub(in crate::certify) fn measure_with_noise(
+        &self,
+        model: &Column,
+        spreads: Option<&Column>,
+    ) -> Result<(Cost, Obstacle)> {
+        let (mut first_row, mut window) = (0, Vec::new());
         let (objective, outputs, peers) = (self.objective, self.objective.outputs, self.peers());
         let mut written = Buffer::zeroed(&self.store.workspace.budget, self.cells(), "the weights")?;
         model.read(0, &mut written)?;
@@ -39,6 +49,8 @@ impl Certifier<'_> {
         let (mut total, [mut doubt, mut allowed, mut unfitted], mut worst) =
             (TwoFloat::default(), [0.0; 3], (0.0, 0));
         self.unscaled()?.for_each_chunk(|rows, lines| {
+            spreads.map_or(Ok(()), |spreads| spreads.read_window(first_row, rows.len(), &mut window))?;
+            first_row += rows.len() as u64;
             for row in (0..rows.len()).filter(|&row| rows.weight_of(row) > 0.0) {
                 let (weight, mut size, mut terms) = (rows.weight_of(row), 0.0, 4.0);
                 scores.fill(TwoFloat::default());
@@ -56,7 +68,9 @@ impl Certifier<'_> {
                 let logarithm =
                     objective.log_labels.as_ref().map_or(0.0, |_| objective.loss.reach(loss.targets()[0]));
                 (scores[0], size) = (scores[0] + offset, size + offset.abs() + logarithm);
-                let [value, most] = [0.0, terms * DOUBLE_EPSILON * size]
+                let [spread, of_spread] = window.as_chunks().0.get(row).copied().unwrap_or_default();
+                scores[0] -= loss.targets()[0] * spread;
+                let [value, most] = [0.0, terms * DOUBLE_EPSILON * size + of_spread]
                     .map(|error| worst_loss(objective, &loss, &mut scores, error));
                 let rounding = loss_of_rounded_labels(objective, &loss);
                 total += weight * value;
@@ -97,12 +111,13 @@ fn worst_loss(objective: &Objective, row: &VectorLoss, scores: &mut [TwoFloat], 
 
 fn loss_of_rounded_labels(objective: &Objective, row: &VectorLoss) -> f64 {
     let (loss, amounts) =
-        (objective.loss, row.targets().iter().filter(|_| objective.targets.kind() == OutputKind::Amounts));
+        (&objective.loss, row.targets().iter().filter(|_| objective.targets.kind() == OutputKind::Amounts));
     let at = |target: f64, share: f64| match objective.log_labels {
         Some(_) if target == 0.0 => 0.0,
         Some(_) => {
             loss.precise_value(target, TwoFloat::new_add(target.ln(), share * target.ln().abs().max(1.0)))
         }
+        None if loss.is_custom() => 0.0,
         None => loss.value(0.0, share * target),
     };
     amounts.map(|&target| at(target, LABEL_ROUNDING).max(at(target, -LABEL_ROUNDING))).sum()

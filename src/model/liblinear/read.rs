@@ -99,7 +99,16 @@ impl Header {
             _ => (OutputKind::Classes, count as u32),
         };
         Ok((
-            About { loss, kind, outputs, classes, intercepts: None, fourier: None, training: None },
+            About {
+                loss,
+                kind,
+                outputs,
+                classes,
+                intercepts: None,
+                fourier: None,
+                training: None,
+                code: Default::default(),
+            },
             width,
             features,
             bias,

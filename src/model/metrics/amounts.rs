@@ -77,7 +77,7 @@ impl<'a> AmountMeter<'a> {
     pub fn new(model: &'a Model) -> Self {
         Self {
             model,
-            loss: model.loss().scalar(),
+            loss: model.about.scalar_loss(),
             columns: vec![Sums::default(); model.outputs()],
             weight: 0.0,
         }

@@ -74,7 +74,7 @@ impl<'a> ClassMeter<'a> {
         Ok(Self {
             model,
             index: ClassIndex::new(classes),
-            loss: model.loss().scalar(),
+            loss: model.about.scalar_loss(),
             confusion: only
                 .is_none()
                 .then(|| Buffer::zeroed(budget, classes.len().pow(2), "the confusion matrix"))

@@ -117,7 +117,7 @@ impl<'a> SetMeter<'a> {
         Self {
             model,
             index,
-            loss: model.loss().scalar(),
+            loss: model.about.scalar_loss(),
             has: vec![false; outputs],
             hits: vec![Hits::default(); outputs],
             unseen: Unseen::default(),

@@ -1,5 +1,6 @@
 //! Losses. For those of one score, the target is the label for regression, and +1 or -1 for classification.
 
+mod custom;
 mod gamma;
 mod joint;
 mod log_link;
@@ -12,6 +13,7 @@ mod weighted;
 
 use std::fmt;
 
+pub use custom::CustomLoss;
 use gamma::Gamma;
 pub(crate) use joint::{JointLoss, log_sum_exp};
 use log_link::LogLink;
@@ -25,6 +27,7 @@ use tweedie::Tweedie;
 use twofloat::TwoFloat;
 pub(crate) use weighted::WeightedLoss;
 
+use super::Foreign;
 use crate::error::{Error, Result};
 
 /// The loss on each row. With score `z` and target `y`, `r = y - z` and `m = y z`. Where rows have
@@ -61,6 +64,12 @@ pub enum Loss {
     Gamma,
     /// Half the Tweedie deviance of the mean `exp(z)` with the given power, between 1 and 2, for `y >= 0`.
     Tweedie(f64),
+    /// One that [`Problem::set_loss`](crate::Problem::set_loss) gave. A saved model keeps only this much of it.
+    #[non_exhaustive]
+    Custom {
+        /// Whether its scores stand for classes.
+        classifies: bool,
+    },
 }
 
 impl Loss {
@@ -80,6 +89,7 @@ impl Loss {
             Self::Poisson => "poisson",
             Self::Gamma => "gamma",
             Self::Tweedie(_) => "tweedie",
+            Self::Custom { .. } => "custom",
         }
     }
 
@@ -97,8 +107,14 @@ impl Loss {
     }
 
     pub(crate) fn classifies(self) -> bool {
-        matches!(self, Self::Logistic | Self::Hinge | Self::SquaredHinge | Self::SmoothedHinge)
-            || self.joint().is_some()
+        matches!(
+            self,
+            Self::Logistic
+                | Self::Hinge
+                | Self::SquaredHinge
+                | Self::SmoothedHinge
+                | Self::Custom { classifies: true }
+        ) || self.joint().is_some()
     }
 
     pub(crate) fn gives_chances(self) -> bool {
@@ -145,11 +161,17 @@ impl Loss {
         }
     }
 
+    /// Like [`scalar`](Self::scalar), with the `code` of a custom loss.
+    pub(crate) fn scalar_with(self, code: &Foreign<dyn CustomLoss>) -> ScalarLoss {
+        if matches!(self, Self::Custom { .. }) { ScalarLoss::Custom(code.clone()) } else { self.scalar() }
+    }
+
     /// For a joint loss, the loss of one score that it comes to on two classes.
     pub(crate) fn scalar(self) -> ScalarLoss {
         const ANY: f64 = f64::INFINITY;
         ScalarLoss::Piecewise(match self {
             Self::Logistic | Self::Multinomial => return ScalarLoss::Logistic(Logistic),
+            Self::Custom { .. } => return ScalarLoss::Custom(Foreign::default()),
             Self::Poisson => return ScalarLoss::Poisson(LogLink(Poisson)),
             Self::Gamma => return ScalarLoss::Gamma(LogLink(Gamma)),
             Self::Tweedie(power) => return ScalarLoss::Tweedie(LogLink(Tweedie(power))),
@@ -173,13 +195,14 @@ impl fmt::Display for Loss {
 }
 
 /// An enum, not a trait object, so that the loss is inlined into the loops over rows.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum ScalarLoss {
     Piecewise(Piecewise),
     Logistic(Logistic),
     Poisson(LogLink<Poisson>),
     Gamma(LogLink<Gamma>),
     Tweedie(LogLink<Tweedie>),
+    Custom(Foreign<dyn CustomLoss>),
 }
 
 impl ScalarLoss {
@@ -191,7 +214,12 @@ impl ScalarLoss {
     /// The largest size of a slope.
     pub fn steepest(&self) -> f64 {
         let (least, greatest) = self.slopes(1.0);
-        greatest.max(-least)
+        if self.is_custom() { f64::INFINITY } else { greatest.max(-least) }
+    }
+
+    /// Nothing is known of such a loss at one target from what it is at another.
+    pub fn is_custom(&self) -> bool {
+        matches!(self, Self::Custom(_))
     }
 
     pub fn piecewise(&self) -> Option<&Piecewise> {
@@ -213,6 +241,7 @@ macro_rules! on_either {
             ScalarLoss::Poisson(loss) => out_of_line(|| loss.$($call)*),
             ScalarLoss::Gamma(loss) => out_of_line(|| loss.$($call)*),
             ScalarLoss::Tweedie(loss) => out_of_line(|| loss.$($call)*),
+            ScalarLoss::Custom(loss) => out_of_line(|| loss.$($call)*),
         }
     };
 }
@@ -287,6 +316,7 @@ mod tests {
     fn textbook(loss: Loss, y: f64, z: f64) -> f64 {
         let (r, m) = (y - z, y * z);
         match loss {
+            Loss::Custom { .. } => unreachable!(),
             Loss::Squared => r * r / 2.0,
             Loss::Huber(delta) if r.abs() <= delta => r * r / 2.0,
             Loss::Huber(delta) => delta * (r.abs() - delta / 2.0),

@@ -1,27 +1,31 @@
-//! Penalties that tie weights together: the group lasso and the nuclear norm.
+//! Penalties that are known by their proximal maps: the group lasso, the nuclear norm, and a user's own.
 //!
 //! They see the weights as a matrix with a row for each feature and a column for each output.
 
+mod custom;
 mod groups;
 mod nuclear;
 
 use std::sync::Arc;
 
+use custom::Conjugates;
+pub use custom::CustomPenalty;
 pub(super) use groups::Groups;
 use nuclear::Gram;
 
 use crate::matrix::squared_norm;
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Structure {
     pub lambda: f64,
     pub(super) norm: Norm,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(super) enum Norm {
     Groups(Arc<Groups>),
     Nuclear,
+    Custom(Arc<dyn CustomPenalty>),
 }
 
 impl Structure {
@@ -29,6 +33,7 @@ impl Structure {
     pub fn cost(&self, features: usize, outputs: usize) -> usize {
         match self.norm {
             Norm::Groups(_) => 8 * features,
+            Norm::Custom(_) => 0,
             Norm::Nuclear => 96 * outputs * outputs,
         }
     }
@@ -50,6 +55,7 @@ impl Structure {
                     groups.norms(|feature| squared_norm(&weights[feature * outputs..][..outputs])).sum()
                 }
                 Norm::Nuclear => nuclear::norm(weights, outputs),
+                Norm::Custom(code) => weights.iter().map(|&weight| code.value(weight)).sum(),
             }
     }
 
@@ -59,11 +65,22 @@ impl Structure {
         prox_inputs: &[f64],
         outputs: usize,
         inverse_step: impl Fn(usize) -> f64,
-        take: impl FnMut(usize, &[f64]),
+        mut take: impl FnMut(usize, &[f64]),
     ) {
         match &self.norm {
             Norm::Groups(groups) => groups.shrink(self.lambda, prox_inputs, outputs, inverse_step, take),
             Norm::Nuclear => nuclear::shrink(self.lambda, prox_inputs, outputs, inverse_step, take),
+            Norm::Custom(code) => {
+                let mut weights = vec![0.0; outputs];
+                for (feature, own) in prox_inputs.chunks_exact(outputs).enumerate() {
+                    let step = 1.0 / inverse_step(feature);
+                    weights
+                        .iter_mut()
+                        .zip(own)
+                        .for_each(|(weight, input)| *weight = code.prox(step * input, step * self.lambda));
+                    take(feature, &weights);
+                }
+            }
         }
     }
 }
@@ -74,6 +91,7 @@ pub(crate) enum DualNorm<'a> {
     Groups(&'a Groups, Vec<f64>),
     /// With the sum of the squared slacks.
     Nuclear(Gram, f64),
+    Custom(Conjugates<'a>),
 }
 
 impl<'a> DualNorm<'a> {
@@ -81,6 +99,12 @@ impl<'a> DualNorm<'a> {
         match &structure.norm {
             Norm::Groups(groups) => Self::Groups(groups, Vec::with_capacity(groups.features())),
             Norm::Nuclear => Self::Nuclear(Gram::new(outputs), 0.0),
+            Norm::Custom(penalty) => Self::Custom(Conjugates {
+                penalty: &**penalty,
+                lambda: structure.lambda,
+                dual_norm: 0.0,
+                paid: 0.0,
+            }),
         }
     }
 
@@ -88,6 +112,9 @@ impl<'a> DualNorm<'a> {
         match self {
             Self::Groups(_, squares) => {
                 squares.push(cells.iter().zip(slack).map(|(cell, slack)| (cell.abs() + slack).powi(2)).sum())
+            }
+            Self::Custom(conjugates) => {
+                cells.iter().zip(slack).for_each(|(&mu, &slack)| conjugates.add(mu, slack))
             }
             Self::Nuclear(gram, squares) => {
                 gram.add(cells);
@@ -103,7 +130,13 @@ impl<'a> DualNorm<'a> {
                 .norms(|feature| squares[feature])
                 .fold(0.0, |largest, norm| if norm > largest || norm.is_nan() { norm } else { largest }),
             Self::Nuclear(gram, squares) => gram.largest_singular_value() + squares.sqrt(),
+            Self::Custom(conjugates) => conjugates.dual_norm + 0.0 * conjugates.paid,
         }
+    }
+
+    /// The penalty's conjugate, once the dual norm has been brought within lambda. That of a norm is 0.
+    pub fn paid(&self) -> f64 {
+        if let Self::Custom(conjugates) = self { conjugates.paid } else { 0.0 }
     }
 }
 

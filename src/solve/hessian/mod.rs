@@ -6,7 +6,8 @@ mod sum;
 mod system;
 mod variables;
 
-pub(super) use cholesky::Cholesky;
+pub(crate) use cholesky::Cholesky;
+pub(crate) use quadratic::Quadratic;
 pub(crate) use sum::{HessianSum, outer_product_costs, panels_are_faster};
 pub(super) use system::{Grams, Lane, LaneShape, System, Totals};
 pub(super) use variables::Variables;

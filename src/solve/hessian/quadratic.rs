@@ -18,7 +18,7 @@ const MAX_ROUNDS: usize = 200;
 /// Slopes this close to the threshold are rounding, as between two copies of one feature.
 const SLACK: f64 = 1e-10;
 
-pub(super) struct Quadratic<'a> {
+pub(crate) struct Quadratic<'a> {
     /// Symmetric, with as many rows as `start` has items.
     pub hessian: &'a [f64],
     pub gradient: &'a [f64],

@@ -56,7 +56,7 @@ impl<'a> InteriorPoint<'a> {
 
     /// Whether the loss has too little curvature for Newton's method, at the best model.
     pub fn is_needed(progress: &Progress) -> bool {
-        let loss = progress.task.objective.loss;
+        let loss = &progress.task.objective.loss;
         mean_loss(progress) >= NARROW * loss.steepest().powi(2) / loss.smoothness()
     }
 

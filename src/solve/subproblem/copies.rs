@@ -31,7 +31,10 @@ fn round_entries(task: &Task) -> usize {
 pub(in crate::solve) fn useful_copies(task: &Task) -> Option<usize> {
     let (store, entries) = (task.store, task.store.entries_of(0..task.store.chunk_count()));
     let is_short = store.shape().layout == Layout::Sparse && entries <= SHORT_ROW * store.rows() as usize;
-    let suits = is_short && task.objective.structure.is_none() && task.settings.solver == Solver::DaBcd;
+    let suits = is_short
+        && task.objective.structure.is_none()
+        && task.settings.solver == Solver::DaBcd
+        && task.settings.block_solver.0.is_none();
     Some((entries / (LEAST_ROUNDS * round_entries(task))).min(store.workspace.threads))
         .filter(|&copies| suits && copies > 0)
 }

@@ -9,6 +9,7 @@
 //! prox inputs of that row's features. The intercept is a feature of ones without a penalty.
 
 mod copies;
+mod delegate;
 mod prox_inputs;
 mod split;
 mod termed;
@@ -16,6 +17,7 @@ mod termed;
 use std::ops::Range;
 
 pub(super) use copies::useful_copies;
+use delegate::Delegate;
 pub(crate) use prox_inputs::Movement;
 use prox_inputs::ProxInputs;
 use rand::seq::SliceRandom;
@@ -51,6 +53,7 @@ pub(crate) struct Cells {
 pub(crate) struct Subproblem<'a> {
     prox_inputs: ProxInputs<'a>,
     split: Option<Split<'a>>,
+    delegate: Option<Delegate<'a>>,
     /// A change of a dual variable that most steps stay within.
     reach: f64,
     order: Buffer<[u32; 2]>,
@@ -88,6 +91,7 @@ impl<'a> Subproblem<'a> {
         Ok(Self {
             prox_inputs: ProxInputs::new(task, penalty, spread)?,
             split: None,
+            delegate: Delegate::new(task, block_rows)?,
             reach: 0.0,
             order: Buffer::with_capacity(task.budget(), block_rows, "a block of rows")?,
             movement: Movement::default(),
@@ -221,6 +225,9 @@ impl<'a> Subproblem<'a> {
         let before = self.movement;
         self.split.iter_mut().for_each(|split| split.before_sweep(block, &mut self.prox_inputs));
         Segment::list_rows(block, &mut self.order)?;
+        if let Some(delegate) = &mut self.delegate {
+            return delegate.solve(block, &self.order, &mut self.prox_inputs, &mut self.movement);
+        }
         self.order.shuffle(random);
         let lead = if block[0].rows.entries() < SHORT_ROW * block[0].rows.len() { 4 } else { 1 };
         let outputs = self.prox_inputs.outputs();

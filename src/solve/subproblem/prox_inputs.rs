@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::termed::TermedWeights;
 use crate::error::Result;
 use crate::matrix::{Rows, ThresholdMatrix, ThresholdWeights, Value, padded, vectorized, with_values};
-use crate::problem::{ElasticNet, Objective, VectorLoss};
+use crate::problem::{ElasticNet, Objective, Term, VectorLoss};
 use crate::run::Task;
 use crate::store::Segment;
 
@@ -30,7 +30,7 @@ impl Movement {
     }
 
     #[inline(always)]
-    fn add(&mut self, change: f64, stiffness: f64, weight: f64) {
+    pub(super) fn add(&mut self, change: f64, stiffness: f64, weight: f64) {
         self.rows += 1.0;
         self.weighted_squares += change * if weight == 1.0 { change } else { change / weight };
         self.squares += change * change;
@@ -43,7 +43,7 @@ pub(super) struct ProxInputs<'a> {
     kernel: Kernel<'a>,
     intercepts: Vec<f64>,
     intercept_step_size: f64,
-    objective: &'a Objective,
+    pub objective: &'a Objective,
     penalty: ElasticNet,
     features: usize,
     /// The factor with which a change of a dual variable moves the prox inputs.
@@ -115,6 +115,11 @@ impl<'a> ProxInputs<'a> {
     #[inline(always)]
     pub fn termed(&self) -> Option<&'a Objective> {
         self.objective.terms.as_ref().and(Some(self.objective))
+    }
+
+    /// Of a feature, or of the intercept after the last one.
+    pub fn term(&self, feature: usize) -> Term {
+        if feature == self.features { Term::FREE } else { self.objective.term(feature) }
     }
 
     pub fn outputs(&self) -> usize {
