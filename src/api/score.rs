@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use crate::error::{Error, IoContext, Result};
-use crate::model::{self, Inputs, LiblinearForm, Metrics, Model, Order, score_inputs};
+use crate::model::{self, Inputs, LiblinearForm, Metrics, Model, Order, score_together};
 use crate::runtime::{Resources, Workspace};
 use crate::source::{Input, Missing, ReadOptions};
 
@@ -36,7 +36,7 @@ pub fn predict(
         ));
     }
     with_model(model, options, resources, |workspace| {
-        score_inputs(model, Inputs { input, options }, Order::Input, workspace, |row, _| take(row.scores))
+        score_together(model, Inputs { input, options }, Order::Input, workspace, |row, _| take(row.scores))
     })
 }
 
@@ -58,7 +58,7 @@ pub fn evaluate(
     resources: &Resources,
 ) -> Result<Metrics> {
     with_model(model, options, resources, |workspace| {
-        model::evaluate(model, Inputs { input, options }, workspace)
+        model::evaluate_together(model, Inputs { input, options }, workspace)
     })
 }
 

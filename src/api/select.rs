@@ -66,7 +66,7 @@ pub fn cross_validate(
         (for_many_lambdas(problem, settings, &plan.grid)?, &data.store.workspace.observer);
     problem.loss = Some(problem.loss_for(&data.store)?);
     let validation = select::cross_validate(data, &problem, settings, plan)?;
-    validation.warnings().iter().for_each(|warning| observer.warning(warning));
+    validation.warnings().iter().for_each(|warning| data.store.workspace.warn_once(warning));
     observer.note(&format!("fitting all rows with --lambda {}", validation.lambda));
     let fit = Trainer::new(data, &problem, settings, None)?
         .without_conversion()

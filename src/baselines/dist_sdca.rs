@@ -51,7 +51,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, saved: Option<SavedSum
     let mut turns = Buffer::with_capacity(task.budget(), stream.block_rows(), "a block of rows")?;
     progress.blocks = task.all_blocks(stream.blocks());
     if progress.blocks == 1 && task.settings.batch.is_some() {
-        task.warn("with one block, dist-sdca steps one row after another, so --batch does nothing; give --blocks 2 or more");
+        task.store.workspace.warn_once("with one block, dist-sdca steps one row after another, so --batch does nothing; give --blocks 2 or more");
     }
     let batch = task.settings.batch.unwrap_or(BATCH).min(stream.block_rows());
     let changes =

@@ -60,7 +60,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
     let order = stream.order()?;
     progress.blocks = task.all_blocks(stream.blocks());
     if progress.blocks == 1 {
-        task.warn("with one block, sdca-admm has no models to tie together, so lambda does nothing; give --blocks 2 or more");
+        task.store.workspace.warn_once("with one block, sdca-admm has no models to tie together, so lambda does nothing; give --blocks 2 or more");
     }
     let mut ring = Ring::new(task, stream.blocks(), progress.blocks, stream.block_rows())?;
     (0..ring.blocks).try_for_each(|block| ring.saved.write((3 * block * task.cells()) as u64, &mean))?;
@@ -149,10 +149,11 @@ impl<'a> Ring<'a> {
     /// Fetches the other ranks' neighbouring models, and sets `mean`. Returns, over all blocks: the
     /// ties' value, `mu . w`, and the squared lengths of the objective's slope and of the models.
     fn survey(&mut self, mean: &mut [f64], all_blocks: usize) -> Result<[f64; 4]> {
-        for (own, slot, upward) in [(self.blocks - 1, 3 * self.blocks, true), (0, 3 * self.blocks + 1, false)]
+        for (own, slot, places) in
+            [(self.blocks - 1, 3 * self.blocks, 1), (0, 3 * self.blocks + 1, self.task.peers().ranks() - 1)]
         {
             self.load(3 * own, 0)?;
-            self.task.peers().rotate(&mut self.vectors[0], upward);
+            self.task.peers().rotate(&mut self.vectors[0][..], places);
             self.store(slot, 0)?;
         }
         let [mut ties, mut coupling, mut residual, mut size] = [0.0; 4];

@@ -129,7 +129,7 @@ impl Certifier<'_> {
             }
         })?;
         let fit = |(least, greatest): (f64, f64)| {
-            let ends = [-self.peers().largest(-least), self.peers().largest(greatest)];
+            let ends = [self.peers().least(least), self.peers().largest(greatest)];
             if objective.log_labels.is_some() {
                 return (ends[0] == ends[1] && (objective.intercept || ends[0] == 1.0))
                     .then_some(ends[0].ln());

@@ -66,9 +66,14 @@ impl Console {
         self.peers.get().map_or((0, 1), |peers| (peers.rank(), peers.ranks()))
     }
 
+    /// The first rank writes the outputs of all.
+    pub fn is_first(&self) -> bool {
+        self.rank().0 == 0
+    }
+
     /// Prints a message, unless the user asked for quiet.
     pub fn say(&self, message: &str) {
-        if !self.quiet && self.rank().0 == 0 {
+        if !self.quiet && self.is_first() {
             self.warn(message);
         }
     }

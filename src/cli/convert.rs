@@ -8,6 +8,7 @@ use clap::Args;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
 use super::output::if_cut_off;
+use super::ranks::{RankFlag, output_of_all};
 use super::wording::size_of_data;
 use super::{Console, Output};
 use crate::api::convert_to;
@@ -35,12 +36,16 @@ pub(super) struct Convert {
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
+    pub ranks: RankFlag,
+    #[command(flatten)]
     conversion: ConversionFlags,
 }
 
 impl Convert {
-    pub fn run(self, console: &Arc<Console>) -> Result<()> {
-        let path = output_path(self.output, &self.data, ".bm")?;
+    pub fn run(mut self, console: &Arc<Console>) -> Result<()> {
+        let resources = self.resources.resources(console);
+        let is_shard = self.conversion.take_shards(&mut self.data, &resources, console)?;
+        let path = output_path(output_of_all(self.output, is_shard, console)?, &self.data, ".bm")?;
         check_paths(&[&self.data[..], &self.conversion.input()].concat(), &[&path])?;
         let started = Instant::now();
         let output = Output::create_binary(&path)?;
@@ -49,7 +54,7 @@ impl Convert {
             &Input::files(&self.data),
             (output.writer(), &name),
             &self.conversion.conversion(),
-            &self.resources.resources(console),
+            &resources,
         )
         .map_err(if_cut_off)?;
         output.commit()?;

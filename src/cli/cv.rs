@@ -11,6 +11,7 @@ use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
 use super::grid_flags::PlanFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::ProblemFlags;
+use super::ranks::{RankFlag, output_of_all};
 use super::solver_flags::SolverFlags;
 use super::summary::{self, plot_title};
 use super::wording::significant;
@@ -56,6 +57,8 @@ pub(super) struct Cv {
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
+    pub ranks: RankFlag,
+    #[command(flatten)]
     conversion: ConversionFlags,
 }
 
@@ -68,17 +71,23 @@ struct Summary<'a> {
 }
 
 impl Cv {
-    pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
+    pub fn run(mut self, console: &Arc<Console>) -> Result<Exit> {
         let (mut problem, plan) = (self.problem.problem(1.0)?, self.plan.plan()?);
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
-        let model_path = output_path(self.output, &self.data, ".model")?;
+        let resources = self.resources.resources(console);
+        let is_shard = self.conversion.take_shards(&mut self.data, &resources, console)?;
+        self.plot.take_if(|_| !console.is_first());
+        let model_path = output_path(output_of_all(self.output, is_shard, console)?, &self.data, ".model")?;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([&model_path, Path::new("-")]).collect();
         check_paths(&[&self.data[..], &self.problem.input(), &self.conversion.input()].concat(), &outputs)?;
         let (model_output, plot) =
             (Output::create_binary(&model_path)?, self.plot.as_deref().map(Output::create).transpose()?);
-        let data = self.conversion.open(&self.data, &self.resources.resources(console))?;
+        let data = self.conversion.open(&self.data, &resources)?;
         let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
         let (validation, fit) = cross_validate(&data, &problem, &settings, &plan)?;
+        if !console.is_first() {
+            return Ok(Exit::Done);
+        }
         let title = plot_title(data.store.name(), loss, &problem);
         plot.map_or(Ok(()), |plot| {
             plot.finish_with(|out| out.write_all(draw_validation(&title, &validation)?.as_bytes()))

@@ -8,6 +8,7 @@ use clap::Args;
 
 use super::flags::{ResourceFlags, check_paths};
 use super::output::{columns, table, write_json};
+use super::ranks::{RankFlag, take_shards};
 use super::text_flags::TextFlags;
 use super::wording::significant;
 use super::{Console, Output, load_model};
@@ -41,17 +42,24 @@ pub(super) struct Eval {
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
+    pub ranks: RankFlag,
+    #[command(flatten)]
     text: TextFlags,
 }
 
 impl Eval {
-    pub fn run(self, console: &Arc<Console>) -> Result<()> {
-        check_paths(&[std::slice::from_ref(&self.model), &self.data].concat(), &[])?;
+    pub fn run(mut self, console: &Arc<Console>) -> Result<()> {
         let resources = self.resources.resources(console);
+        let is_shard = take_shards(&mut self.data, &resources, console)?;
+        check_paths(&[std::slice::from_ref(&self.model), &self.data].concat(), &[])?;
+
         let model = load_model(&self.model, &Workspace::new(&resources)?)?;
-        let options = ReadOptions { weight_column: self.weight_column, ..self.text.options() };
+        let options = ReadOptions { weight_column: self.weight_column, is_shard, ..self.text.options() };
         let metrics = evaluate(&model, &Input::files(&self.data), &options, &resources)?;
         console.clear();
+        if !console.is_first() {
+            return Ok(());
+        }
         Output::standard().finish_with(|out| {
             if self.json { write_json(out, &metrics) } else { write!(out, "{}", describe(&metrics)) }
         })

@@ -9,16 +9,17 @@ use serde::Serialize;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path};
 use super::method_flags::MethodFlags;
-use super::output::{is_standard, write_json};
-use super::ranks::{check_alone, fill_in_rank, run_as_rank, warn_of_spare_shards};
+use super::output::write_json;
+use super::ranks::{RankFlag, fill_in_rank, output_of_all};
 use super::{Console, Exit, Output, load_model, summary};
 use crate::api::keep_checkpoints;
-use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::error::{ErrorKind, IoContext, Result};
 use crate::memory::peak_resident_bytes;
 use crate::model::{Inputs, Metrics};
 use crate::race::{draw, fit_recorded};
 use crate::run::{PassRecord, Status};
 use crate::source::Input;
+use crate::store::Conversion;
 use crate::train::{self, Dataset, Report, Trainer};
 
 const EXAMPLES: &str = "\
@@ -27,6 +28,32 @@ Examples:
   bmtrain fit data.bm --loss logistic --penalty l2 -C 10 --test test.svm
   bmtrain fit data.bm --loss squared --lambda 50 --tol 1e-6 --report run.json
   zcat part-*.gz | bmtrain fit - -o model";
+
+/// For `-h`, within 24 lines of 80 columns.
+pub(super) const BRIEF_HELP: &str = "\
+Train a model: minimise the sum of the rows' losses + lambda * penalty
+
+Usage: bmtrain fit [OPTIONS] <DATA>...
+
+  <DATA>...               LIBSVM text, CSV, Parquet, Arrow, a folder or a store
+  -o, --output <MODEL>    Where to write the model [default: DATA.model]
+      --mem-limit <SIZE>  Cap on memory, such as 2G [default: half of the free]
+      --loss <LOSS>       logistic, squared, poisson, hinge, huber and more
+                          [default: squared-hinge for classes, else squared]
+      --penalty <NAME>    l1, l2, elastic-net and more [default: l1]
+      --lambda <X>        Its weight; bmtrain cv chooses one [default: 1]
+      --standardize       Penalise features as if they had one scale
+      --label <COLUMNS>   A table's column to predict [default: the first]
+      --ignore <COLUMNS>  Columns to leave out
+      --tol <X>           Stop within this share of the optimum [default: 1e-3]
+      --test <DATA>       Measure the model on these rows
+      --report <FILE>     Write the summary as JSON
+      --help              Show every flag
+
+Examples:
+  bmtrain fit --mem-limit 2G data.svm
+  bmtrain fit sales.csv --label revenue --ignore id --loss huber
+";
 
 /// Train a model
 #[derive(Args)]
@@ -68,14 +95,12 @@ pub(super) struct Fit {
     #[arg(long, value_name = "N", requires = "checkpoint", hide_short_help = true)]
     checkpoint_every: Option<u64>,
 
-    /// Train as one rank of an MPI job; {rank} in a file's name gives each rank a shard of its own
-    #[arg(long)]
-    mpi: bool,
-
     #[command(flatten)]
     method: MethodFlags,
     #[command(flatten)]
     resources: ResourceFlags,
+    #[command(flatten)]
+    pub ranks: RankFlag,
     #[command(flatten)]
     conversion: ConversionFlags,
 }
@@ -90,46 +115,18 @@ struct FullReport<'a> {
 
 impl Fit {
     pub fn run(mut self, console: &Arc<Console>) -> Result<Exit> {
-        if !self.mpi {
-            check_alone(&self.data, console)?;
-            return self.train(console);
+        let mut resources = self.resources.resources(console);
+        let is_shard = self.conversion.take_shards(&mut self.data, &resources, console)?;
+        self.output = output_of_all(self.output, is_shard, console)?;
+        self.method
+            .noise
+            .input_mut()
+            .into_iter()
+            .filter(|_| self.ranks.mpi)
+            .for_each(|path| _ = fill_in_rank(path, console.rank().0));
+        if !console.is_first() {
+            (self.report, self.trace, self.plot, self.test) = (None, None, None, Vec::new());
         }
-        run_as_rank(console, || {
-            let (rank, ranks) = console.rank();
-            if rank == 0 {
-                warn_of_spare_shards(&self.data, ranks, console);
-            }
-            self.take_part(rank).and_then(|()| self.train(console))
-        })
-    }
-
-    /// Picks this rank's files, and leaves the outputs to the first.
-    fn take_part(&mut self, rank: usize) -> Result<()> {
-        let shards =
-            self.data.iter_mut().map(|path| fill_in_rank(path, rank)).filter(|&is_shard| is_shard).count();
-        if self.data.iter().any(|path| is_standard(path)) {
-            return Err(Error::usage("with --mpi the data must be files, not standard input"));
-        } else if (1..self.data.len()).contains(&shards) {
-            return Err(Error::usage("either all names of the data have {rank}, or none has"));
-        } else if shards > 0 && self.output.is_none() {
-            return Err(Error::usage(
-                "name the model with -o, as there is no one input file to name it after",
-            ));
-        }
-        self.conversion.is_shard = shards > 0;
-        self.conversion
-            .row_weights
-            .iter_mut()
-            .chain(self.method.noise.input_mut())
-            .for_each(|path| _ = fill_in_rank(path, rank));
-        if rank > 0 {
-            (self.output, self.report, self.trace, self.plot, self.test) =
-                (Some("/dev/null".into()), None, None, None, Vec::new());
-        }
-        Ok(())
-    }
-
-    fn train(self, console: &Arc<Console>) -> Result<Exit> {
         let (mut problem, mut settings) =
             self.method.problem_and_settings(self.conversion.seed, &**console)?;
         let model_path = output_path(self.output, &self.data, ".model")?;
@@ -150,11 +147,8 @@ impl Fit {
         if plots_test {
             check_rereadable(&self.test)?;
         }
-        let (mut resources, mut conversion) =
-            (self.resources.resources(console), self.conversion.conversion());
-        if resources.host.peers.has_network() && resources.mem_limit.is_none() {
-            return Err(Error::usage("--mpi needs --mem-limit, which holds for each rank"));
-        }
+        let mut conversion =
+            Conversion { keeps_shards: is_shard && problem.noise.is_some(), ..self.conversion.conversion() };
         if let Some(folder) = &self.checkpoint {
             keep_checkpoints(folder, &mut conversion, &mut settings, &mut resources)?;
         }

@@ -7,6 +7,7 @@ use clap::Args;
 
 use super::Console;
 use super::output::is_standard;
+use super::ranks::{fill_in_rank, take_shards};
 use super::text_flags::TextFlags;
 use super::values::choice;
 use super::wording::size_of_data;
@@ -102,20 +103,35 @@ pub(super) struct ConversionFlags {
     #[arg(skip)]
     pub unlabelled: bool,
     #[arg(skip)]
-    pub is_shard: bool,
+    is_shard: bool,
 
     #[command(flatten)]
     text: TextFlags,
 }
 
 impl ConversionFlags {
+    /// Picks this rank's `data`, and the files that go with it. Returns whether those are shards.
+    pub fn take_shards(
+        &mut self,
+        data: &mut [PathBuf],
+        resources: &Resources,
+        console: &Console,
+    ) -> Result<bool> {
+        self.is_shard = take_shards(data, resources, console)?;
+        self.row_weights
+            .iter_mut()
+            .filter(|_| resources.host.peers.has_network())
+            .for_each(|path| _ = fill_in_rank(path, console.rank().0));
+        Ok(self.is_shard)
+    }
+
     pub fn conversion(&self) -> Conversion {
         Conversion {
             precision: self.precision.unwrap_or_default(),
             seed: self.seed,
             rff: self.rff.zip(self.rff_gamma),
             row_weights: self.row_weights.clone(),
-            is_shard: self.is_shard,
+            keeps_shards: false,
             keeps_precision: self.precision.is_none(),
             has_chunks_of_version_one: false,
             reading: ReadOptions {
@@ -127,6 +143,7 @@ impl ConversionFlags {
                 products: self.interact.clone(),
                 hash_bits: self.hash_bits,
                 unlabelled: self.unlabelled,
+                is_shard: self.is_shard,
                 ..self.text.options()
             },
         }

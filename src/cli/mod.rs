@@ -35,7 +35,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::error::{ContextKind, ContextValue};
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use console::Console;
 use exit::Exit;
 use flags::load_model;
@@ -91,6 +91,20 @@ enum Command {
     },
 }
 
+impl Command {
+    fn is_for_ranks(&self) -> bool {
+        match self {
+            Self::Fit(command) => command.ranks.mpi,
+            Self::Convert(command) => command.ranks.mpi,
+            Self::Predict(command) => command.ranks.mpi,
+            Self::Eval(command) => command.ranks.mpi,
+            Self::Path(command) => command.ranks.mpi,
+            Self::Cv(command) => command.ranks.mpi,
+            _ => false,
+        }
+    }
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     ExitCode::from(run_program(std::env::args_os().collect(), 0))
@@ -104,9 +118,17 @@ pub fn main_in_interpreter(arguments: Vec<OsString>) -> u8 {
 fn run_program(arguments: Vec<OsString>, host_bytes: usize) -> u8 {
     return_freed_memory();
     hush_guarded_panics();
-    let cli = Cli::try_parse_from(arguments).unwrap_or_else(|error| with_better_tip(error).exit());
+    let is_brief = arguments.iter().any(|argument| argument == "-h");
+    let parser = Cli::command()
+        .mut_subcommand("fit", |fit| if is_brief { fit.override_help(fit::BRIEF_HELP) } else { fit });
+    let cli = parser.try_get_matches_from(arguments).and_then(|matches| Cli::from_arg_matches(&matches));
+    let cli = cli.unwrap_or_else(|error| with_better_tip(error).exit());
     let console = Console::start(cli.quiet, host_bytes);
-    let outcome = run(cli.command, &console);
+    let outcome = if cli.command.is_for_ranks() {
+        ranks::run_as_rank(&console, || run(cli.command, &console))
+    } else {
+        run(cli.command, &console)
+    };
     console.clear();
     let exit = outcome.unwrap_or_else(|error| console.fail(&error, ""));
     console.signals.pass_on();
@@ -118,7 +140,7 @@ fn with_better_tip(mut error: clap::Error) -> clap::Error {
     let tip = match error.get(ContextKind::InvalidArg).map(ToString::to_string).as_deref() {
         Some("-c") => "LIBLINEAR's -c is -C here",
         Some("-s" | "-B" | "-w" | "-v" | "-e" | "-p") => "docs/liblinear.md maps LIBLINEAR's flags to these",
-        Some("--mpi") => "only fit takes --mpi",
+        Some("--mpi") => "fit, convert, path, cv, predict and eval take --mpi",
         _ => return error,
     };
     error.remove(ContextKind::SuggestedArg);

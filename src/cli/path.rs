@@ -11,6 +11,7 @@ use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable
 use super::grid_flags::GridFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::ProblemFlags;
+use super::ranks::RankFlag;
 use super::solver_flags::SolverFlags;
 use super::summary::plot_title;
 use super::wording::{significant, status_name};
@@ -64,6 +65,8 @@ pub(super) struct LambdaPath {
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
+    pub ranks: RankFlag,
+    #[command(flatten)]
     conversion: ConversionFlags,
 }
 
@@ -74,9 +77,14 @@ struct Summary<'a> {
 }
 
 impl LambdaPath {
-    pub fn run(self, console: &Arc<Console>) -> Result<Exit> {
+    pub fn run(mut self, console: &Arc<Console>) -> Result<Exit> {
         let (mut problem, grid) = (self.problem.problem(1.0)?, self.grid.grid()?);
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
+        let resources = self.resources.resources(console);
+        self.conversion.take_shards(&mut self.data, &resources, console)?;
+        if !console.is_first() {
+            (self.models, self.plot, self.test) = (None, None, Vec::new());
+        }
         let inputs = [&self.data[..], &self.test, &self.problem.input(), &self.conversion.input()].concat();
         check_paths(&inputs, &self.plot.as_deref().into_iter().chain([Path::new("-")]).collect::<Vec<_>>())?;
         check_rereadable(&self.test)?;
@@ -84,7 +92,7 @@ impl LambdaPath {
             .iter()
             .try_for_each(|folder| std::fs::create_dir_all(folder).cannot("create", folder.display()))?;
         let plot = self.plot.as_deref().map(Output::create).transpose()?;
-        let data = self.conversion.open(&self.data, &self.resources.resources(console))?;
+        let data = self.conversion.open(&self.data, &resources)?;
         let (loss, _groups) = self.problem.complete(&mut problem, &data.store)?;
         let (input, options) = (Input::files(&self.test), self.conversion.test_options());
         let (mut points, mut weights, mut courses) = (Vec::new(), Vec::new(), Vec::new());
@@ -115,12 +123,18 @@ impl LambdaPath {
             console.warning(&format!("{} and any after it are from an earlier run", path.display()))
         });
         // The points that were finished are worth having, whatever stopped the rest.
-        if !points.is_empty() {
+        if !points.is_empty() && console.is_first() {
             let title = plot_title(data.store.name(), loss, &problem);
             plot.map_or(Ok(()), |plot| {
                 plot.finish_with(|out| out.write_all(draw_path(&title, &points, &courses)?.as_bytes()))
             })?;
-            let summary = Summary { points: &points, peak_rss_bytes: peak_resident_bytes() };
+            let summary = Summary {
+                points: &points,
+                peak_rss_bytes: points
+                    .iter()
+                    .map(|point| point.report.peak_rss_bytes)
+                    .fold(peak_resident_bytes(), Option::max),
+            };
             Output::standard().finish_with(|out| {
                 if self.json { write_json(out, &summary) } else { write!(out, "{}", table_of(&points)) }
             })?;

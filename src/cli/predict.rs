@@ -8,6 +8,7 @@ use clap::{Args, ValueEnum};
 
 use super::flags::{ResourceFlags, check_paths};
 use super::output::is_standard;
+use super::ranks::{RankFlag, output_of_all, take_shards};
 use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
 use crate::api::predict;
@@ -15,7 +16,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::model::Model;
 use crate::problem::OutputKind;
 use crate::runtime::Workspace;
-use crate::source::{Input, quoted};
+use crate::source::{Input, ReadOptions, quoted};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -44,6 +45,8 @@ pub(super) struct Predict {
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
+    pub ranks: RankFlag,
+    #[command(flatten)]
     text: TextFlags,
 }
 
@@ -58,7 +61,10 @@ enum Prediction {
 }
 
 impl Predict {
-    pub fn run(self, console: &Arc<Console>) -> Result<()> {
+    pub fn run(mut self, console: &Arc<Console>) -> Result<()> {
+        let resources = self.resources.resources(console);
+        let is_shard = take_shards(&mut self.data, &resources, console)?;
+        self.path = output_of_all(Some(self.path), is_shard, console)?.unwrap_or_default();
         check_paths(
             &[std::slice::from_ref(&self.model), &self.data, self.text.phenotypes.as_slice()].concat(),
             &[&self.path],
@@ -66,7 +72,7 @@ impl Predict {
         if is_standard(&self.path) {
             console.give_way_to_output();
         }
-        let resources = self.resources.resources(console);
+
         let model = load_model(&self.model, &Workspace::new(&resources)?)?;
         if self.output == Prediction::Probability && !model.loss().gives_chances() {
             let loss = model.loss().name();
@@ -85,9 +91,13 @@ impl Predict {
         }
         let output = Output::create(&self.path)?;
         let mut out = output.writer();
-        predict(&model, &Input::files(&self.data), &self.text.options(), &resources, |scores| {
-            write_line(&mut out, &model, self.output, scores).cannot("write", output.name())
-        })?;
+        predict(
+            &model,
+            &Input::files(&self.data),
+            &ReadOptions { is_shard, ..self.text.options() },
+            &resources,
+            |scores| write_line(&mut out, &model, self.output, scores).cannot("write", output.name()),
+        )?;
         out.flush().cannot("write", output.name())?;
         drop(out);
         output.commit()

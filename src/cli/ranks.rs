@@ -4,9 +4,12 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
+use clap::Args;
+
+use super::output::is_standard;
 use super::{Console, Exit};
 use crate::error::{Error, Result};
-use crate::runtime::{Job, Observer};
+use crate::runtime::{Job, Observer, Resources};
 
 const PLACEHOLDER: &[u8] = b"{rank}";
 
@@ -18,8 +21,53 @@ pub(super) fn run_as_rank(console: &Console, command: impl FnOnce() -> Result<Ex
     command().or_else(|error| job.abort(console.fail(&error, &format!("rank {rank}: ")) as i32))
 }
 
+#[derive(Args)]
+#[command(next_help_heading = "Resources")]
+pub(super) struct RankFlag {
+    /// Run as one rank of an MPI job; {rank} in a file's name gives each rank a shard of its own
+    #[arg(long)]
+    pub mpi: bool,
+}
+
+/// Picks this rank's files. Returns whether they are shards.
+pub(super) fn take_shards(data: &mut [PathBuf], resources: &Resources, console: &Console) -> Result<bool> {
+    let (rank, ranks) = console.rank();
+    if !resources.host.peers.has_network() {
+        return check_alone(data, console).map(|()| false);
+    } else if resources.mem_limit.is_none() {
+        return Err(Error::usage("--mpi needs --mem-limit, which holds for each rank"));
+    } else if data.iter().any(|path| is_standard(path)) {
+        return Err(Error::usage("with --mpi the data must be files, not standard input"));
+    }
+    for mut path in data.iter().filter(|_| rank == 0).cloned() {
+        if fill_in_rank(&mut path, ranks) && path.exists() {
+            console.warning(&format!("{} is left out, as there are only {ranks} ranks", path.display()));
+        }
+    }
+    match data.iter_mut().map(|path| fill_in_rank(path, rank)).filter(|&is_shard| is_shard).count() {
+        0 => Ok(false),
+        shards if shards == data.len() => Ok(true),
+        _ => Err(Error::usage("either all names of the data have {rank}, or none has")),
+    }
+}
+
+/// Where this rank writes the one output of all: nowhere, unless it is the first.
+pub(super) fn output_of_all(
+    given: Option<PathBuf>,
+    is_shard: bool,
+    console: &Console,
+) -> Result<Option<PathBuf>> {
+    match given {
+        None if is_shard => {
+            Err(Error::usage("name the output with -o, as there is no one input file to name it after"))
+        }
+        _ if !console.is_first() => Ok(Some("/dev/null".into())),
+        given => Ok(given),
+    }
+}
+
 /// Catches a job that was meant to have `--mpi`.
-pub(super) fn check_alone(data: &[PathBuf], console: &Console) -> Result<()> {
+fn check_alone(data: &[PathBuf], console: &Console) -> Result<()> {
     if let Some(path) = data.iter().find(|path| fill_in_rank(&mut path.to_path_buf(), 0) && !path.exists()) {
         return Err(Error::usage(format!(
             "{} names a shard for each rank, which needs --mpi",
@@ -28,17 +76,9 @@ pub(super) fn check_alone(data: &[PathBuf], console: &Console) -> Result<()> {
     }
     let mut launched = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"].into_iter().filter_map(std::env::var_os);
     if launched.any(|ranks| ranks != "1") {
-        console.warning("without --mpi, every process of this job trains a model of its own");
+        console.warning("without --mpi, every process of this job does all of the work on its own");
     }
     Ok(())
-}
-
-pub(super) fn warn_of_spare_shards(data: &[PathBuf], ranks: usize, console: &Console) {
-    for mut path in data.iter().cloned() {
-        if fill_in_rank(&mut path, ranks) && path.exists() {
-            console.warning(&format!("{} is left out, as there are only {ranks} ranks", path.display()));
-        }
-    }
 }
 
 /// Puts the rank's number in place of `{rank}`. Returns whether that was there.

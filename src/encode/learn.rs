@@ -43,6 +43,10 @@ impl Learnt {
         Ok(())
     }
 
+    pub fn forget_means(&mut self) {
+        self.schema.columns.iter_mut().for_each(|column| column.totals.fill([0.0; 2]));
+    }
+
     /// Gives back what only learning needed.
     pub fn finish(mut self) -> (Schema, Reservation) {
         for column in &mut self.schema.columns {

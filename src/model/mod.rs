@@ -14,9 +14,9 @@ use std::sync::Arc;
 pub(crate) use about::{About, Training};
 pub(crate) use export::{NamedWeights, estimates, write_tsv};
 pub(crate) use liblinear::LiblinearForm;
-pub(crate) use metrics::{Details, Tally, evaluate};
+pub(crate) use metrics::{Details, Tally, evaluate, evaluate_together};
 pub use metrics::{Measure, Metrics};
-pub(crate) use scoring::{Inputs, Order, Scored, score_inputs, score_store};
+pub(crate) use scoring::{Inputs, Order, Scored, pool, score_store, score_together};
 use sprs::{CsMatViewI, SpIndex};
 
 use crate::encode::Schema;

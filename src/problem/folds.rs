@@ -6,7 +6,7 @@ use super::OutputKind;
 use crate::error::{Error, Result};
 use crate::matrix::scramble;
 use crate::source::{ClassIndex, LabelKind, quoted};
-use crate::store::{Column, Store};
+use crate::store::{Column, Store, value_of};
 
 const USUAL_FOLDS: usize = 5;
 /// A column with more values than this is unlikely to have been meant as one fold for each.
@@ -59,7 +59,8 @@ impl Folds {
             *rows += class.rows;
             Some(*rows)
         });
-        let mut turns: Vec<u64> = [0].into_iter().chain(ends).collect();
+        let peers = &store.workspace.peers;
+        let mut turns: Vec<u64> = [0].into_iter().chain(ends).map(|end| end + peers.rank() as u64).collect();
         // For each class, the least and the greatest fold that it is in.
         let (mut spans, mut dealt) = (vec![(usize::MAX, 0); turns.len()], 0);
         let folds = Self { count, of_rows: Column::zeroed(store.rows(), &store.workspace)? };
@@ -74,6 +75,10 @@ impl Folds {
             spans[class] = (spans[class].0.min(fold), spans[class].1.max(fold));
             fold as f64
         })?;
+        let dealt = peers.total(dealt as f64) as usize;
+        for span in spans.iter_mut().filter(|_| index.is_some()) {
+            *span = (peers.least(span.0 as f64) as usize, peers.largest(span.1 as f64) as usize);
+        }
         if dealt < count {
             let name = store.name();
             return Err(Error::usage(format!(
@@ -82,7 +87,7 @@ impl Folds {
         }
         let is_lone = |class: usize| index.is_some() && spans[class].0 == spans[class].1;
         if let Some(class) = (0..classes.len()).find(|&class| is_lone(class)) {
-            store.workspace.observer.warning(&format!(
+            store.workspace.warn_once(&format!(
                 "all rows with the label {} would be in one fold, so they are never held out",
                 quoted(classes[class].spelling.as_bytes())
             ));
@@ -127,6 +132,14 @@ impl ByValue {
             }
             Ok(())
         })?;
+        let (peers, own) = (&store.workspace.peers, sizes.clone());
+        for from in (0..peers.ranks()).filter(|_| peers.ranks() > 1) {
+            for (code, size) in value_of(peers, from, &own)?.into_iter().filter(|_| from != peers.rank()) {
+                if sizes.len() <= MOST_BALANCED_VALUES {
+                    *sizes.entry(code).or_default() += size;
+                }
+            }
+        }
         let (values, folds, name) = (sizes.len(), wanted.unwrap_or(sizes.len()), store.name());
         if values > MOST_BALANCED_VALUES && wanted.is_some() {
             return Ok(Self { folds, dealt: BTreeMap::new() });

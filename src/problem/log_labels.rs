@@ -82,7 +82,7 @@ impl LogLabels {
                 .filter(|curvature| curvature.is_normal())
                 .unwrap_or(1.0),
             largest_scale: peers.largest(extremes[0]).powf(2.0 - power),
-            least_weight: -peers.largest(-extremes[1]),
+            least_weight: peers.least(extremes[1]),
         };
         Ok((Some(labels), peers.total(squares).sqrt()))
     }

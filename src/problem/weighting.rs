@@ -98,7 +98,8 @@ fn hold_out(store: &Store, held_out: HeldOut) -> Result<Weighted> {
         weight[0] = held_out.share(weight[0]);
         total += weight[0];
     })?;
-    let (mean_weight, mut norms) = (total / store.rows() as f64, store.column_norms()?);
+    let (mean_weight, mut norms) =
+        (store.workspace.peers.total(total) / store.all_rows() as f64, store.column_norms()?);
     let growth = (held_out.share(f64::INFINITY) / mean_weight).sqrt();
     norms.iter_mut().for_each(|norm| *norm = NormBound::above(norm.get() * growth));
     let lens = Lens { weights: Some(Arc::new(weights)), scaling: None, norms: Some(norms) };

@@ -100,13 +100,6 @@ impl<'a> Task<'a> {
         &self.store.workspace.peers
     }
 
-    /// Of something that all ranks find.
-    pub fn warn(&self, message: &str) {
-        if self.peers().rank() == 0 {
-            self.store.workspace.observer.warning(message);
-        }
-    }
-
     pub fn streams(&self) -> Streams<'a> {
         Streams::new(self.store, self.outputs(), self.settings.blocks)
     }

@@ -81,10 +81,14 @@ impl Network for World {
         SimpleCommunicator::world().process_at_rank(from as i32).broadcast_into(bytes);
     }
 
-    fn swap(&self, numbers: &mut [f64], to: usize, from: usize) {
+    fn gather(&self, own: &[f64], all: &mut [f64]) {
+        SimpleCommunicator::world().all_gather_into(own, all);
+    }
+
+    fn swap(&self, bytes: &mut [u8], to: usize, from: usize) {
         let world = SimpleCommunicator::world();
         send_receive_replace_into(
-            numbers,
+            bytes,
             &world.process_at_rank(to as i32),
             &world.process_at_rank(from as i32),
         );

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Clock;
 
-/// The most numbers in one message, which bounds the network's own buffers.
-const MESSAGE: usize = 1 << 15;
+/// The most in one message, which bounds the network's own buffers.
+const MESSAGE_BYTES: usize = 1 << 18;
 
 /// What carries numbers between ranks. A failure ends the whole job, so nothing returns one.
 pub(crate) trait Network: Send + Sync {
@@ -22,8 +22,10 @@ pub(crate) trait Network: Send + Sync {
     /// Replaces `bytes` by those of the rank `from`.
     fn broadcast(&self, from: usize, bytes: &mut [u8]);
 
-    /// Sends `numbers` to one rank, and replaces them by what another sends.
-    fn swap(&self, numbers: &mut [f64], to: usize, from: usize);
+    /// Sends `bytes` to one rank, and replaces them by as many that another sends.
+    fn swap(&self, bytes: &mut [u8], to: usize, from: usize);
+    /// Fills `all` with each rank's `own` in turn.
+    fn gather(&self, own: &[f64], all: &mut [f64]);
 }
 
 /// By default, this process alone.
@@ -69,14 +71,36 @@ impl Peers {
     fn exchange<T>(&self, items: &mut [T], exchange: impl Fn(&dyn Network, &mut [T])) {
         if let Some(network) = self.network.as_deref().filter(|network| network.ranks() > 1) {
             self.traffic.bytes.fetch_add(size_of_val(items) as u64, Relaxed);
-            self.traffic
-                .time
-                .time(|| items.chunks_mut(MESSAGE).for_each(|message| exchange(network, message)));
+            self.traffic.time.time(|| {
+                items
+                    .chunks_mut(MESSAGE_BYTES / size_of::<T>())
+                    .for_each(|message| exchange(network, message))
+            });
         }
     }
 
     pub fn sum(&self, numbers: &mut [f64]) {
         self.exchange(numbers, |network, message| network.sum(message));
+    }
+
+    /// The same for numbers that may be mostly zeros. If it is less, only the others are sent, with their places.
+    pub fn sum_changes(&self, numbers: &mut [f64]) {
+        let Some(network) = self.network.as_deref() else { return };
+        let most = self.largest(numbers.iter().filter(|&&number| number != 0.0).count() as f64) as usize;
+        // A sum sends and receives each number twice, and a list has two numbers for each that it holds.
+        if most * self.ranks() >= numbers.len() {
+            return self.sum(numbers);
+        } else if most == 0 {
+            return;
+        }
+        let changes = numbers.iter_mut().enumerate().filter(|own| *own.1 != 0.0);
+        let mut own: Vec<f64> =
+            changes.flat_map(|(place, number)| [place as f64, std::mem::take(number)]).collect();
+        let mut all = vec![0.0; 2 * most * self.ranks()];
+        own.resize(2 * most, 0.0);
+        self.traffic.bytes.fetch_add(size_of_val(&own[..]) as u64, Relaxed);
+        self.traffic.time.time(|| network.gather(&own, &mut all));
+        all.as_chunks().0.iter().for_each(|&[place, number]| numbers[place as usize] += number);
     }
 
     pub fn totals<const N: usize>(&self, mut numbers: [f64; N]) -> [f64; N] {
@@ -108,6 +132,15 @@ impl Peers {
         self.each(number).into_iter().fold(number, f64::max)
     }
 
+    pub fn least(&self, number: f64) -> f64 {
+        -self.largest(-number)
+    }
+
+    /// The sum over the ranks before this one.
+    pub fn total_before(&self, number: f64) -> f64 {
+        self.each(number)[..self.rank()].iter().sum()
+    }
+
     /// The number that the rank `from` gives.
     pub fn take_from(&self, from: usize, number: f64) -> f64 {
         self.total(if from == self.rank() { number } else { 0.0 })
@@ -127,11 +160,16 @@ impl Peers {
         self.exchange(bytes, |network, message| network.broadcast(from, message));
     }
 
-    /// Passes `numbers` one place round the ring of ranks, up or down.
-    pub fn rotate(&self, numbers: &mut [f64], upward: bool) {
-        let (rank, ranks) = (self.rank(), self.ranks());
-        let (above, below) = ((rank + 1) % ranks, (rank + ranks - 1) % ranks);
-        let (to, from) = if upward { (above, below) } else { (below, above) };
-        self.exchange(numbers, |network, message| network.swap(message, to, from));
+    /// Passes `items`, of which all ranks have as many, so many places up the ring of ranks.
+    pub fn rotate<T: bytemuck::Pod>(&self, items: &mut [T], places: usize) {
+        let (to, from) =
+            ((self.rank() + places) % self.ranks(), (self.rank() + self.ranks() - places) % self.ranks());
+        self.exchange(bytemuck::cast_slice_mut(items), |network, message| network.swap(message, to, from));
+    }
+
+    /// Replaces the `bytes` of the ranks 0 and `other`, which have as many, by each other's. No other rank calls it.
+    pub fn trade(&self, bytes: &mut [u8], other: usize) {
+        let partner = other - self.rank();
+        self.exchange(bytes, |network, message| network.swap(message, partner, partner));
     }
 }

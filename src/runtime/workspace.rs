@@ -91,6 +91,13 @@ impl Workspace {
         Self { encoding, ..self.clone() }
     }
 
+    /// Of something that all ranks find.
+    pub fn warn_once(&self, message: &str) {
+        if self.peers.rank() == 0 {
+            self.observer.warning(message);
+        }
+    }
+
     pub fn check_interrupt(&self) -> Result<()> {
         if self.observer.interrupted() { Err(Error::interrupted()) } else { Ok(()) }
     }

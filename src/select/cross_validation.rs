@@ -58,7 +58,7 @@ pub(crate) fn cross_validate(
     let measure = choose_measure(plan.measure, &about, problem)?;
     let folds = Folds::deal(store, about.kind, plan.folds)?;
     let mut lambdas =
-        plan.grid.lambdas((problem.penalty, store.rows()), true, || whole.start_without_weights())?;
+        plan.grid.lambdas((problem.penalty, store.all_rows()), true, || whole.start_without_weights())?;
     // Each fold keeps a few numbers for each feature, and more if it is standardised.
     let each = store.features() * if problem.standardize || problem.has_terms() { 48 } else { 4 }
         + store.workspace.budget.available() / 64;

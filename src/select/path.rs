@@ -40,6 +40,9 @@ pub(crate) fn walk(
         let _held = store.workspace.budget.reserve(arrival.fit.model.cost(), "the model's weights")?;
         take(arrival)
     };
+    // Processors may round a power differently.
+    let lambdas: &[f64] =
+        &Vec::from_iter(lambdas.iter().map(|&lambda| store.workspace.peers.take_from(0, lambda)));
     let is_shared = lambdas.len() * trainers.len() > 1 && shared_path::suits(&trainers[0]);
     let reached = if is_shared {
         shared_path::walk_together(store, trainers, lambdas, &mut take)?

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::model::{Measure, Model, Scored, Tally, score_store};
+use crate::model::{Measure, Model, Scored, Tally, pool, score_store};
 use crate::problem::HeldOut;
 use crate::run::Status;
 use crate::runtime::Workspace;
@@ -82,38 +82,13 @@ impl<'a> Trial<'a> {
     /// One pass, unless the scores came with the fit.
     pub fn add_fold(&mut self, arrival: &Arrival, store: &Store, held_out: HeldOut) -> Result<()> {
         let (fit, locate) = (&arrival.fit, |line| store.header.origins.locate(line));
-        let (mut own, mut place, mut folds) =
-            (Tally::new(&fit.model, Some(self.measure), self.workspace)?, 0, Vec::new());
-        let mut take = |row: Scored| {
-            if place % WINDOW == 0 {
-                held_out.folds.of_rows.read_window(
-                    place,
-                    WINDOW.min(store.rows() - place) as usize,
-                    &mut folds,
-                )?;
-            }
-            let is_held_out = held_out.share(folds[(place % WINDOW) as usize]) == 0.0;
-            place += 1;
-            if is_held_out {
-                own.add(row, &locate).and_then(|()| self.pooled.add(row, &locate))
-            } else {
-                Ok(())
-            }
-        };
-        match arrival.rows.filter(|_| !store.shape().weighted && store.header.labels.kind == LabelKind::One) {
-            None => score_store(&fit.model, store, take),
-            Some((labels, scores)) => {
-                labels.chunks_exact(store.shape().label_width).zip(scores).try_for_each(|(labels, score)| {
-                    take(Scored {
-                        line: 0,
-                        labels: &labels[..1],
-                        spelling: b"",
-                        weight: 1.0,
-                        scores: &[score + store.shape().extras.offset(labels)],
-                    })
-                })
-            }
-        }?;
+        let mut own = Tally::new(&fit.model, Some(self.measure), self.workspace)?;
+        let mut add = |row: Scored| own.add(row, &locate).and_then(|()| self.pooled.add(row, &locate));
+        if self.workspace.peers.ranks() == 1 {
+            score_held_out(arrival, store, held_out, add)?;
+        } else {
+            pool(self.workspace, |give| score_held_out(arrival, store, held_out, give), &mut add)?;
+        }
         let (weight, metrics) = (own.weight(), own.finish(self.workspace)?);
         self.folds.resize(self.folds.len().max(held_out.fold + 1), Default::default());
         self.folds[held_out.fold] = (
@@ -145,14 +120,51 @@ impl<'a> Trial<'a> {
                 measure.name()
             ))
         };
+        // Processors may round differently, and all ranks must choose one lambda.
+        let of_first = |number: f64| self.workspace.peers.take_from(0, number);
         Ok(ValidatedPoint {
             lambda: self.lambda,
-            mean: mean.filter(|mean| mean.is_finite()).ok_or_else(undefined)?,
-            standard_error: (variance / (count.max(2) - 1) as f64).sqrt(),
+            mean: of_first(mean.filter(|mean| mean.is_finite()).ok_or_else(undefined)?),
+            standard_error: of_first((variance / (count.max(2) - 1) as f64).sqrt()),
             nonzero_weights: self.nonzero_weights as f64 / values.len() as f64,
             uncertified_folds: self.uncertified_folds,
             values,
         })
+    }
+}
+
+fn score_held_out(
+    arrival: &Arrival,
+    store: &Store,
+    held_out: HeldOut,
+    mut add: impl FnMut(Scored) -> Result<()>,
+) -> Result<()> {
+    let (fit, mut place, mut folds) = (&arrival.fit, 0, Vec::new());
+    let mut take = |row: Scored| {
+        if place % WINDOW == 0 {
+            held_out.folds.of_rows.read_window(
+                place,
+                WINDOW.min(store.rows() - place) as usize,
+                &mut folds,
+            )?;
+        }
+        let is_held_out = held_out.share(folds[(place % WINDOW) as usize]) == 0.0;
+        place += 1;
+        if is_held_out { add(row) } else { Ok(()) }
+    };
+    match arrival.rows.filter(|_| !store.shape().weighted && store.header.labels.kind == LabelKind::One) {
+        None => score_store(&fit.model, store, take),
+        Some((labels, scores)) => {
+            labels.chunks_exact(store.shape().label_width).zip(scores).try_for_each(|(labels, score)| {
+                take(Scored {
+                    line: 0,
+                    labels: &labels[..1],
+                    spelling: b"",
+                    weight: 1.0,
+                    scores: &[score + store.shape().extras.offset(labels)],
+                })
+            })
+        }
     }
 }
 

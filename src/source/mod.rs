@@ -24,6 +24,7 @@ mod row_batch;
 mod row_weights;
 mod table;
 mod tally;
+mod turn;
 
 pub(crate) use batch::{Batch, Cells, Raw};
 pub(crate) use cell::{Cell, CellReader, text_of, words};
@@ -49,6 +50,7 @@ pub use row_batch::{NewRow, RowBatch};
 pub(crate) use row_weights::RowWeights;
 pub(crate) use table::{Fill, Header, Table, Use};
 pub(crate) use tally::LabelTally;
+pub(crate) use turn::{Division, Turns};
 
 /// A user's text, made short and printable for a message.
 pub(crate) fn quoted(text: &[u8]) -> String {

@@ -97,6 +97,8 @@ pub struct ReadOptions {
     pub decimal: Option<Decimal>,
     /// Whether every row is owed a line of output, so that none may be passed over.
     pub(crate) is_predicting: bool,
+    /// Whether each rank has input of its own, and not a share of the same.
+    pub(crate) is_shard: bool,
 }
 
 /// What a model, or an earlier file, says of the next table. It settles only what the table leaves open.

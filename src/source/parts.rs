@@ -53,6 +53,16 @@ impl Part {
             || (lock(&self.supply).is_none() && self.path != Path::new("-") && self.path.is_file())
     }
 
+    /// The same file again, if it is one.
+    pub(super) fn twin(&self) -> Option<Self> {
+        self.is_file().then(|| Self {
+            path: self.path.clone(),
+            partition: self.partition.clone(),
+            copy: None,
+            supply: Mutex::default(),
+        })
+    }
+
     pub fn open(&self, workspace: &Workspace) -> Result<Source> {
         match (&self.copy, lock(&self.supply).take()) {
             (Some(copy), _) => Source::of_copy(copy, workspace),

@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Read};
 use encoding_rs::Encoding;
 use memchr::{memchr_iter, memrchr, memrchr2};
 
-use super::Source;
+use super::{Source, Turns};
 use crate::error::{Error, IoContext, Result};
 use crate::memory::{Budget, Buffer, KIB, format_size};
 use crate::runtime::Workspace;
@@ -57,6 +57,7 @@ pub(crate) struct PieceReader {
     first: Option<Piece>,
     lines: u64,
     ended: bool,
+    pub turns: Turns,
     workspace: Workspace,
 }
 
@@ -82,6 +83,7 @@ impl PieceReader {
             first: None,
             lines: 0,
             ended: false,
+            turns: Turns::default(),
             workspace: workspace.clone(),
         }
     }
@@ -93,6 +95,21 @@ impl PieceReader {
     /// The lines handed out so far.
     pub fn lines(&self) -> u64 {
         self.lines
+    }
+
+    /// Like [`next`](Self::next), for this rank's pieces. `see` is shown those of the others too, and the reader's name.
+    pub fn next_own(
+        &mut self,
+        piece: &mut Piece,
+        mut see: impl FnMut(&str, &Piece) -> Result<()>,
+    ) -> Result<bool> {
+        while self.next(piece)? {
+            see(&self.name, piece)?;
+            if self.turns.is_own() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Refills `piece`. Returns false at the end of the input.

@@ -1,7 +1,7 @@
 //! A table, whatever its format.
 
 use super::batch::Held;
-use super::{Batch, Decimal, Quote};
+use super::{Batch, Decimal, Quote, Turns};
 use crate::error::Result;
 use crate::memory::Reservation;
 
@@ -22,6 +22,10 @@ pub(super) trait Format: Send {
 
     /// The lines of text, or else the rows, that have been taken.
     fn lines(&self) -> u64;
+    /// Returns whether it will itself pass over the other ranks' rows.
+    fn take_turns(&mut self, _turns: Turns) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -64,6 +68,7 @@ pub(crate) struct Table {
     partition: Vec<String>,
     /// Some columns that must be read, and what looks at each batch for them.
     filter: Option<(Vec<usize>, Filter)>,
+    turns: Turns,
 }
 
 impl Table {
@@ -72,11 +77,15 @@ impl Table {
         let added = partition.iter().filter(|(key, _)| !header.names.contains(key));
         let (keys, partition): (Vec<_>, _) = added.cloned().unzip();
         header.names.extend(keys);
-        Self { name, header, format, partition, filter: None }
+        Self { name, header, format, partition, filter: None, turns: Turns::default() }
     }
 
     pub(super) fn filter_by(&mut self, columns: Vec<usize>, filter: Filter) {
         self.filter = Some((columns, filter));
+    }
+
+    pub fn take_turns(&mut self, turns: Turns) {
+        self.turns = if self.format.take_turns(turns) { Turns::default() } else { turns };
     }
 
     pub fn select(&mut self, uses: &[Use]) -> Result<()> {
@@ -87,8 +96,14 @@ impl Table {
 
     /// Takes the next rows, which are in `batch` once what it returns has been called. None at the end.
     pub fn next(&mut self, batch: &mut Batch) -> Result<Option<Fill>> {
-        batch.clear();
-        let (fill, partition) = (self.format.next(batch)?, self.partition.clone());
+        let fill = loop {
+            batch.clear();
+            let fill = if self.turns.has_ended() { None } else { self.format.next(batch)? };
+            if fill.is_none() || self.turns.is_own() {
+                break fill;
+            }
+        };
+        let partition = self.partition.clone();
         let filter = self.filter.as_ref().map(|filter| filter.1.clone());
         Ok(fill.map(|fill| -> Fill {
             Box::new(move |batch| {

@@ -61,6 +61,16 @@ impl Origins {
         }
     }
 
+    pub fn join(&mut self, other: Self) {
+        let room = if self.files.last().map_or(0, |last| last.1) == self.lines {
+            Self::MAX_NAMED - self.files.len()
+        } else {
+            0
+        };
+        self.files.extend(other.files.into_iter().take(room).map(|(name, end)| (name, self.lines + end)));
+        self.lines += other.lines;
+    }
+
     /// "data.svm, line 7" for a line counted through all the files.
     pub fn locate(&self, line: u64) -> String {
         let mut before = 0;

@@ -22,5 +22,5 @@ pub(crate) use sorter::{Merger, RunWriter, Runs, sort_key};
 pub use write::Conversion;
 pub(crate) use write::{
     Opened, PackedChunk, Provenance, StoreWriter, Written, convert, convert_matrix, gather, gathering_cost,
-    open_or_convert,
+    open_or_convert, value_of,
 };

@@ -249,12 +249,8 @@ impl<'a> Trainer<'a> {
         let is_tuned = self.settings.solver == Solver::DaBcd
             && (self.settings.eta.is_some() || self.settings.sweeps.is_some());
         let has_descended = phases.totals.iter().any(|total| total.phase == Solver::DaBcd.into());
-        if is_tuned
-            && !has_descended
-            && self.settings.checkpoint.is_none()
-            && store.workspace.peers.rank() == 0
-        {
-            store.workspace.observer.warning(
+        if is_tuned && !has_descended && self.settings.checkpoint.is_none() {
+            store.workspace.warn_once(
                 "an exact method made every pass, so --eta and --sweeps did nothing; give --polish off",
             );
         }

@@ -138,3 +138,16 @@ fn every_link_leads_somewhere() {
         }
     }
 }
+
+#[test]
+fn every_help_has_an_example_and_the_short_one_of_fit_fills_one_screen() {
+    let help = |arguments: &str| Folder::new().run(arguments).text();
+    assert!(
+        COMMANDS
+            .iter()
+            .all(|command| help(&format!("{command} --help")).contains(&format!("  bmtrain {command} ")))
+    );
+    let brief = help("fit -h");
+    assert!(brief.lines().count() < 24 && brief.lines().all(|line| line.len() <= 80), "{brief}");
+    assert!(flags_in(&brief).is_subset(&flags_in(&help("fit --help"))));
+}

@@ -132,6 +132,9 @@ fn ranks_agree_on_classes_weights_and_scales() {
     let weighted =
         "--loss multinomial --penalty l2 --standardize --class-weight balanced --precision f64 --tol 1e-7";
     let alone = folder.fit(&format!("data {weighted}"));
+    write_shards(&folder, 3);
+    // Stores of f64 stay so, though they are copied.
+    (0..3).for_each(|rank| _ = folder.run(&format!("convert part-{rank} --precision f64")).text());
     let folder = folder.on_ranks(3);
     check_against(
         &folder,
@@ -140,9 +143,6 @@ fn ranks_agree_on_classes_weights_and_scales() {
         optimum,
         crate::classes::objective,
     );
-    write_shards(&folder, 3);
-    // Stores of f64 stay so, though they are copied.
-    (0..3).for_each(|rank| _ = folder.run(&format!("convert part-{rank} --precision f64")).text());
     let spread = folder.fit(&format!("part-{{rank}}.bm {} {LIMIT}", weighted.replace("--precision f64", "")));
     assert!((number(&spread["primal"]) / number(&alone["primal"]) - 1.0).abs() < 2e-7, "{alone} {spread}");
 }
@@ -189,4 +189,86 @@ fn an_error_on_one_rank_ends_all_with_its_message() {
     fit().fails(1, &["rank 2: cannot read part-2"]);
     assert!(!folder.path("model").exists());
     folder.run("fit data").fails(2, &["--mpi needs --mem-limit"]);
+}
+
+/// Of so many rows that each rank meets several batches, with a category and a fold that only the last rows have.
+fn long_table() -> String {
+    let row = |row: u64| {
+        let (x, town) = ((row * 7919 % 1000) as f64 / 100.0, if row > 29_000 { 9 } else { row % 7 });
+        let x_cell = if row % 50 == 3 { String::new() } else { x.to_string() };
+        format!(
+            "{},{x_cell},t{town},f{}\n",
+            u8::from(x + town as f64 > (row * 104_729 % 16) as f64),
+            row / 8000
+        )
+    };
+    (0..30_000).map(row).fold("y,x,town,fold\n".to_owned(), |all, row| all + &row)
+}
+
+#[test]
+fn every_command_gives_on_three_ranks_what_it_gives_on_one() {
+    let (table, reading) = (long_table(), "--fold-column fold --missing mean");
+    let outcomes = [1, 3].map(|ranks| {
+        let folder = Folder::with_data(&table).on_ranks(ranks);
+        let (header, rows) = table.split_once('\n').unwrap();
+        fs::create_dir(folder.path("parts")).unwrap();
+        for (part, rows) in rows.lines().collect::<Vec<_>>().chunks(7000).enumerate() {
+            folder.write(&format!("parts/{part}.csv"), format!("{header}\n{}\n", rows.join("\n")));
+        }
+        let run = |command: &str| folder.run(&format!("{command} {LIMIT}"));
+        run(&format!("convert data {reading} -o store")).text();
+        folder.run("info store --verify").text();
+        let mut numbers = Vec::new();
+        for data in [format!("data {reading}"), format!("parts {reading}"), "store".into()] {
+            let problem = "--loss logistic --penalty l2 --lambdas 300,3 --tol 1e-11 --json";
+            let points = |command: &str| {
+                run(&format!("{command} {data} {problem}")).json()["points"].as_array().unwrap().clone()
+            };
+            numbers.extend(
+                points("cv -o model")
+                    .iter()
+                    .flat_map(|point| [number(&point["mean"]), number(&point["standard_error"])]),
+            );
+            numbers.extend(points("path").iter().map(|point| number(&point["primal"])));
+        }
+        for data in ["data", "parts", "store"] {
+            let metrics = run(&format!("eval model {data} --json")).json();
+            numbers.extend(["rows", "auc", "log_loss"].map(|name| number(&metrics[name])));
+            numbers.extend(
+                run(&format!("predict model {data} --output probability"))
+                    .text()
+                    .lines()
+                    .map(|line| line.parse::<f64>().unwrap()),
+            );
+        }
+        numbers
+    });
+    assert!(outcomes[0].len() == outcomes[1].len() && outcomes[0].len() > 90_000);
+    for (place, (one, three)) in outcomes[0].iter().zip(&outcomes[1]).enumerate() {
+        assert!((one / three - 1.0).abs() < 1e-4, "{place}: {one} {three}");
+    }
+}
+
+#[test]
+fn sorted_shards_take_few_more_passes_than_one_rank_and_keep_their_lines() {
+    let folder = Folder::new();
+    Synthetic::new(60_000, 60_000, 100).write(fs::File::create(folder.path("data")).unwrap()).unwrap();
+    write_shards(&folder, 4);
+    let flags = "--loss logistic --penalty l2 --polish off --mem-limit 64M --threads 1";
+    let alone = folder.fit(&format!("data {flags}"));
+    let folder = folder.on_ranks(4);
+    for data in ["data", "part-{rank}"] {
+        let report = folder.fit(&format!("{data} {flags}"));
+        assert!(
+            report["status"] == "converged" && number(&report["passes"]) <= 2.0 * number(&alone["passes"]),
+            "{alone} {report}"
+        );
+        assert!(number(&report["dual"]) <= number(&alone["primal"]) && report["rows"] == 60_000);
+    }
+    (0..4).for_each(|rank| {
+        folder.write(&format!("part-{rank}"), if rank == 2 { "1 1:1\n-4 1:2\n" } else { "2 1:1\n3 1:2\n" })
+    });
+    folder
+        .run(&format!("fit part-{{rank}} -o model --loss poisson {LIMIT}"))
+        .fails(1, &["part-2, line 2: the label is -4"]);
 }

@@ -16,7 +16,7 @@ pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
 }
 
-/// With a number of ranks, its fits run under `mpirun`.
+/// With a number of ranks, its commands that can run under `mpirun`.
 pub struct Folder(tempfile::TempDir, Option<usize>);
 
 pub struct Ran {
@@ -112,8 +112,10 @@ impl Folder {
 
     /// `arguments` are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
-        let (binary, ranks) =
-            (env!("CARGO_BIN_EXE_bmtrain"), self.1.filter(|_| arguments.starts_with("fit")));
+        let (binary, ranks) = (
+            env!("CARGO_BIN_EXE_bmtrain"),
+            self.1.filter(|_| !["export", "info"].iter().any(|alone| arguments.starts_with(alone))),
+        );
         let mut command = self.prepare(Command::new(ranks.map_or(binary, |_| "mpirun")));
         if let Some(ranks) = ranks {
             command.args(MPIRUN.split(' ')).args(["-n", &ranks.to_string(), binary]);

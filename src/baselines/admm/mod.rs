@@ -118,7 +118,7 @@ impl<'a> Admm<'a> {
             (read, share) = (read + sampled / all, share * task.settings.sample_growth.unwrap_or(SAMPLING.1));
         }
         if read == 0.0 {
-            task.warn("sampled-admm sampled nothing, so it runs as admm; give a smaller --sample, more --blocks, or more passes");
+            task.store.workspace.warn_once("sampled-admm sampled nothing, so it runs as admm; give a smaller --sample, more --blocks, or more passes");
         }
         (self.factors, progress.passes) = (factors, progress.passes + read.ceil() as u64);
         Ok(())

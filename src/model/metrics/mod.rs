@@ -12,8 +12,8 @@ pub use measure::Measure;
 use measure::{Family, Reading};
 use serde::Serialize;
 
-use super::scoring::{Locate, Scored};
-use super::{Inputs, Model, Order, score_inputs};
+use super::scoring::{Locate, Scored, score_inputs};
+use super::{Inputs, Model, Order, score_together};
 use crate::error::{Error, Result};
 use crate::runtime::Workspace;
 use crate::source::MISSING_LABEL;
@@ -162,9 +162,25 @@ impl<'a> Tally<'a> {
 
 /// Every row counts once, unless a column of weights is named or the caller has weighed it.
 pub(crate) fn evaluate(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
+    tally_rows(model, inputs, workspace, |take| score_inputs(model, inputs, Order::Any, workspace, take))
+}
+
+/// The same where all ranks call it, and divide the input.
+pub(crate) fn evaluate_together(model: &Model, inputs: Inputs, workspace: &Workspace) -> Result<Metrics> {
+    tally_rows(model, inputs, workspace, |take| score_together(model, inputs, Order::Any, workspace, take))
+}
+
+type Take<'a> = &'a mut (dyn FnMut(Scored, Locate) -> Result<()> + Send);
+
+fn tally_rows(
+    model: &Model,
+    inputs: Inputs,
+    workspace: &Workspace,
+    score: impl FnOnce(Take) -> Result<()>,
+) -> Result<Metrics> {
     let mut tally = Tally::new(model, None, workspace)?;
     let is_weighted = inputs.options.weight_column.is_some() || inputs.input.has_batches();
-    score_inputs(model, inputs, Order::Any, workspace, |row, locate| {
+    score(&mut |row, locate| {
         tally.add(Scored { weight: if is_weighted { row.weight } else { 1.0 }, ..row }, locate)
     })?;
     if tally.rows == 0 {

@@ -1,9 +1,13 @@
 //! Scores the rows of text or of a store, within the budget.
 
+mod pool;
+mod ranks;
 mod scored;
 mod scorer;
 mod stores;
 
+pub(crate) use pool::pool;
+pub(crate) use ranks::score_together;
 pub(crate) use scored::{Locate, Scored};
 use scorer::Scorer;
 pub(crate) use stores::score_store;
@@ -13,7 +17,7 @@ use super::Model;
 use crate::error::{Error, Result};
 use crate::problem::OutputKind;
 use crate::runtime::Workspace;
-use crate::source::{Fileset, Input, ReadOptions, warn_of_idle_flags};
+use crate::source::{Fileset, Input, Part, ReadOptions, Turns, warn_of_idle_flags};
 use crate::store::Opened;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,21 +37,47 @@ pub(crate) struct Inputs<'a> {
 /// Hands the scored rows of `input` to `take`.
 pub(crate) fn score_inputs(
     model: &Model,
-    Inputs { input, options }: Inputs,
+    inputs: Inputs,
     order: Order,
     workspace: &Workspace,
     mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
 ) -> Result<()> {
-    workspace.observer.begin("scoring", input.size()?);
-    options.validate()?;
-    let multi_label = model.about.kind == OutputKind::Sets;
-    let options = &ReadOptions { multi_label, is_predicting: order == Order::Input, ..options.clone() };
-    let expected = model.schema.as_ref().map(|schema| schema.expected()).unwrap_or_default();
+    let (input, options) = (inputs.input, &for_scoring(model, inputs, order, workspace)?);
     if let Some(fileset) = Fileset::open(input.paths(), workspace)? {
         return Scorer::new(model, workspace)?.score_genotypes(&fileset, options, take);
     }
     options.refuse_phenotypes(input.name())?;
-    input.parts()?.iter().try_for_each(|part| match Opened::open(part, options, &expected, workspace)? {
+    input.parts()?.iter().try_for_each(|part| {
+        score_part(model, (part, Turns::default()), options, order, workspace, &mut take)
+    })
+}
+
+/// Begins the stage, and completes the options.
+fn for_scoring(
+    model: &Model,
+    Inputs { input, options }: Inputs,
+    order: Order,
+    workspace: &Workspace,
+) -> Result<ReadOptions> {
+    workspace.observer.begin("scoring", input.size()?);
+    let multi_label = model.about.kind == OutputKind::Sets;
+    options.validate().map(|()| ReadOptions {
+        multi_label,
+        is_predicting: order == Order::Input,
+        ..options.clone()
+    })
+}
+
+fn score_part(
+    model: &Model,
+    (part, turns): (&Part, Turns),
+    options: &ReadOptions,
+    order: Order,
+    workspace: &Workspace,
+    mut take: impl FnMut(Scored, Locate) -> Result<()> + Send,
+) -> Result<()> {
+    let expected = model.schema.as_ref().map(|schema| schema.expected()).unwrap_or_default();
+    match Opened::open(part, options, &expected, workspace)?.in_turns(turns) {
         Opened::Libsvm(_) | Opened::Table(_) | Opened::Batches(_)
             if model.schema.as_ref().is_some_and(|schema| schema.variants.is_some()) =>
         {
@@ -77,6 +107,12 @@ pub(crate) fn score_inputs(
                 .names_columns()
                 .then_some("naming columns");
             warn_of_idle_flags(flags.into_iter(), store.name(), "a store", workspace);
+            let store = match turns.ranks() {
+                1 => *store,
+                ranks if store.chunk_count() >= ranks => store.into_share()?,
+                _ if workspace.peers.rank() == 0 => *store,
+                _ => return Ok(()),
+            };
             let take = |row: Scored| take(row, &|line| store.header.origins.locate(line));
             if order == Order::Any {
                 score_store(model, &store, take)
@@ -84,5 +120,5 @@ pub(crate) fn score_inputs(
                 score_store_in_order(model, &store, take)
             }
         }
-    })
+    }
 }

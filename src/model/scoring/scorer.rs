@@ -122,7 +122,7 @@ impl<'a> Scorer<'a> {
             .lanes(budget.available() / 2, Piece::COST + RowBuilder::COST + (3 + outputs) * MIB);
         if lanes == 1 || outputs > MOST_BUFFERED_OUTPUTS {
             let (mut piece, mut parser, mut room) = lane(1)?;
-            while reader.next(&mut piece)? {
+            while reader.next_own(&mut piece, |_, _| Ok(()))? {
                 parser.parse(
                     &name,
                     &piece,
@@ -135,7 +135,7 @@ impl<'a> Scorer<'a> {
         let buffered = |_| Ok((lane(lanes)?, Waiting::new(self.workspace)?));
         relay(
             &mut (0..lanes).map(buffered).collect::<Result<Vec<_>>>()?,
-            |((piece, ..), _)| reader.next(piece),
+            |((piece, ..), _)| reader.next_own(piece, |_, _| Ok(())),
             |((piece, parser, room), waiting)| {
                 parser.parse(
                     &name,

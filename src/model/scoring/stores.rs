@@ -5,6 +5,7 @@ use super::scorer::Scorer;
 use crate::error::{Error, Result};
 use crate::matrix::Rows;
 use crate::model::Model;
+use crate::runtime::Workspace;
 use crate::store::{Merger, RunWriter, Store};
 
 /// Scores the rows of a store, in its own order.
@@ -52,24 +53,43 @@ pub(crate) fn score_store(
 pub(super) fn score_store_in_order(
     model: &Model,
     store: &Store,
-    mut take: impl FnMut(Scored) -> Result<()>,
+    take: impl FnMut(Scored) -> Result<()>,
 ) -> Result<()> {
-    let (workspace, budget) = (&store.workspace, &store.workspace.budget);
-    let mut runs = RunWriter::new(
-        workspace,
-        budget.available().saturating_sub(Model::cost_of(store.features(), model.outputs())) / 4,
-    )?;
-    score_store(model, store, |row| {
-        runs.push(row.line, size_of_val(row.scores))?.copy_from_slice(bytemuck::cast_slice(row.scores));
-        Ok(())
-    })?;
-    let (mut merger, mut scores) =
-        (Merger::new(runs.finish()?, workspace, budget.available() / 2)?, vec![0.0; model.outputs()]);
-    while let Some((line, payload)) = merger.peek() {
-        bytemuck::cast_slice_mut(&mut scores).copy_from_slice(payload);
-        take(Scored { line, labels: &[], spelling: b"", weight: 1.0, scores: &scores })?;
-        workspace.check_interrupt()?;
-        merger.advance()?;
+    let workspace = &store.workspace;
+    let room =
+        workspace.budget.available().saturating_sub(Model::cost_of(store.features(), model.outputs())) / 4;
+    let mut sorted = Sorted::new(workspace, room)?;
+    score_store(model, store, |row| sorted.add(row))?;
+    sorted.drain(model.outputs(), workspace, take)
+}
+
+/// Puts scores in the order of their lines.
+pub(super) struct Sorted(RunWriter);
+
+impl Sorted {
+    pub fn new(workspace: &Workspace, room: usize) -> Result<Self> {
+        RunWriter::new(workspace, room).map(Self)
     }
-    Ok(())
+
+    pub fn add(&mut self, row: Scored) -> Result<()> {
+        self.0.push(row.line, size_of_val(row.scores))?.copy_from_slice(bytemuck::cast_slice(row.scores));
+        Ok(())
+    }
+
+    pub fn drain(
+        self,
+        outputs: usize,
+        workspace: &Workspace,
+        mut take: impl FnMut(Scored) -> Result<()>,
+    ) -> Result<()> {
+        let (mut merger, mut scores) =
+            (Merger::new(self.0.finish()?, workspace, workspace.budget.available() / 2)?, vec![0.0; outputs]);
+        while let Some((line, payload)) = merger.peek() {
+            bytemuck::cast_slice_mut(&mut scores).copy_from_slice(payload);
+            take(Scored { line, labels: &[], spelling: b"", weight: 1.0, scores: &scores })?;
+            workspace.check_interrupt()?;
+            merger.advance()?;
+        }
+        Ok(())
+    }
 }

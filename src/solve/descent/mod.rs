@@ -12,7 +12,7 @@ use rand_pcg::Pcg64Mcg;
 pub(crate) use steps::Steps;
 pub(super) use steps::{Momentum, Observed};
 
-use super::subproblem::{Movement, Subproblem, useful_copies};
+use super::subproblem::{Meetings, Movement, Subproblem, useful_copies};
 use crate::certify::{Cost, Rounding, RunningError, SavedSums};
 use crate::error::Result;
 use crate::memory::{Buffer, MIB};
@@ -29,6 +29,8 @@ pub(crate) struct BlockDescent<'a> {
     pub subproblem: Subproblem<'a>,
     /// For the other threads, if they step rows too.
     copies: Vec<Subproblem<'a>>,
+    /// With other ranks, if there is the memory.
+    meetings: Option<Meetings<'a>>,
     /// The model that the last pass ended on. The next pass measures it.
     pub latest: Buffer<f64>,
     pub centre: Centre<'a>,
@@ -68,17 +70,29 @@ impl<'a> BlockDescent<'a> {
         // On disk, so that the blocks are the same with it and without.
         let mu = mu.filter(SavedSums::is_fresh).map(|mu| mu.column().copy_to_disk()).transpose()?;
         let (centre, each) = (Centre::new(task)?, Subproblem::cost(task.objective, task.features()));
-        let affordable =
-            task.budget().available().saturating_sub(2 * MIB) / (each + 4 * task.streams().least_cost());
+        let for_meetings = Meetings::cost(task);
+        let affordable = task.budget().available().saturating_sub(2 * MIB + for_meetings.unwrap_or(0))
+            / (each + 4 * task.streams().least_cost());
         let wanted = useful_copies(task).map(|copies| copies.min(affordable).max(1));
-        let stream = open(each * wanted.unwrap_or(1), wanted)?;
+        let stream = open(each * wanted.unwrap_or(1) + for_meetings.unwrap_or(0), wanted)?;
         // All ranks must scale their steps alike.
-        let count = -task.peers().largest(-(wanted.unwrap_or(1).min(stream.lanes()) as f64)) as usize;
+        let count = task.peers().least(wanted.unwrap_or(1).min(stream.lanes()) as f64) as usize;
+        let spread = count
+            * if for_meetings.is_some() && Meetings::has_own_spreads(task) {
+                1
+            } else {
+                task.peers().ranks()
+            };
         let mut descent = Self {
-            subproblem: Subproblem::new(task, stream.block_rows(), count)?,
+            subproblem: Subproblem::new(task, stream.block_rows(), spread)?,
             copies: (1..count)
-                .map(|_| Subproblem::new(task, stream.block_rows(), count))
+                .map(|_| Subproblem::new(task, stream.block_rows(), spread))
                 .collect::<Result<_>>()?,
+            meetings: for_meetings
+                .map(|_| {
+                    Meetings::new(task, if count > 1 { stream.blocks() / count } else { stream.segments() })
+                })
+                .transpose()?,
             order: stream.order()?,
             passes_to_rebuild: if task.columns.are_filled() && mu.is_none() {
                 0
@@ -101,6 +115,7 @@ impl<'a> BlockDescent<'a> {
 
     pub fn persist(&mut self, archive: &mut Archive) -> Result<()> {
         self.subproblem.persist(archive)?;
+        self.meetings.iter_mut().try_for_each(|meetings| meetings.persist(archive))?;
         self.centre.persist(archive)?;
         self.order.persist(archive)?;
         archive.items(&mut self.latest)?;
@@ -138,6 +153,7 @@ impl<'a> BlockDescent<'a> {
         )?;
         self.passes_to_rebuild = PASSES_BETWEEN_REBUILDS;
         self.restart_error()?;
+        self.subproblem.average_over(task);
         self.offer(progress, loss).map(drop)
     }
 
@@ -150,24 +166,39 @@ impl<'a> BlockDescent<'a> {
         let (task, latest, sweeps) = (self.task, &self.latest[..], self.task.settings.sweeps());
         let is_held = self.is_held;
         let measure = |rows: &_| if is_held { f64::INFINITY } else { task.objective.loss_of(latest, rows) };
+        self.meetings.iter_mut().for_each(|meetings| self.subproblem.begin_meetings(meetings));
+        let (segments, mut done) = (self.stream.segments(), 0);
+        // Ranks that meet more often than they have blocks solve those in parts.
+        let part = self.meetings.as_ref().map_or(usize::MAX, |meetings| segments / meetings.rounds());
         let loss = if !self.copies.is_empty() {
             self.subproblem.sweep_together(
                 &mut self.copies,
                 (task, &mut self.stream, &self.order),
-                &mut self.random,
+                (&mut self.random, self.meetings.as_mut()),
                 measure,
             )
         } else {
             self.stream.sweep(&self.order, Duals::Update(&task.columns.duals), measure, |_, block| {
                 task.columns.note_labels(block)?;
-                self.subproblem.solve(block, sweeps, &mut self.random, |subproblem| {
-                    after_sweep(&mut self.centre, &self.steps, subproblem)
-                })
+                for block in block.chunks_mut(part) {
+                    self.subproblem.solve(block, sweeps, &mut self.random, |subproblem| {
+                        after_sweep(&mut self.centre, &self.steps, subproblem)
+                    })?;
+                    if let Some(meetings) = &mut self.meetings {
+                        done += block.len();
+                        meetings.count(block);
+                        self.subproblem.attend(meetings, done as f64 / segments as f64);
+                    }
+                }
+                Ok(())
             })
         }?;
+        if self.meetings.is_none() {
+            self.subproblem.average_over(task);
+        }
         task.columns.mark_filled();
         self.passes_to_rebuild -= 1;
-        let movement = self.subproblem.take_movement(task);
+        let movement = self.subproblem.take_movement(task, self.all_copies());
         self.error.add_pass(&task.certifier(), sweeps, movement.weighted_squares, self.all_copies());
         let (cost, survey) = self.offer(progress, loss)?;
         Ok(Sweep { cost, survey, movement })
@@ -191,7 +222,6 @@ impl<'a> BlockDescent<'a> {
         progress.blocks = progress.blocks.max(self.task.all_blocks(self.stream.blocks()));
         let cost = self.task.certifier().cost(&self.latest, own_loss);
         progress.offer_model(&self.latest, cost)?;
-        self.subproblem.average_over(self.task);
         self.subproblem.settle();
         let (survey, judgement) = self.centre.survey(&self.steps, &self.subproblem, self.rounding())?;
         progress.offer_bound(judgement);

@@ -4,14 +4,16 @@
 //! copies are averaged. By convexity the dual rises, and nothing depends on timing. Rounds are short, so no thread
 //! works long from stale weights; the price is a step that is stiffer by the number of threads.
 
+use std::sync::Mutex;
+
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use super::Subproblem;
+use super::{Meetings, Subproblem};
 use crate::error::Result;
 use crate::matrix::{Layout, Rows, vectorized};
 use crate::run::{Solver, Task};
-use crate::runtime::in_lanes;
+use crate::runtime::{in_lanes, lock};
 use crate::store::{BlockOrder, BlockStream, Duals};
 
 /// A thread steps this many entries for each feature between two averages, which then take a twentieth of its time.
@@ -45,10 +47,10 @@ impl<'a> Subproblem<'a> {
         &mut self,
         copies: &mut [Self],
         (task, stream, order): (&Task, &mut BlockStream, &BlockOrder),
-        random: &mut Pcg64Mcg,
+        (random, meetings): (&mut Pcg64Mcg, Option<&mut Meetings>),
         measure: impl Fn(&Rows) -> f64 + Sync,
     ) -> Result<f64> {
-        let (cells, reach) = (self.prox_inputs.cells(), self.reach);
+        let (cells, reach, meetings) = (self.prox_inputs.cells(), self.reach, meetings.map(Mutex::new));
         in_lanes(copies, |_, copy| {
             copy.prox_inputs
                 .cells()
@@ -71,9 +73,24 @@ impl<'a> Subproblem<'a> {
             |(own, random, total), block| {
                 *total += block.iter().map(|segment| measure(segment.rows)).sum::<f64>();
                 task.columns.note_labels(block)?;
+                meetings.iter().for_each(|meetings| lock(meetings).count(block));
                 own.solve(block, task.settings.sweeps(), random, |_| Ok(()))
             },
-            |lanes| average(lanes.iter_mut().map(|lane| lane.0.prox_inputs.cells()).collect()),
+            |lanes, share| {
+                average(lanes.iter_mut().map(|lane| lane.0.prox_inputs.cells()).collect())?;
+                let (first, others) = lanes.split_at_mut(1);
+                if meetings
+                    .as_ref()
+                    .is_some_and(|meetings| lock(meetings).hold(share, &mut first[0].0.prox_inputs))
+                {
+                    for other in others {
+                        let cells =
+                            other.0.prox_inputs.cells().into_iter().zip(first[0].0.prox_inputs.cells());
+                        cells.for_each(|(own, given)| own.copy_from_slice(given));
+                    }
+                }
+                Ok(())
+            },
         )?;
         let total = lanes.iter().map(|lane| lane.2).sum();
         copies.iter_mut().for_each(|copy| self.movement.absorb(std::mem::take(&mut copy.movement)));

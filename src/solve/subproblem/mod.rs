@@ -10,6 +10,7 @@
 
 mod copies;
 mod delegate;
+mod meetings;
 mod prox_inputs;
 mod split;
 mod termed;
@@ -18,6 +19,7 @@ use std::ops::Range;
 
 pub(super) use copies::useful_copies;
 use delegate::Delegate;
+pub(super) use meetings::Meetings;
 pub(crate) use prox_inputs::Movement;
 use prox_inputs::ProxInputs;
 use rand::seq::SliceRandom;
@@ -66,20 +68,12 @@ impl<'a> Subproblem<'a> {
             + objective.structure.as_ref().map_or(0, |_| Split::cost(features, objective.outputs))
     }
 
-    /// Ranks, and `copies` on each, step their rows side by side, each as if all the others made the same change (CoCoA's
+    /// So many `copies`, on threads or on ranks, step their rows side by side, each as if all the others made the same change (CoCoA's
     /// scaling). By convexity the dual then rises when their prox inputs are [averaged](Self::average_over).
     pub fn new(task: &Task<'a>, block_rows: usize, copies: usize) -> Result<Self> {
         let split =
             task.objective.structure.as_ref().map(|structure| Split::new(task, structure)).transpose()?;
-        Ok(Self {
-            split,
-            ..Self::with_penalty(
-                task,
-                task.objective.penalty,
-                (task.peers().ranks() * copies) as f64,
-                block_rows,
-            )?
-        })
+        Ok(Self { split, ..Self::with_penalty(task, task.objective.penalty, copies as f64, block_rows)? })
     }
 
     /// For methods that take the penalty in a step of its own.
@@ -176,6 +170,15 @@ impl<'a> Subproblem<'a> {
         }
     }
 
+    pub(in crate::solve) fn begin_meetings(&mut self, meetings: &mut Meetings) {
+        meetings.begin_pass(&mut self.prox_inputs);
+    }
+
+    /// Once this `share` of a pass is done.
+    pub(in crate::solve) fn attend(&mut self, meetings: &mut Meetings, share: f64) {
+        meetings.hold(share, &mut self.prox_inputs);
+    }
+
     /// Brings the weights up to date with the prox inputs.
     pub fn settle(&mut self) {
         self.split.iter_mut().for_each(|split| split.settle(&mut self.prox_inputs));
@@ -189,13 +192,13 @@ impl<'a> Subproblem<'a> {
     }
 
     /// The movement of all ranks since this was last called.
-    pub fn take_movement(&mut self, task: &Task) -> Movement {
+    pub fn take_movement(&mut self, task: &Task, copies: f64) -> Movement {
         let Movement { rows, squares, weighted_squares, energy, stiffness } =
             std::mem::take(&mut self.movement);
         let [rows, squares, weighted_squares, energy, stiffness] =
             task.peers().totals([rows, squares, weighted_squares, energy, stiffness]);
         // The intercept's step is set as a share of this, so the copies' factor would compound from pass to pass.
-        Movement { rows, squares, weighted_squares, energy, stiffness: stiffness / self.prox_inputs.spread }
+        Movement { rows, squares, weighted_squares, energy, stiffness: stiffness / copies }
     }
 
     /// Sweeps up to `sweeps` times, or until one moves the weights far less than the first did.

@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::memory::{KIB, MIB, Reservation};
 use crate::runtime::{FileReader, Workspace};
 use crate::source::table::Format;
-use crate::source::{Batch, Fill, Header, Source, Use};
+use crate::source::{Batch, Fill, Header, Source, Turns, Use};
 
 /// What a byte of the footer takes once decoded.
 const FOOTER_GROWTH: usize = 8;
@@ -30,6 +30,7 @@ pub(crate) struct Parquet {
     header: Header,
     selection: Selection,
     next_group: usize,
+    turns: Turns,
     group: Option<Group>,
     workspace: Workspace,
     _footer: Reservation,
@@ -101,6 +102,7 @@ impl Parquet {
             header,
             selection,
             next_group: 0,
+            turns: Turns::default(),
             group: None,
             workspace,
             _footer,
@@ -220,8 +222,20 @@ impl Format for Parquet {
             if self.next_group == self.metadata.metadata().num_row_groups() {
                 return Ok(None);
             }
-            (self.group, self.next_group) = (Some(self.open_group(self.next_group)?), self.next_group + 1);
+            if self.turns.is_own() {
+                self.group = Some(self.open_group(self.next_group)?);
+            } else {
+                self.selection.rows +=
+                    self.metadata.metadata().row_group(self.next_group).num_rows().max(0) as u64;
+            }
+            self.next_group += 1;
         }
+    }
+
+    fn take_turns(&mut self, turns: Turns) -> bool {
+        let has_enough = turns.ranks() > 1 && self.metadata.metadata().num_row_groups() >= turns.ranks();
+        self.turns = if has_enough { turns } else { Turns::default() };
+        has_enough
     }
 
     fn lines(&self) -> u64 {

@@ -112,7 +112,7 @@ impl Store {
     }
 
     /// This rank's run of the chunks, of which there must be one for each rank.
-    pub(in crate::store) fn into_share(mut self) -> Result<Self> {
+    pub fn into_share(mut self) -> Result<Self> {
         let (peers, count) = (&self.workspace.peers, self.chunks.len());
         let [start, end] = [peers.rank(), peers.rank() + 1].map(|rank| rank * count / peers.ranks());
         let (own, before) = (self.rows_of(start..end), self.header.rows);
@@ -330,6 +330,15 @@ impl Store {
             }
             Ok(())
         })
+    }
+
+    /// Fills `bytes` with a chunk as it is stored.
+    pub(in crate::store) fn read_stored(&self, chunk: usize, bytes: &mut Buffer<u8>) -> Result<ChunkEntry> {
+        let entry = self.chunks[chunk];
+        bytes
+            .set_len(entry.section.len as usize)
+            .and_then(|()| self.container.read_into(entry.section, bytes))
+            .map(|()| entry)
     }
 
     /// Reads every byte against its checksum, and decodes it.

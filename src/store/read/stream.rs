@@ -272,14 +272,15 @@ impl<'a> BlockStream<'a> {
     }
 
     /// Like [`sweep`](Self::sweep), with a thread for each of `states` that reads and solves blocks of its own. In a
-    /// round each takes `share` blocks, and then they `meet`.
+    /// round each takes `share` blocks, and then they `meet`,
+    /// which is told how much of the pass is done.
     pub fn sweep_in_rounds<S: Send>(
         &mut self,
         (order, share): (&BlockOrder, usize),
         duals: Duals,
         states: &mut [S],
         solve: impl Fn(&mut S, &mut [Segment]) -> Result<()> + Sync,
-        meet: impl Fn(&mut [S]) -> Result<()>,
+        meet: impl Fn(&mut [S], f64) -> Result<()>,
     ) -> Result<()> {
         let (shelf, turns, count) = (&self.shelf, order.segments.len(), states.len());
         let segment_at =
@@ -305,7 +306,7 @@ impl<'a> BlockStream<'a> {
                 }
                 Ok(())
             })?;
-            meet(states)?;
+            meet(states, ((first + share * count) as f64 / blocks as f64).min(1.0))?;
         }
         shelf.end_pass(duals)
     }

@@ -22,8 +22,8 @@ pub struct Conversion {
     pub row_weights: Option<PathBuf>,
     /// What the columns of a table are for, and how its text is written.
     pub reading: ReadOptions,
-    /// Whether each rank has input of its own, and not a share of the same.
-    pub(crate) is_shard: bool,
+    /// Whether shards keep their rows, as files that go with their lines need.
+    pub(crate) keeps_shards: bool,
     /// Whether a store of f64 that must be copied keeps them, whatever `precision` says.
     pub(crate) keeps_precision: bool,
     /// Whether chunks must be as format version 1 has them, which is how its checkpoints know their data.

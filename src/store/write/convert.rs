@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use super::assemble::assemble;
+use super::collect::collect;
 use super::opened::Opened;
 use super::ranks::{can_share_chunks, require_same};
 use super::spool::{Spool, Spooled};
@@ -12,7 +13,7 @@ use crate::encode::Learnt;
 use crate::error::{Error, Result};
 use crate::matrix::Precision;
 use crate::runtime::Workspace;
-use crate::source::{Fileset, Input, LabelKind, Part, RowBatch};
+use crate::source::{Division, Fileset, Input, LabelKind, RowBatch};
 use crate::store::{Store, Written};
 
 /// The entries of a matrix that are copied at once.
@@ -20,6 +21,22 @@ const MATRIX_BATCH: usize = 1 << 13;
 
 /// Writes the rows of `input`, text or stores, to `out` as one store.
 pub(crate) fn convert(
+    input: &Input,
+    conversion: &Conversion,
+    out: impl Write + Send,
+    out_name: &str,
+    workspace: &Workspace,
+) -> Result<Written> {
+    if workspace.peers.ranks() == 1 {
+        return convert_own(input, conversion, out, out_name, workspace);
+    }
+    let file = workspace.scratch_file()?;
+    convert_own(input, conversion, &file, file.name(), workspace)?;
+    collect(&Store::open(file, workspace)?, out, out_name)
+}
+
+/// The same for this rank's share of the rows.
+fn convert_own(
     input: &Input,
     conversion: &Conversion,
     out: impl Write + Send,
@@ -52,7 +69,6 @@ pub(crate) fn open_or_convert(
     }
     let is_ready = |store: &Store| {
         (map.is_none() || map == store.header.fourier)
-            && can_share_chunks(store, conversion.is_shard)
             && conversion.row_weights.is_none()
             && !(conversion.reading.multi_label && store.header.labels.kind == LabelKind::One)
     };
@@ -66,7 +82,11 @@ pub(crate) fn open_or_convert(
     };
     let conversion = &Conversion { precision, ..conversion.clone() };
     let ready = if let Opened::Store(store) = &inputs.first {
-        Some(store).filter(|store| inputs.parts.len() == 1 && is_ready(store))
+        Some(store).filter(|store| {
+            inputs.division.parts.len() == 1
+                && can_share_chunks(store, inputs.division.is_apart)
+                && is_ready(store)
+        })
     } else {
         None
     };
@@ -114,7 +134,7 @@ where
     E: Iterator<Item = (u32, f64)>,
 {
     const NAME: &str = "the matrix";
-    let mut spool = Spool::new(conversion, None, false, workspace)?;
+    let mut spool = Spool::new(conversion, None, (false, false), workspace)?;
     let mut rows = rows.peekable();
     // The matrix may not leave this thread.
     let next_batch = || {
@@ -127,13 +147,13 @@ where
         Some(batch)
     };
     spool.add_batches_in_turn(NAME, std::iter::from_fn(next_batch))?;
-    temporary_store(with_rows(spool.finish(0)?, NAME)?, NAME.into(), conversion, workspace)
+    temporary_store(with_rows(spool.finish(0)?, NAME, workspace)?, NAME.into(), conversion, workspace)
 }
 
 /// The files to convert, with the first one open.
 struct Inputs {
     name: String,
-    parts: Vec<Part>,
+    division: Division,
     first: Opened,
     learnt: Option<Learnt>,
 }
@@ -142,30 +162,45 @@ impl Inputs {
     fn open(input: &Input, conversion: &Conversion, workspace: &Workspace) -> Result<Self> {
         conversion.reading.validate()?;
         conversion.reading.refuse_phenotypes(input.name())?;
-        let mut parts = input.parts()?;
+        let mut division = Division::new(
+            input.parts()?,
+            conversion.reading.is_shard,
+            conversion.row_weights.is_none(),
+            &workspace.peers,
+        );
         workspace.observer.begin("reading", input.size()?);
-        let learnt = survey(&mut parts, conversion, workspace)?;
-        let first = parts.first().ok_or_else(|| Error::usage("no data was given"))?;
-        let first = Opened::open(first, &conversion.reading, &expected_of(&learnt), workspace)?;
-        Ok(Self { name: input.name().into(), parts, first, learnt })
+        let learnt = survey(&mut division, conversion, workspace)?;
+        let first = division.parts.first().ok_or_else(|| Error::usage("no data was given"))?;
+        let first = Opened::open(first, &conversion.reading, &expected_of(&learnt), workspace)?
+            .in_turns(division.turns(&workspace.peers));
+        Ok(Self { name: input.name().into(), division, first, learnt })
     }
 
     fn spool(self, conversion: &Conversion, feature_bytes: usize, workspace: &Workspace) -> Result<Spooled> {
-        let mut spool =
-            Spool::new(conversion, self.learnt, matches!(self.first, Opened::Table(_)), workspace)?;
+        let mut spool = Spool::new(
+            conversion,
+            self.learnt,
+            (matches!(self.first, Opened::Table(_)), self.division.is_apart),
+            workspace,
+        )?;
         spool.add(self.first, &conversion.reading)?;
-        for part in &self.parts[1..] {
+        for part in &self.division.parts[1..] {
             spool.add(
-                Opened::open(part, &conversion.reading, &spool.expected(), workspace)?,
+                Opened::open(part, &conversion.reading, &spool.expected(), workspace)?
+                    .in_turns(self.division.turns(&workspace.peers)),
                 &conversion.reading,
             )?;
         }
-        with_rows(spool.finish(feature_bytes)?, &self.name)
+        with_rows(spool.finish(feature_bytes)?, &self.name, workspace)
     }
 }
 
-fn with_rows(spooled: Spooled, name: &str) -> Result<Spooled> {
-    if spooled.counts.rows == 0 { Err(Error::input(format!("{name} has no rows"))) } else { Ok(spooled) }
+fn with_rows(spooled: Spooled, name: &str, workspace: &Workspace) -> Result<Spooled> {
+    match (spooled.counts.rows, workspace.peers.total(spooled.counts.rows as f64)) {
+        (_, 0.0) => Err(Error::input(format!("{name} has no rows"))),
+        (0, _) => Err(Error::input(format!("{name} leaves this rank no rows; use fewer ranks"))),
+        _ => Ok(spooled),
+    }
 }
 
 fn temporary_store(

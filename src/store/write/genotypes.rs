@@ -42,7 +42,7 @@ pub(super) fn convert(
         (conversion.rff.is_some(), "take no --rff"),
         (conversion.reading.multi_label, "take no --multi-label"),
         (conversion.row_weights.is_some(), "take their weights from --phenotypes and --weight-column"),
-        (workspace.peers.ranks() > 1, "must be converted to a store for --mpi"),
+        (conversion.reading.is_shard, "must be one fileset for all ranks"),
     ];
     refusals
         .iter()
@@ -66,6 +66,13 @@ pub(super) fn convert(
         .filter(|&person| cohort.get(person).is_some())
         .try_for_each(|person| order.push(person as u32))?;
     order.sort_unstable_by_key(|&person| scramble(people.lines[person as usize] ^ scramble(conversion.seed)));
+    let (peers, everyone) = (&workspace.peers, order.len());
+    if everyone < peers.ranks() {
+        return Err(Error::input(format!("{} has fewer people than there are ranks", people.name)));
+    }
+    let [start, end] = [peers.rank(), peers.rank() + 1].map(|rank| rank * everyone / peers.ranks());
+    order.copy_within(start..end, 0);
+    order.truncate(end - start);
     let mut indices = Buffer::with_capacity(budget, cohort.indices.len() + fileset.variants, PURPOSE)?;
     indices.extend_from_slice(&cohort.indices)?;
     indices.sort_unstable();
@@ -112,6 +119,7 @@ pub(super) fn convert(
 
     let (mut norms, mut nonzeros) =
         (Buffer::with_capacity(budget, indices.len(), PURPOSE)?, cohort.indices.len() as u64);
+    peers.sum(&mut squares);
     squares.iter().try_for_each(|square| norms.push(NormBound::of_column(square.sqrt())))?;
     for (mean, counts) in
         schema.variants.iter_mut().flat_map(|variants| &mut variants.means).zip(slabs.counts.iter())
@@ -121,8 +129,11 @@ pub(super) fn convert(
         norms.push(NormBound::of_column((4.0 * two + one + missing * *mean * *mean).sqrt()))?;
         nonzeros += (two + one + missing * f64::from(*mean > 0.0)) as u64;
     }
+    // Only the total is known, and the ranks' parts of it add up to that.
+    let [before, with_own] =
+        [start, end].map(|people| (u128::from(nonzeros) * people as u128 / everyone as u128) as u64);
     writer.finish(
-        nonzeros,
+        with_own - before,
         Provenance { labels, origins, fourier: None, schema: Some((schema, held)), has_calls: true },
         &indices,
         &norms,
@@ -176,6 +187,11 @@ impl Slabs {
                 file.write_at((word / words * 4 * slab.len()) as u64, bytemuck::cast_slice(&slab))?;
             }
             workspace.observer.advance(WORD_CALLS as u64);
+        }
+        for counts in counts.as_flattened_mut().chunks_mut(1 << 14).filter(|_| workspace.peers.ranks() > 1) {
+            let mut totals: Vec<f64> = counts.iter().copied().map(f64::from).collect();
+            workspace.peers.sum(&mut totals);
+            counts.iter_mut().zip(totals).for_each(|(count, total)| *count = total as u32);
         }
         Ok(Self { file, people, words, all_words, counts })
     }

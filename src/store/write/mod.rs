@@ -2,8 +2,10 @@
 
 mod assemble;
 mod cohort;
+mod collect;
 mod conversion;
 mod convert;
+mod deal;
 mod feature_set;
 mod gather;
 mod genotypes;
@@ -19,4 +21,5 @@ pub use conversion::Conversion;
 pub(crate) use convert::{convert, convert_matrix, open_or_convert};
 pub(crate) use gather::{gather, gathering_cost};
 pub(crate) use opened::Opened;
+pub(crate) use ranks::value_of;
 pub(crate) use writer::{PackedChunk, Provenance, StoreWriter, Written};

@@ -2,7 +2,9 @@
 
 use crate::error::Result;
 use crate::runtime::Workspace;
-use crate::source::{Batches, Content, Expected, Part, PieceReader, ReadOptions, Table, warn_of_idle_flags};
+use crate::source::{
+    Batches, Content, Expected, Part, PieceReader, ReadOptions, Table, Turns, warn_of_idle_flags,
+};
 use crate::store::{FileKind, Store};
 
 pub(crate) enum Opened {
@@ -13,6 +15,16 @@ pub(crate) enum Opened {
 }
 
 impl Opened {
+    /// Has it give only this rank's rows. A store is divided by whoever reads it.
+    pub fn in_turns(mut self, turns: Turns) -> Self {
+        match &mut self {
+            Self::Libsvm(reader) => reader.turns = turns,
+            Self::Table(table) => table.take_turns(turns),
+            Self::Batches(_) | Self::Store(_) => {}
+        }
+        self
+    }
+
     pub fn open(
         part: &Part,
         options: &ReadOptions,

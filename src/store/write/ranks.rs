@@ -7,44 +7,17 @@ use serde::de::DeserializeOwned;
 
 use super::feature_set::FeatureSet;
 use crate::error::{Error, Result};
-use crate::matrix::scramble;
+
 use crate::runtime::{Peers, Workspace};
 use crate::source::LabelTally;
 use crate::store::container::{MAX_SCHEMA_BYTES, decode};
-use crate::store::{Store, encode};
+use crate::store::{Origins, Store, encode};
 
 /// With fewer chunks for each rank, whole chunks would share a store out unevenly.
 const CHUNKS_A_RANK: usize = 8;
 
 /// Indices in one message.
 const WINDOW: usize = 1 << 14;
-
-/// The rows that this rank keeps of its input.
-#[derive(Clone, Copy)]
-pub(super) struct Share {
-    rank: u64,
-    ranks: u64,
-}
-
-impl Share {
-    pub fn new(peers: &Peers, is_shard: bool) -> Self {
-        if is_shard {
-            Self { rank: 0, ranks: 1 }
-        } else {
-            Self { rank: peers.rank() as u64, ranks: peers.ranks() as u64 }
-        }
-    }
-
-    #[inline(always)]
-    pub fn has_line(self, line: u64) -> bool {
-        self.ranks == 1 || scramble(!line) % self.ranks == self.rank
-    }
-
-    /// Whether this rank is the one to count what all can see.
-    pub fn counts_the_whole(self) -> bool {
-        self.rank == 0
-    }
-}
 
 /// Whether ranks can each take a run of the chunks of `store`, with no copy.
 pub(super) fn can_share_chunks(store: &Store, is_shard: bool) -> bool {
@@ -61,7 +34,7 @@ pub(super) fn require_same(peers: &Peers, name: &str, checksum: u32) -> Result<(
 }
 
 /// What rank `from` gave as its `own`.
-pub(super) fn value_of<T: Serialize + DeserializeOwned>(peers: &Peers, from: usize, own: &T) -> Result<T> {
+pub(crate) fn value_of<T: Serialize + DeserializeOwned>(peers: &Peers, from: usize, own: &T) -> Result<T> {
     let mut bytes = encode(own)?;
     bytes.resize(peers.take_from(from, bytes.len() as f64) as usize, 0);
     peers.broadcast(from, &mut bytes);
@@ -69,14 +42,21 @@ pub(super) fn value_of<T: Serialize + DeserializeOwned>(peers: &Peers, from: usi
         .ok_or_else(|| Error::input("the ranks run different versions of bmtrain"))
 }
 
+/// The files of all ranks as one input, and the lines in it that come before this rank's.
+pub(super) fn unite_origins(peers: &Peers, own: &Origins) -> Result<(Origins, u64)> {
+    let mut all = Origins::default();
+    (0..peers.ranks()).try_for_each(|from| value_of(peers, from, own).map(|origins| all.join(origins)))?;
+    Ok((all, peers.total_before(own.lines as f64) as u64))
+}
+
 /// The labels of all ranks.
-pub(super) fn unite_labels(peers: &Peers, own: LabelTally, is_shard: bool) -> Result<LabelTally> {
+pub(super) fn unite_labels(peers: &Peers, own: LabelTally, keeps_lines: bool) -> Result<LabelTally> {
     if peers.ranks() == 1 {
         return Ok(own);
     }
     let mut all = LabelTally::default();
     (0..peers.ranks()).try_for_each(|from| value_of(peers, from, &own).map(|labels| all.merge(labels)))?;
-    if is_shard {
+    if keeps_lines {
         all.keep_lines_of(&own);
     }
     Ok(all)

@@ -29,6 +29,10 @@ impl RecordHead {
         pod_read_unaligned(&record[..size_of::<Self>()])
     }
 
+    pub fn on_line(self, line: u64) -> Self {
+        Self { line, ..self }
+    }
+
     #[inline(always)]
     fn steps_len(self) -> usize {
         (self.count as usize).saturating_sub(1) * usize::from(self.step_bytes)

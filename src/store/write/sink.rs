@@ -1,7 +1,7 @@
 //! What one parsing thread does with a row: counts its labels, maps it, and writes it to a sorted run.
 
 use super::feature_set::FeatureSet;
-use super::ranks::Share;
+
 use super::record::write_record;
 use crate::encode::FourierMapper;
 use crate::error::Result;
@@ -18,8 +18,15 @@ pub(super) struct Counts {
     pub weighted: bool,
 }
 
+impl Counts {
+    #[inline(always)]
+    pub fn add_row(&mut self, entries: usize) {
+        (self.rows, self.nonzeros, self.longest_row) =
+            (self.rows + 1, self.nonzeros + entries as u64, self.longest_row.max(entries));
+    }
+}
+
 pub(super) struct RowSink {
-    pub share: Share,
     pub labels: LabelTally,
     pub unlabelled: bool,
     pub mapper: Option<FourierMapper>,
@@ -29,9 +36,6 @@ pub(super) struct RowSink {
 impl RowSink {
     #[inline(always)]
     pub fn count_and_add(&mut self, row: ParsedRow, features: &FeatureSet) -> Result<()> {
-        if !self.share.has_line(row.line) {
-            return Ok(());
-        }
         let row = if self.unlabelled { ParsedRow { labels: &[0.0], spelling: b"0", ..row } } else { row };
         self.labels.add_row(&row);
         self.add(row, features)
@@ -57,10 +61,9 @@ pub(super) struct RowWriter {
 impl RowWriter {
     #[inline(always)]
     pub fn add(&mut self, row: &ParsedRow, features: &FeatureSet) -> Result<()> {
-        self.counts.rows += 1;
+        self.counts.add_row(row.indices.len());
         self.counts.weighted |= row.weight.is_some();
-        self.counts.nonzeros += row.indices.len() as u64;
-        self.counts.longest_row = self.counts.longest_row.max(row.indices.len());
+
         features.add(row.indices)?;
         let key = scramble(row.line ^ self.seed);
         match self.precision {

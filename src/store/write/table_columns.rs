@@ -8,7 +8,7 @@ use super::ranks::value_of;
 use crate::encode::{Learnt, Renumbering, Schema, TableJob};
 use crate::error::{Error, Result};
 use crate::runtime::{Observer, Peers, Workspace};
-use crate::source::{Expected, Missing, Part, RowRules};
+use crate::source::{Division, Expected, Missing, Part, RowRules, Turns};
 use crate::store::{Conversion, Store, encode};
 
 pub(super) fn expected_of(learnt: &Option<Learnt>) -> Expected {
@@ -60,15 +60,15 @@ impl Observer for FirstReading {
     }
 }
 
-/// Reads tables a first time, where the means or other ranks' shards call for that.
+/// Reads tables a first time, where the means or other ranks call for that.
 pub(super) fn survey(
-    parts: &mut [Part],
+    division: &mut Division,
     conversion: &Conversion,
     workspace: &Workspace,
 ) -> Result<Option<Learnt>> {
     let (options, peers) = (&conversion.reading, &workspace.peers);
-    let (measures_means, has_shards) =
-        (options.missing == Some(Missing::Mean), conversion.is_shard && peers.ranks() > 1);
+    let (measures_means, has_shards) = (options.missing == Some(Missing::Mean), peers.ranks() > 1);
+    let (turns, Division { parts, first, .. }) = (division.turns(peers), division);
     if parts.iter().any(Part::has_batches) {
         return Ok(None);
     } else if measures_means {
@@ -76,19 +76,32 @@ pub(super) fn survey(
     } else if !has_shards || !peers.all(parts.iter().all(Part::is_file)) {
         return Ok(None);
     }
-    let (mut quiet, mut own) = (workspace.clone(), None);
+    let (mut quiet, mut own, mut has_common_store) = (workspace.clone(), None, false);
     quiet.observer = Arc::new(FirstReading(workspace.observer.clone()));
     let rules = RowRules { precision: conversion.precision, labels_required: true };
+    // The first rows say what each column holds, so all ranks begin with those.
+    if let Some(first) = first
+        && let Opened::Table(mut table) =
+            Opened::open(first, options, &Expected::default(), &quiet)?.in_turns(Turns::FIRST_ONLY)
+    {
+        TableJob { table: &mut table, options, rules, workspace: &quiet }.survey(&mut own)?;
+        own.iter_mut().for_each(Learnt::forget_means);
+    }
     for part in parts {
-        match Opened::open(part, options, &expected_of(&own), &quiet)? {
+        match Opened::open(part, options, &expected_of(&own), &quiet)?.in_turns(turns) {
             Opened::Libsvm(_) | Opened::Batches(_) => {}
             Opened::Table(mut table) => {
                 let job = TableJob { table: &mut table, options, rules, workspace: &quiet };
                 job.survey(&mut own)?;
             }
-            Opened::Store(store) => _ = take_columns(&mut own, &store, false)?,
+            Opened::Store(store) => {
+                take_columns(&mut own, &store, false)?;
+                // A store that all ranks see counts once.
+                has_common_store |= turns.ranks() > 1;
+            }
         }
     }
+    own.iter_mut().filter(|_| has_common_store && peers.rank() > 0).for_each(Learnt::forget_means);
     match (has_shards && peers.all(own.is_some()), own) {
         (true, Some(own)) => unite_columns(workspace, &own.schema).map(Some),
         (_, own) => Ok(own),

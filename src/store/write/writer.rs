@@ -143,8 +143,12 @@ impl<'a> StoreWriter<'a> {
     }
 
     pub fn append(&mut self, chunk: &PackedChunk) -> Result<()> {
-        let section = self.container.checksummed_section(&chunk.bytes, chunk.entry.section.checksum)?;
-        self.chunks.push(ChunkEntry { section, ..chunk.entry })
+        self.append_stored(chunk.entry, &chunk.bytes)
+    }
+
+    pub(super) fn append_stored(&mut self, entry: ChunkEntry, bytes: &[u8]) -> Result<()> {
+        let section = self.container.checksummed_section(bytes, entry.section.checksum)?;
+        self.chunks.push(ChunkEntry { section, ..entry })
     }
 
     /// `indices` and `norms` have one item a feature.

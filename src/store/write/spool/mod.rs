@@ -8,8 +8,9 @@ mod batches;
 use std::sync::Mutex;
 
 use super::Opened;
+use super::deal::deal;
 use super::feature_set::FeatureSet;
-use super::ranks::{Share, require_same, unite_features, unite_labels};
+use super::ranks::{require_same, unite_features, unite_labels, unite_origins};
 use super::sink::{Counts, RowSink, RowWriter};
 use super::table_columns::{expected_of, require_same_columns, take_columns};
 use crate::encode::{FourierMap, FourierMapper, Learnt, TableJob};
@@ -53,7 +54,10 @@ pub(super) struct Spool {
     multi_label: bool,
     /// Where no schema says: the labels of a row, and whether it has a fold.
     form: Option<(usize, bool)>,
-    is_shard: bool,
+    /// Whether the other ranks read other files.
+    is_apart: bool,
+    keeps_shards: bool,
+    seed: u64,
     unlabelled: bool,
     workspace: Workspace,
 }
@@ -72,7 +76,7 @@ impl Spool {
     pub fn new(
         conversion: &Conversion,
         schema: Option<Learnt>,
-        is_for_tables: bool,
+        (is_for_tables, is_apart): (bool, bool),
         workspace: &Workspace,
     ) -> Result<Self> {
         let budget = &workspace.budget;
@@ -97,7 +101,6 @@ impl Spool {
                 seed: scramble(conversion.seed),
             };
             let sink = RowSink {
-                share: Share::new(&workspace.peers, conversion.is_shard),
                 labels: LabelTally::default(),
                 unlabelled: conversion.reading.unlabelled,
                 mapper,
@@ -125,7 +128,9 @@ impl Spool {
             row_weights,
             multi_label: conversion.reading.multi_label,
             form: None,
-            is_shard: conversion.is_shard,
+            is_apart,
+            keeps_shards: conversion.keeps_shards,
+            seed: scramble(conversion.seed),
             unlabelled: conversion.reading.unlabelled,
             workspace: workspace.clone(),
         })
@@ -249,7 +254,9 @@ impl Spool {
         }
         let renumbered = take_columns(&mut self.schema, store, self.is_surveyed)?;
         let (mut pairs, mut indices, mut values) = (Vec::new(), Vec::new(), Vec::new());
-        let (sink, lines_before) = (&mut self.lanes[0].sink, self.origins.lines);
+        let (sink, lines_before, peers) =
+            (&mut self.lanes[0].sink, self.origins.lines, &self.workspace.peers);
+        let (rank, ranks) = if self.is_apart { (0, 1) } else { (peers.rank() as u64, peers.ranks() as u64) };
         let mapped_already = match (store.header.fourier, self.fourier) {
             (Some(own), wanted) if Some(own) != wanted => return Err(mapped_differently(store, own)),
             (own, _) => own.is_some(),
@@ -259,7 +266,7 @@ impl Spool {
                 .fault_among(row.values)
                 .map_or(Ok(()), |cause| Err(located((row.line, cause), &store.header.origins)))?;
             let row = ParsedRow { line: lines_before + row.line, ..row };
-            if !sink.share.has_line(row.line) {
+            if row.line % ranks != rank {
                 return Ok(());
             }
             let mut row = if self.unlabelled { ParsedRow { labels: &[0.0], ..row } } else { row };
@@ -276,7 +283,7 @@ impl Spool {
             }
             if mapped_already { sink.rows.add(&row, &self.features) } else { sink.add(row, &self.features) }
         })?;
-        if sink.share.counts_the_whole() {
+        if rank == 0 {
             sink.labels.add_labels(&store.header.labels, lines_before);
         }
         self.origins.add(store.name(), store.header.origins.lines);
@@ -284,7 +291,7 @@ impl Spool {
     }
 
     /// `feature_bytes` is the memory that the caller's later work will need for each feature.
-    pub fn finish(self, feature_bytes: usize) -> Result<Spooled> {
+    pub fn finish(mut self, feature_bytes: usize) -> Result<Spooled> {
         let (mut labels, mut counts) = (LabelTally::default(), Counts::default());
         let mut writers = Vec::new();
         for Lane { sink, .. } in self.lanes {
@@ -299,10 +306,15 @@ impl Spool {
         self.row_weights.map_or(Ok(()), RowWeights::finish)?;
         self.schema.iter().for_each(|learnt| learnt.warn_of_suspects(&self.workspace));
         let (peers, schema) = (&self.workspace.peers, self.schema.map(Learnt::finish));
-        require_same(peers, "the data", if self.is_shard { 0 } else { self.origins.lines as u32 })?;
+        require_same(peers, "the data", if self.is_apart { 0 } else { self.origins.lines as u32 })?;
         require_same_columns(peers, schema.as_ref().map(|(schema, _)| schema))?;
+        let (is_dealt, mut lines_before) = (peers.ranks() > 1 && !self.keeps_shards, 0);
+        if is_dealt && self.is_apart {
+            (self.origins, lines_before) = unite_origins(peers, &self.origins)?;
+            labels.shift_lines(lines_before);
+        }
         let (labels, features) =
-            (unite_labels(peers, labels, self.is_shard)?, unite_features(&self.workspace, self.features)?);
+            (unite_labels(peers, labels, !is_dealt)?, unite_features(&self.workspace, self.features)?);
         counts.weighted = peers.any(counts.weighted);
         if counts.weighted && labels.is_empty() {
             let place = self.origins.locate(1);
@@ -310,13 +322,15 @@ impl Spool {
                 "{place} on: every row has the weight 0, which leaves nothing to learn from"
             )));
         }
+        // A rank may have met no row.
         let (label_columns, has_fold) = self.form.unwrap_or((1, false));
+        let (label_columns, has_fold) = (peers.largest(label_columns as f64) as usize, peers.any(has_fold));
         let extras =
             schema.as_ref().map_or(RowExtras { has_offset: false, has_fold }, |(schema, _)| schema.extras());
         let kind = match schema.as_ref().map_or(label_columns, |(schema, _)| schema.label_names().len()) {
             _ if self.unlabelled => LabelKind::One,
             columns @ 2.. => LabelKind::Columns(columns as u16),
-            _ if self.multi_label && counts.rows > 0 => LabelKind::Sets,
+            _ if self.multi_label && peers.any(counts.rows > 0) => LabelKind::Sets,
             _ => LabelKind::One,
         };
         let labels = labels.finish(kind).map_err(|fault| located(fault, &self.origins))?;
@@ -324,6 +338,9 @@ impl Spool {
         let mut runs = Runs::default();
         for writer in writers {
             runs.join(writer.finish()?);
+        }
+        if is_dealt {
+            runs = deal(runs, &mut counts, (lines_before, self.seed), self.rules.precision, &self.workspace)?;
         }
         // One error with a limit that will do, not a larger one at each step.
         let (budget, count) = (&self.workspace.budget, features.count());
@@ -366,12 +383,13 @@ fn mapped_differently(store: &Store, own: FourierMap) -> Error {
 
 fn next_piece(
     reader: &mut PieceReader,
-    file: Option<&mut RowWeights>,
+    mut file: Option<&mut RowWeights>,
     piece: &mut Piece,
     weights: &mut Buffer<f64>,
 ) -> Result<bool> {
-    let found = reader.next(piece)?;
-    file.filter(|_| found).map_or(Ok(()), |file| file.read_for(reader.name(), piece, weights)).map(|()| found)
+    reader.next_own(piece, |name, piece| {
+        file.as_mut().map_or(Ok(()), |file| file.read_for(name, piece, weights))
+    })
 }
 
 fn located((line, cause): (u64, String), origins: &Origins) -> Error {
