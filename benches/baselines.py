@@ -1,4 +1,4 @@
-"""The experiment of the DA-BCD paper: the tables and plots of docs/baselines.md."""
+"""The experiment of the DA-BCD paper: two tables and plots of docs/papers.md."""
 
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ def race(name: str, folder: Path) -> None:
         return compare("--solvers", "admm", "--max-time", TRIAL_SECONDS, *flags)[0]["primal"]
 
     rho = min(RHOS, key=trial)
-    outputs = ["--test", text.with_suffix(".test.svm"), "--plot", DOCS / f"baselines-{name}.svg"]
+    outputs = ["--test", text.with_suffix(".test.svm"), "--plot", DOCS / f"papers-{name}.svg"]
 
     def row(run: dict[str, Any]) -> list[object]:
         label = " ".join([run["solver"], *(rho if "admm" in run["solver"] else [])])
@@ -39,7 +39,7 @@ def race(name: str, folder: Path) -> None:
 
     header = ["Solver", "Passes", "Error", "To 1e-2", "To 1e-3", "To 1e-4", "I/O", "Compute", "Peak", "Test"]
     runs = compare("--solvers", SOLVERS, "--max-time", SECONDS, *rho, *outputs)
-    replace_table("baselines.md", name, header, map(row, runs))
+    replace_table("papers.md", name, header, map(row, runs))
 
 
 def main(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""The claims of the ADMM papers: the tables and the plot of docs/claims.md."""
+"""The claims of the ADMM papers: tables and a plot of docs/papers.md."""
 
 import json
 from pathlib import Path
@@ -19,6 +19,16 @@ BETAS = (0.3, 1, 3, 10, 30, 100)
 # Each consensus form, and the proximal form that should coincide with it.
 TWINS = {"consensus-pd": "proximal-1-pd", "lin-consensus-pd": "proximal-2-pd"}
 SAMPLED_PASSES = (2, 3, 4, 6, 8, 12, 16)
+# For each data set: the rows in a block's batch, the seeds, and the seconds of a run.
+ACCURACY_RACES = {"fashion": (25, 10, 2), "reviews": (250, 3, 8)}
+ACCURACY_SOLVERS = {
+    "ADMM-D": "sdca-admm --loss smoothed-hinge --batch {batch}",
+    "Distributed SDCA": "dist-sdca --loss hinge --batch {batch}",
+    "ADMM": "admm --loss squared-hinge",
+    "ADMM-P": "sampled-admm --loss squared-hinge --sample-growth 1.5",
+}
+LAMBDAS = (0.1, 1, 10, 100, 1000)
+TIME_SHARES = (1 / 4, 1 / 2, 1)
 
 
 def trace_of(data: Path, *flags: object) -> Trace:
@@ -57,7 +67,7 @@ def sampling(folder: Path, axes: Axes) -> None:
     store = tools.fresh_store(datasets.text_path(folder, "fashion"))
     optimum = trace_of(store, "--tol", "1e-9")[-1]["primal"]
     rows = []
-    for flags in (["admm"], ["sampled-admm"], ["sampled-admm", "--sample", "0.1", "--sample-growth", "1.3"]):
+    for flags in (["admm"], ["sampled-admm"], ["sampled-admm", "--sample-growth", "1.5"]):
         ends = [
             trace_of(store, "--blocks", 4, "--solver", *flags, "--max-passes", passes)[-1]
             for passes in SAMPLED_PASSES
@@ -67,7 +77,42 @@ def sampling(folder: Path, axes: Axes) -> None:
         rows.append([" ".join(flags), *(f"{error:.1e}" for error in errors)])
     axes.set(title="fashion: sampling", xlabel="seconds", ylabel="relative error")
     replace_table(
-        "claims.md", "sampling", ["Solver", *(f"{passes} passes" for passes in SAMPLED_PASSES)], rows
+        "papers.md", "sampling", ["Solver", *(f"{passes} passes" for passes in SAMPLED_PASSES)], rows
+    )
+
+
+def test_errors(store: Path, solver: str, strength: float, seed: int, seconds: float) -> list[float]:
+    """Of the last model that was measured by each share of the time, or NaN if none was."""
+    flags = (
+        f"--solvers {solver} --penalty l2 --no-intercept --blocks 4 --lambda {strength} --seed {seed} --json"
+    )
+    limits = ["--max-time", seconds, "--test", store.with_suffix(".test.svm")]
+    course = tools.run_json(store.parent, "compare", store, *flags.split(), *limits)[2]["runs"][0][
+        "test_errors"
+    ]
+    return [
+        next((error for at, error in reversed(course) if at <= share * seconds), np.nan)
+        for share in TIME_SHARES
+    ]
+
+
+def accuracy(folder: Path) -> None:
+    rows = []
+    for name, (batch, seeds, seconds) in ACCURACY_RACES.items():
+        store = tools.fresh_store(datasets.text_path(folder, name))
+        for method, flags in ACCURACY_SOLVERS.items():
+            solver = flags.format(batch=batch)
+            tried = {strength: test_errors(store, solver, strength, 0, seconds) for strength in LAMBDAS}
+            strength, first = min(tried.items(), key=lambda item: item[1][-1])
+            others = [
+                test_errors(store, solver, strength, seed, seconds)
+                for seed in range(1, seeds)
+                if "batch" in flags
+            ]
+            means = ("-" if np.isnan(mean) else f"{mean:.4f}" for mean in np.mean([first, *others], axis=0))
+            rows.append([f"{name}, {seconds} s", method, strength, *means])
+    replace_table(
+        "papers.md", "accuracy", ["Data", "Method", "Lambda", "A quarter of the time", "Half", "All"], rows
     )
 
 
@@ -85,16 +130,9 @@ def loops(folder: Path, axes: Axes) -> None:
     rows = []
     for solver in ("constrained-admm", "nested-admm"):
         flags = [
-            "--loss",
-            "hinge",
             "--noise-factor",
             noise,
-            "--blocks",
-            8,
-            "--tol",
-            "1e-4",
-            "--max-passes",
-            5000,
+            *["--loss", "hinge", "--blocks", "8", "--tol", "1e-4", "--max-passes", "5000", "--polish", "off"],
         ]
         trace = trace_of(data, "--solver", solver, *flags)
         draw(axes, solver, trace, "residual")
@@ -110,22 +148,23 @@ def loops(folder: Path, axes: Axes) -> None:
         )
     axes.set(title="robust SVM: two loops and three", xlabel="rounds", ylabel="residual")
     replace_table(
-        "claims.md", "loops", ["Solver", "Rounds", "Seconds", "Objective", "Largest violation"], rows
+        "papers.md", "loops", ["Solver", "Rounds", "Seconds", "Objective", "Largest violation"], rows
     )
 
 
 def main(folder: Path) -> None:
     if missing := [name for name in ("a1a", "w8a") if not (folder / name).exists()]:
-        print(f"docs/claims.md is left as it is: put {' and '.join(missing)}, from LIBSVM Data, in {folder}")
+        print(f"docs/papers.md is left as it is: put {' and '.join(missing)}, from LIBSVM Data, in {folder}")
         return
     plt.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "bmtrain"})
     figure, panels = plt.subplots(2, 2, figsize=(11, 7.5), layout="constrained")
     rows = primal_dual(folder / "a1a", panels[0, 0]) + primal_dual(folder / "w8a", panels[0, 1])
     replace_table(
-        "claims.md", "forms", ["Data", "Solver", "Best --rho", "Gap with it", "Gap without --rho"], rows
+        "papers.md", "forms", ["Data", "Solver", "Best --rho", "Gap with it", "Gap without --rho"], rows
     )
     sampling(folder, panels[1, 0])
     loops(folder, panels[1, 1])
+    accuracy(folder)
     for axes in panels.flat:
         axes.legend()
-    figure.savefig(DOCS / "claims.svg", metadata={"Date": None, "Creator": None})
+    figure.savefig(DOCS / "papers-admm.svg", metadata={"Date": None, "Creator": None})

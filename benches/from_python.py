@@ -22,7 +22,9 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def row(job: str, own: Callable[[], object], peer: str, theirs: Callable[[], object], repeats: int) -> list[object]:
+def row(
+    job: str, own: Callable[[], object], peer: str, theirs: Callable[[], object], repeats: int
+) -> list[object]:
     runs = [(timed(own), timed(theirs)) for _ in range(repeats)]
     ours, others = (median(pair[side] for pair in runs) for side in (0, 1))
     return [job, f"{ours:.3g}", peer, f"{others:.3g}", f"**{others / ours:.2f}x**"]
@@ -31,13 +33,33 @@ def row(job: str, own: Callable[[], object], peer: str, theirs: Callable[[], obj
 def main(folder: Path) -> None:
     shape_data.build(folder)
     small = np.random.default_rng(0).normal(size=(200, 7))
-    claims = blockmin.Regressor(loss="poisson", lam=100, tol=1e-6, mem_limit="64M", ignore="claimed", exposure="exposure", work_dir=folder)
+    claims = blockmin.Regressor(
+        loss="poisson",
+        lam=100,
+        tol=1e-6,
+        mem_limit="64M",
+        ignore="claimed",
+        exposure="exposure",
+        work_dir=folder,
+    )
     x, y = datasets.load(folder, "reviews")
     x = sparse.csr_matrix(x, dtype=float)
     tools.warm(folder / "claims.parquet")
     rows = [
-        row("200 by 6, lasso", lambda: blockmin.Regressor().fit(small[:, 1:], small[:, 0]), "scikit-learn", lambda: Lasso(1 / 200).fit(small[:, 1:], small[:, 0]), 101),
-        row("claims.parquet, Poisson", lambda: claims.fit(folder / "claims.parquet", "claims"), "The command", lambda: shapes.run_own(shapes.POISSON, folder), 3),
+        row(
+            "200 by 6, lasso",
+            lambda: blockmin.Regressor().fit(small[:, 1:], small[:, 0]),
+            "scikit-learn",
+            lambda: Lasso(1 / 200).fit(small[:, 1:], small[:, 0]),
+            101,
+        ),
+        row(
+            "claims.parquet, Poisson",
+            lambda: claims.fit(folder / "claims.parquet", "claims"),
+            "The command",
+            lambda: shapes.run_own(shapes.POISSON, folder),
+            3,
+        ),
         row(
             "reviews as a CSR matrix, l1 logistic",
             lambda: blockmin.Classifier(loss="logistic", fit_intercept=False, work_dir=folder).fit(x, y),

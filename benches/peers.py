@@ -51,22 +51,24 @@ def run_problem(problem: Problem, folder: Path, earlier: dict[str, Result]) -> R
         peers = [min(runs, key=lambda pair: pair[1]) for runs in scored]
         roomy = Problem(problem.data, problem.loss, problem.penalty, "2G", ())
         optimum = tools.bmtrain(roomy, store, ["--tol", "1e-7", "--no-intercept"]).report["primal"]
-    if problem in PROBLEMS[:7]:
-        own["text, intercept"] = median_run(problem, text, PLAIN[:2])
-        own["store"] = median_run(problem, store, PLAIN)
-        own["store, drop"] = tools.bmtrain(problem, store, [*PLAIN, "--page-cache", "drop"])
+    own["store"] = median_run(problem, store, PLAIN)
+    own["drop"] = tools.bmtrain(problem, text, [*PLAIN, "--page-cache", "drop"])
     print(problem.name, {way: round(run.seconds, 2) for way, run in own.items()}, flush=True)
     return Result(problem, own, peers, objective(problem, table, own["text"].weights), optimum)
 
 
-def write_tables(results: list[Result]) -> None:
+def write_table(results: list[Result]) -> None:
     def beside(result: Result, peer: Run, value: float) -> list[object]:
         own = result.own["text"]
-        return [
+        figures = [
             result.problem.name,
-            f"{own.seconds:.1f}",
+            *(f"{run.seconds:.1f}" for run in result.own.values()),
+            own.report["passes"],
             megabytes(own.peak_bytes),
             f"{max(result.error(result.reached), 0):.0e}",
+        ]
+        return [
+            *(figure if peer is result.peers[0][0] else "" for figure in figures),
             peer.tool,
             f"{peer.seconds:.1f}",
             megabytes(peer.peak_bytes),
@@ -74,20 +76,11 @@ def write_tables(results: list[Result]) -> None:
             f"**{peer.seconds / own.seconds:.1f}x**",
         ]
 
-    def inside(problem: Problem, way: str, run: Run) -> list[object]:
-        phases = " + ".join(f"{phase['passes']} {phase['phase']}" for phase in run.report["phases"])
-        times = (
-            f"{run.report['seconds'][part]:.2f}" for part in ("total", "convert", "compute", "io", "io_wait")
-        )
-        return [problem.name if way == "text" else "", way, *times, phases, f"{run.report['gap']:.0e}"]
-
-    header = ["Problem", "Seconds", "Peak", "Error", "Peer", "Seconds", "Peak", "Error", "Speed-up"]
+    header = ["Problem", "Seconds", "From a store", "Drop", "Passes", "Peak", "Error"]
+    header += ["Peer", "Seconds", "Peak", "Error", "Speed-up"]
     replace_table(
         "performance.md", "peers", header, (beside(one, *peer) for one in results for peer in one.peers)
     )
-    header = ["Problem", "From", "Total", "Convert", "Compute", "I/O", "I/O wait", "Passes", "Gap"]
-    rows = (inside(one.problem, way, run) for one in results for way, run in one.own.items())
-    replace_table("performance.md", "inside", header, rows)
 
 
 def draw(results: list[Result]) -> None:
@@ -160,5 +153,5 @@ def main(folder: Path) -> None:
     for problem in PROBLEMS:
         results.append(run_problem(problem, folder, by_task))
         by_task.setdefault(problem.task, results[-1])
-    write_tables(results)
+    write_table(results)
     draw(results)

@@ -12,7 +12,16 @@ from blockmin._commands import convert, load, path
 from blockmin._estimators import Classifier, ClassifierCV, Regressor, RegressorCV
 from blockmin._job import InputWarning
 
-__all__ = ["Classifier", "ClassifierCV", "InputWarning", "Regressor", "RegressorCV", "convert", "load", "path"]
+__all__ = [
+    "Classifier",
+    "ClassifierCV",
+    "InputWarning",
+    "Regressor",
+    "RegressorCV",
+    "convert",
+    "load",
+    "path",
+]
 __version__ = version("blockmin")
 
 # Pickles name a class by its module, and the private ones may move.

@@ -4,6 +4,7 @@ import json
 from dataclasses import fields
 
 from _blockmin import native
+
 from blockmin._data import Data
 from blockmin._estimators import Classifier, Regressor
 from blockmin._flags import training_flags
@@ -32,15 +33,19 @@ def estimator_for(model: native.Model, parameters: dict[str, Container]) -> Clas
     return estimator.set_params(**{name: value for name, value in parameters.items() if name in known})
 
 
-def path(X: Container, y: Container = None, sample_weight: Container = None, **parameters: Container) -> list[Classifier | Regressor]:
+def path(
+    X: Container, y: Container = None, sample_weight: Container = None, **parameters: Container
+) -> list[Classifier | Regressor]:
     """Fits a falling sequence of lambdas, each from where the last ended, and gives an estimator for each.
 
-    It takes the parameters of `ClassifierCV` or `RegressorCV`, but for those of folds. An estimator's lambda is its
-    `lam`. Without a `loss`, the labels decide between classes and amounts.
+    It takes the parameters of `ClassifierCV` or `RegressorCV`, but for those of folds. An estimator's
+    lambda is its `lam`. Without a `loss`, the labels decide between classes and amounts.
     """
     parameters = with_defaults("path", parameters, Problem, ForClasses, ForAmounts, Grid)
     loss = parameters["loss"]
-    data = labelled(X, y, sample_weight, None if loss is None else loss.replace("_", "-") in CLASSIFYING_LOSSES)
+    data = labelled(
+        X, y, sample_weight, None if loss is None else loss.replace("_", "-") in CLASSIFYING_LOSSES
+    )
     estimators = []
     for lam, outcome in data.job(training_flags(parameters, data), parameters).run(native.path):
         estimators.append(estimator_for(outcome[0], parameters | {"lam": lam}))
@@ -48,10 +53,12 @@ def path(X: Container, y: Container = None, sample_weight: Container = None, **p
     return estimators
 
 
-def convert(X: Container, output: Path, y: Container = None, sample_weight: Container = None, **parameters: Container) -> None:
-    """Writes a store, which later fits open at once under any `mem_limit`. Give its path as their X, and no y.
+def convert(
+    X: Container, output: Path, y: Container = None, sample_weight: Container = None, **parameters: Container
+) -> None:
+    """Writes a store, which later fits open at once under any `mem_limit`.
 
-    It takes the estimators' parameters for reading data.
+    Give them its path as X, and no y. This takes the estimators' parameters for reading data.
     """
     parameters, data = with_defaults("convert", parameters, Reading), labelled(X, y, sample_weight, None)
     data.job(training_flags(parameters, data), parameters).run(native.convert, output)
@@ -64,7 +71,11 @@ def load(path: Path) -> Classifier | Regressor:
     """
     model = native.Model.load(path)
     facts = json.loads(model.describe())
-    parameters = {name: facts[name] for name in ("loss", "penalty", "l1_ratio", "standardize", "offset", "exposure") if name in facts}
+    parameters = {
+        name: facts[name]
+        for name in ("loss", "penalty", "l1_ratio", "standardize", "offset", "exposure")
+        if name in facts
+    }
     parameters |= {"lam": facts.get("lambda"), "fit_intercept": facts["intercept"] is not None}
     if "loss_parameter" in facts:
         owners = {"huber": "huber_delta", "quantile": "quantile", "tweedie": "tweedie_power"}

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from _blockmin import native
 from scipy import sparse
 from sklearn.utils import check_array
 
-from _blockmin import native
 from blockmin import _rows, _tables
 from blockmin._job import Job, Listener, translating
 from blockmin._slices import Container
@@ -19,7 +19,9 @@ from blockmin._targets import Targets
 
 def paths_in(X: Container) -> list[str]:
     listed = X if isinstance(X, list | tuple) else [X]
-    return list(map(os.fsdecode, listed)) if all(isinstance(item, str | os.PathLike) for item in listed) else []
+    return (
+        list(map(os.fsdecode, listed)) if all(isinstance(item, str | os.PathLike) for item in listed) else []
+    )
 
 
 def is_unnamed_frame(X: Container) -> bool:
@@ -32,7 +34,7 @@ def is_unnamed_frame(X: Container) -> bool:
 
 
 def as_matrix(X: Container) -> Container:
-    shape = getattr(X, "shape", ())
+    shape: tuple[int, ...] = getattr(X, "shape", ())
     if len(shape) != 2 or 0 in shape or not (sparse.issparse(X) or hasattr(X, "__getitem__")):
         return check_array(X, accept_sparse=True, dtype=None, ensure_all_finite=False)
     if shape[1] > 1 << 32:
@@ -43,7 +45,13 @@ def as_matrix(X: Container) -> Container:
 class Data:
     """One of `paths`, `table` and `matrix` holds X."""
 
-    def __init__(self, X: Container, y: Container = None, sample_weight: Container = None, classifies: bool | None = None) -> None:
+    def __init__(
+        self,
+        X: Container,
+        y: Container = None,
+        sample_weight: Container = None,
+        classifies: bool | None = None,
+    ) -> None:
         self.paths = paths_in(X)
         self.table: _tables.Table | None = None
         self.matrix: Container = None
@@ -99,7 +107,9 @@ class Data:
     def name_columns(self, names: list[str]) -> None:
         """Has an array read as a table."""
         if sparse.issparse(self.matrix):
-            raise ValueError("a sparse matrix has no categories, missing cells or offsets; give a frame or a dense array")
+            raise ValueError(
+                "a sparse matrix has no categories, missing cells or offsets; give a frame or a dense array"
+            )
         self.table, self.matrix = _tables.table_of_array(self.matrix, names), None
 
     def name_of(self, column: object, first: int = 0) -> str:
@@ -127,11 +137,17 @@ class Data:
     def category_flags(self) -> list[str]:
         """A frame's categories stay categories, even where they are numbers."""
         fields = self.table.schema if self.table else []
-        return [f"--categorical={field.name.strip()}" for field in fields if pa.types.is_dictionary(field.type) and field.name.strip()]
+        return [
+            f"--categorical={field.name.strip()}"
+            for field in fields
+            if pa.types.is_dictionary(field.type) and field.name.strip()
+        ]
 
     def job(self, flags: list[str], parameters: Mapping[str, Any]) -> Job:
         added = self.added_columns() if self.table else []
-        named = [("label", name) for name in self.label_names] + [("weight-column", name) for name in [self.weight_name] if name]
+        named = [("label", name) for name in self.label_names] + [
+            ("weight-column", name) for name in [self.weight_name] if name
+        ]
         flags = flags + [f"--{flag}={name}" for flag, name in named + added]
         chunks: Iterator[object] = iter(())
         if not self.paths:
@@ -140,4 +156,6 @@ class Data:
                 chunks = _tables.bytes_of(self.table, self.targets, [name for _, name in added], room)
             else:
                 chunks = _rows.chunks_of(self.matrix, self.targets, room)
-        return Job(flags, self.paths, self.table is not None, chunks, Listener(bool(parameters.get("verbose"))))
+        return Job(
+            flags, self.paths, self.table is not None, chunks, Listener(bool(parameters.get("verbose")))
+        )

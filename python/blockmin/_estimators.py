@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+from _blockmin import native
 from sklearn.model_selection import check_cv
 
-from _blockmin import native
 from blockmin._data import Data
 from blockmin._fitted import Fitted
 from blockmin._flags import training_flags
@@ -33,8 +33,8 @@ SHARED_DOC = """
     categorical, ignore, interact, unpenalized : columns, by name or by position from 0
     missing : "error", "skip", "zero" or "mean"
 
-    X is an array or memmap, a sparse matrix, a frame, an Arrow stream, or paths. Where it has named columns, y and
-    sample_weight may be names.
+    X is an array or memmap, a sparse matrix, a frame, an Arrow stream, or paths. Where it has named
+    columns, y and sample_weight may be names.
 
     Attributes
     ----------
@@ -98,7 +98,8 @@ class ChoosesLambda(Validation, Fitted):
 class Classifier(ForClasses, FitsOnce, Classifying):
     """A linear classifier that minimises the sum of the rows' losses plus `lam` times the penalty.
 
-    loss : "squared-hinge" (the default), "logistic", "hinge", "smoothed-hinge", "multinomial" or "crammer-singer"
+    loss : "squared-hinge" (the default), "logistic", "hinge", "smoothed-hinge", "multinomial"
+        or "crammer-singer"
     lam : 1 by default; or give `C`, its inverse
     class_weight : "balanced", or a factor for each label"""
 
@@ -107,7 +108,8 @@ class Classifier(ForClasses, FitsOnce, Classifying):
 class Regressor(ForAmounts, FitsOnce, Regressing):
     """A linear regression that minimises the sum of the rows' losses plus `lam` times the penalty.
 
-    loss : "squared" (the default), "poisson", "gamma", "tweedie", "huber", "quantile" or "epsilon-insensitive"
+    loss : "squared" (the default), "poisson", "gamma", "tweedie", "huber", "quantile"
+        or "epsilon-insensitive"
     lam : 1 by default, and 0 for no penalty
     exposure, offset : a column whose logarithm, or which itself, is added to the score"""
 
@@ -123,7 +125,7 @@ class ClassifierCV(ForClasses, ChoosesLambda, Classifying):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class RegressorCV(ForAmounts, ChoosesLambda, Regressing):
-    """A `Regressor` that chooses `lam_` by cross-validation, with the parameters that `ClassifierCV` has for that."""
+    """A `Regressor` that chooses `lam_` by cross-validation, with `ClassifierCV`'s parameters for that."""
 
 
 for _estimator in (Classifier, Regressor, ClassifierCV, RegressorCV):

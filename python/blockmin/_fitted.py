@@ -5,17 +5,17 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
+from _blockmin import native
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from _blockmin import native
 from blockmin._data import Data
 from blockmin._flags import USUAL_TOL, flags_of
 from blockmin._job import Job, in_python_terms, warn
 from blockmin._parameters import Dialect, Path, Problem, Resources
-from blockmin._slices import Container
+from blockmin._slices import Container, by_position
 
 FITTED_ON = ("n_features_in_", "feature_names_in_")
 
@@ -46,7 +46,9 @@ class Fitted(Problem, BaseEstimator):
             self.feature_names_in_ = np.array(data.columns, object)
         self.gap_: float | None = self._facts.get("gap")
         intercept = self._facts["intercept"]
-        self._intercepts = np.zeros(self._facts["outputs"]) + (0 if intercept is None else np.array(intercept))
+        self._intercepts = np.zeros(self._facts["outputs"]) + (
+            0 if intercept is None else np.array(intercept)
+        )
 
     def _finish(self, outcome: tuple[native.Model, str], data: Data) -> None:
         self._adopt(outcome[0], data)
@@ -69,7 +71,10 @@ class Fitted(Problem, BaseEstimator):
             first, last = facts["hashed_indices"] or (0, -1)
             named += [(index, f"#hash={index - first}") for index in range(first, last + 1)]
             return np.array([index for index, _ in named], np.int64), [name for _, name in named]
-        first, last = facts["index_range"] or (0, np.frombuffer(self._model.weights()[0], "<u4").max(initial=0))
+        first, last = facts["index_range"] or (
+            0,
+            np.frombuffer(self._model.weights()[0], "<u4").max(initial=0),
+        )
         if facts["rff"] is not None:
             return np.arange(first, last + 1), None
         return np.arange(getattr(self, "n_features_in_", int(last) + 1)), None
@@ -79,7 +84,9 @@ class Fitted(Problem, BaseEstimator):
         wanted, (indices, weights) = self._features()[0], self._model.weights()
         held = np.frombuffer(indices, "<u4")
         dense, is_held = np.zeros((self._facts["outputs"], len(wanted))), np.isin(wanted, held)
-        dense[:, is_held] = np.frombuffer(weights).reshape(-1, len(dense))[held.searchsorted(wanted[is_held])].T
+        dense[:, is_held] = (
+            np.frombuffer(weights).reshape(-1, len(dense))[held.searchsorted(wanted[is_held])].T
+        )
         return dense
 
     @property
@@ -151,4 +158,4 @@ class Fitted(Problem, BaseEstimator):
 def has_first_column(matrix: Container) -> bool:
     if hasattr(matrix, "tocsr"):
         return matrix.tocsr().indices.min(initial=1) == 0
-    return bool(np.asarray(getattr(matrix, "iloc", matrix)[:1000, 0]).any())
+    return bool(np.asarray(by_position(matrix)[:1000, 0]).any())

@@ -30,7 +30,9 @@ def number(value: Container) -> str:
 
 
 def flags_of(parameters: Mapping[str, Any], data: Data) -> list[str]:
-    given = ((name, value) for name, value in parameters.items() if value is not None and name not in NOT_FLAGS)
+    given = (
+        (name, value) for name, value in parameters.items() if value is not None and name not in NOT_FLAGS
+    )
     return [flag for name, value in given for flag in spell(name, value, data)]
 
 
@@ -72,14 +74,23 @@ def texts_of(name: str, value: Container, data: Data) -> list[str]:
         return list(map(number if name == "lambdas" else str, listed(value))) or [""]
     if name in ("loss", "penalty", "solver", "metric", "pick"):
         return [str(value).replace("_", "-").replace("elasticnet", "elastic-net")]
-    return [os.fsdecode(value) if isinstance(value, os.PathLike) else number(value) if isinstance(value, float | np.floating) else str(value)]
+    return [
+        os.fsdecode(value)
+        if isinstance(value, os.PathLike)
+        else number(value)
+        if isinstance(value, float | np.floating)
+        else str(value)
+    ]
 
 
 def is_small(data: Data) -> bool:
     if data.rows is None or data.width is None:
         return False
     values = data.matrix.nnz if sparse.issparse(data.matrix) else data.rows * data.width
-    has_only_numbers = not data.table or not any("string" in str(kind) or "dictionary" in str(kind) or "list" in str(kind) for kind in data.table.schema.types)
+    has_only_numbers = not data.table or not any(
+        "string" in str(kind) or "dictionary" in str(kind) or "list" in str(kind)
+        for kind in data.table.schema.types
+    )
     return values <= SMALL[0] and data.width <= SMALL[1] and (has_only_numbers or data.rows <= SMALL[1])
 
 

@@ -25,7 +25,11 @@ def in_python_terms(message: str) -> str:
     chosen = r"--(?:missing|loss|penalty|precision|solver|polish) [a-z][\w-]+|--mem-limit \d[\d.]*[KMG]"
     message = re.sub(chosen, lambda found: '{}="{}"'.format(*found[0].split()), message)
     message = re.sub(r"'(--[a-z1-]+) <[^>]*>'", r"\1", message)
-    return re.sub(r"(?<![\w-])--[a-z][a-z1-]*", lambda flag: RENAMED.get(flag[0], flag[0][2:].replace("-", "_")), message)
+    return re.sub(
+        r"(?<![\w-])--[a-z][a-z1-]*",
+        lambda flag: RENAMED.get(flag[0], flag[0][2:].replace("-", "_")),
+        message,
+    )
 
 
 def warn(message: str, category: type[Warning] = InputWarning) -> None:

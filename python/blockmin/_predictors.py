@@ -1,12 +1,12 @@
 """What a model's scores predict: classes, or amounts."""
 
 import numpy as np
+from _blockmin import native
 from scipy import special
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
-from _blockmin import native
 from blockmin._data import Data
 from blockmin._fitted import Fitted
 from blockmin._slices import Container
@@ -38,7 +38,12 @@ class Classifying(ClassifierMixin, Fitted):
         self._order = np.argsort(classes, kind="stable")
         self.classes_ = classes[self._order]
         self._spellings = dict(zip(classes.tolist(), spellings, strict=True))
-        self._has_label_columns = self._facts["predicts"] == "classes" and len(classes) == 2 and self._facts["outputs"] > 1 and self._facts["loss"] not in ("multinomial", "crammer-singer")
+        self._has_label_columns = (
+            self._facts["predicts"] == "classes"
+            and len(classes) == 2
+            and self._facts["outputs"] > 1
+            and self._facts["loss"] not in ("multinomial", "crammer-singer")
+        )
         self.intercept_ = self._by_class(self._intercepts[None, :])[0]
 
     def _by_class(self, outputs: np.ndarray) -> np.ndarray:
@@ -52,7 +57,9 @@ class Classifying(ClassifierMixin, Fitted):
     def _match_labels(self, data: Data) -> None:
         targets, known = data.targets, getattr(self, "_spellings", {})
         if targets.spellings is not None:
-            targets.spellings = [known.get(label, own) for label, own in zip(targets.places, targets.spellings, strict=True)]
+            targets.spellings = [
+                known.get(label, own) for label, own in zip(targets.places, targets.spellings, strict=True)
+            ]
 
     @property
     def coef_(self) -> np.ndarray:
@@ -82,7 +89,9 @@ class Classifying(ClassifierMixin, Fitted):
             return special.log_expit(np.column_stack([-scores, scores]))
         if self._has_label_columns or self._facts["predicts"] != "classes":
             return special.log_expit(scores)
-        return special.log_softmax(scores if self._facts["loss"] == "multinomial" else special.log_expit(scores), axis=1)
+        return special.log_softmax(
+            scores if self._facts["loss"] == "multinomial" else special.log_expit(scores), axis=1
+        )
 
     @available_if(gives_chances)
     def predict_proba(self, X: Container) -> np.ndarray:
@@ -91,7 +100,11 @@ class Classifying(ClassifierMixin, Fitted):
 
     def score(self, X: Container, y: Container = None, sample_weight: Container = None) -> float:
         """The accuracy."""
-        return self.evaluate(X, y, sample_weight)["accuracy"] if names_columns(y) else super().score(X, y, sample_weight)
+        return (
+            self.evaluate(X, y, sample_weight)["accuracy"]
+            if names_columns(y)
+            else super().score(X, y, sample_weight)
+        )
 
 
 class Regressing(RegressorMixin, Fitted):
@@ -121,4 +134,8 @@ class Regressing(RegressorMixin, Fitted):
 
     def score(self, X: Container, y: Container = None, sample_weight: Container = None) -> float:
         """R2, the share of the variance that is explained."""
-        return self.evaluate(X, y, sample_weight)["r2"] if names_columns(y) else super().score(X, y, sample_weight)
+        return (
+            self.evaluate(X, y, sample_weight)["r2"]
+            if names_columns(y)
+            else super().score(X, y, sample_weight)
+        )

@@ -32,7 +32,11 @@ class Rows:
 
 def chunks_of(matrix: Container, targets: Targets, room: int) -> Iterator[Rows]:
     entries, start = min(room // ENTRY_BYTES, MOST_ENTRIES), 0
-    chunks = sparse_chunks(matrix, entries, room // 2) if sparse.issparse(matrix) else dense_chunks(matrix, entries)
+    chunks = (
+        sparse_chunks(matrix, entries, room // 2)
+        if sparse.issparse(matrix)
+        else dense_chunks(matrix, entries)
+    )
     for chunk in chunks:
         span = slice(start, start + len(chunk.ends) // 4)
         if targets.labels is not None:
@@ -66,5 +70,7 @@ def sparse_chunks(matrix: Container, entries: int, room: int) -> Iterator[Rows]:
             ends = bounds[1 : max(int(bounds.searchsorted(limit, "right")), 2)]
             span = slice(first, int(ends[-1]))
             indices, values = take(slab.indices, span), as_floats(take(slab.data, span), "X")
-            yield Rows((ends - first).astype("<u4").tobytes(), indices.astype("<u4").tobytes(), values.tobytes())
+            yield Rows(
+                (ends - first).astype("<u4").tobytes(), indices.astype("<u4").tobytes(), values.tobytes()
+            )
             start += len(ends)

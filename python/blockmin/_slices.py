@@ -25,9 +25,13 @@ def sliceable(values: Container) -> Container:
     return values if is_sliceable else np.asarray(values)
 
 
+def by_position(values: Container) -> Container:
+    return getattr(values, "iloc", values)
+
+
 def take(values: Container, span: slice) -> np.ndarray:
     """A copy, where the rest is a map of a file whose pages can then be let go."""
-    part = getattr(values, "iloc", values)[span]
+    part = by_position(values)[span]
     if np.ma.is_masked(part):
         return part.astype(float).filled(np.nan)
     if sparse.issparse(part):
@@ -73,7 +77,10 @@ def sparse_slabs(matrix: Container, room: int) -> Iterator[Container]:
         if matrix.format == "csc":
             yield matrix[start:stop].tocsr()
             continue
-        inside = [span.start + np.flatnonzero((rows[span] >= start) & (rows[span] < stop)) for span in spans(len(rows))]
+        inside = [
+            span.start + np.flatnonzero((rows[span] >= start) & (rows[span] < stop))
+            for span in spans(len(rows))
+        ]
         places = np.concatenate(inside)
         entries = (matrix.data[places], (rows[places] - start, matrix.col[places]))
         yield sparse.csr_array(entries, shape=(stop - start, matrix.shape[1]))

@@ -15,7 +15,16 @@ from blockmin._targets import Targets, is_missing
 BATCH_COPIES = 10
 MOST_BATCH_BYTES = 16 << 20
 FIRST_ROWS = 256
-OBJECT_TYPES = {"boolean": pa.bool_(), "integer": pa.int64(), "floating": pa.float64(), "mixed-integer-float": pa.float64(), "date": pa.date32(), "string": pa.string(), "empty": pa.string(), "bytes": pa.binary()}
+OBJECT_TYPES = {
+    "boolean": pa.bool_(),
+    "integer": pa.int64(),
+    "floating": pa.float64(),
+    "mixed-integer-float": pa.float64(),
+    "date": pa.date32(),
+    "string": pa.string(),
+    "empty": pa.string(),
+    "bytes": pa.binary(),
+}
 # A slice of these would be written with all of its parent's text.
 VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 
@@ -36,17 +45,27 @@ class Table:
 
 def table_of(frame: Container) -> Table:
     if is_from("pandas", frame):
-        kinds = [kind_of_objects(frame.iloc[:, place]) if dtype == np.dtype(object) else None for place, dtype in enumerate(frame.dtypes)]
+        kinds = [
+            kind_of_objects(frame.iloc[:, place]) if dtype == np.dtype(object) else None
+            for place, dtype in enumerate(frame.dtypes)
+        ]
 
         def batch(span: slice) -> pa.RecordBatch:
-            columns = [array_of(column, kind) for (_, column), kind in zip(frame.iloc[span].items(), kinds, strict=True)]
+            columns = [
+                array_of(column, kind)
+                for (_, column), kind in zip(frame.iloc[span].items(), kinds, strict=True)
+            ]
             return pa.record_batch(columns, names=list(map(str, frame.columns)))
 
         return sliced(len(frame), batch)
     if is_from("polars", frame):
         return sliced(len(frame), lambda span: frame[span].to_arrow())
     reader = pa.RecordBatchReader.from_stream(frame)
-    return Table(reader.schema, lambda _: reader, frame.num_rows if isinstance(frame, pa.Table | pa.RecordBatch) else None)
+    return Table(
+        reader.schema,
+        lambda _: reader,
+        frame.num_rows if isinstance(frame, pa.Table | pa.RecordBatch) else None,
+    )
 
 
 def table_of_array(matrix: Container, names: list[str]) -> Table:
@@ -118,8 +137,12 @@ def bytes_of(table: Table, targets: Targets, added_names: list[str], room: int) 
         for span in spans(len(batch), size // row_bytes(batch)):
             part = batch.slice(span.start, span.stop - span.start)
             targets.require_rows(rows + len(part), is_all=False)
-            columns = [column.cast(VIEWS[column.type]) if column.type in VIEWS else column for column in part.columns]
-            part = pa.record_batch(columns + added_columns(targets, slice(rows, rows + len(part))), names=names)
+            columns = [
+                column.cast(VIEWS[column.type]) if column.type in VIEWS else column for column in part.columns
+            ]
+            part = pa.record_batch(
+                columns + added_columns(targets, slice(rows, rows + len(part))), names=names
+            )
             writer = writer or pa.ipc.new_stream(sink, part.schema)
             writer.write_batch(part)
             rows += len(part)

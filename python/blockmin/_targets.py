@@ -66,7 +66,9 @@ class Targets:
     def __post_init__(self) -> None:
         if self.weights is not None:
             is_scalar = isinstance(self.weights, numbers.Real) and self.labels is not None
-            self.weights = np.broadcast_to(self.weights, len(self.labels)) if is_scalar else sliceable(self.weights)
+            self.weights = (
+                np.broadcast_to(self.weights, len(self.labels)) if is_scalar else sliceable(self.weights)
+            )
             if len(getattr(self.weights, "shape", [0])) != 1:
                 raise ValueError("sample_weight must have one dimension")
             if not any(take(self.weights, span).any() for span in spans(len(self.weights))):
@@ -117,7 +119,9 @@ class Targets:
             return np.array(places, "<f8").reshape(labels.shape)
         labels = as_floats(labels, "y")
         if self.classifies and (np.modf(labels)[0] != 0)[np.isfinite(labels)].any():
-            raise ValueError("Unknown label type: continuous. y has fractions, and a classifier needs classes")
+            raise ValueError(
+                "Unknown label type: continuous. y has fractions, and a classifier needs classes"
+            )
         return labels
 
     def spelling_of(self, label: object) -> str:
@@ -126,6 +130,10 @@ class Targets:
     def classes_of(self, spellings: list[str]) -> np.ndarray:
         """The user's own labels for those of a model."""
         if self.spellings is None:
-            return np.array(spellings, object) if self.dtype == object else parse_classes(spellings).astype(self.dtype or parse_classes(spellings).dtype)
+            return (
+                np.array(spellings, object)
+                if self.dtype == object
+                else parse_classes(spellings).astype(self.dtype or parse_classes(spellings).dtype)
+            )
         labels = dict(zip(self.spellings, self.places, strict=True))
         return np.array([labels[spelling] for spelling in spellings], self.dtype)

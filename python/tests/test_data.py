@@ -36,12 +36,14 @@ def test_every_container_gives_the_lasso_in_many_chunks(amounts, tmp_path):
 
 def test_a_frames_categories_and_missing_cells_are_those_of_its_file(tmp_path):
     random = np.random.default_rng(0)
-    frame = pd.DataFrame({
-        "y": random.normal(size=900),
-        "zip": pd.Categorical(random.choice([10, 20, 30], 900)),
-        "town": pd.Series([None] * 600 + list(random.choice(["Ayr", "Bath"], 300)), dtype=object),
-        "age": pd.array(np.where(random.random(900) < 0.1, None, random.integers(18, 90, 900)), "Int64"),
-    })
+    frame = pd.DataFrame(
+        {
+            "y": random.normal(size=900),
+            "zip": pd.Categorical(random.choice([10, 20, 30], 900)),
+            "town": pd.Series([None] * 600 + list(random.choice(["Ayr", "Bath"], 300)), dtype=object),
+            "age": pd.array(np.where(random.random(900) < 0.1, None, random.integers(18, 90, 900)), "Int64"),
+        }
+    )
     frame.to_csv(tmp_path / "table.csv", index=False)
     parameters = {"penalty": "l2", "missing": "mean", "tol": 1e-12}
     of_frame = blockmin.Regressor(**parameters).fit(frame.drop(columns="y"), frame["y"])
@@ -58,7 +60,7 @@ def test_bad_data_is_never_fitted_in_part(amounts):
         yield from table.to_batches(100)[:2]
         raise LookupError("the source broke")
 
-    with pytest.raises(LookupError, match="the source broke"):
+    with pytest.raises(pa.ArrowException, match="the source broke"):
         blockmin.Regressor().fit(pa.RecordBatchReader.from_batches(table.schema, failing()), "a")
     for labels in (y[:-1], np.append(y, 1)):
         with pytest.raises(ValueError, match="inconsistent numbers"):

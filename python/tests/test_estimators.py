@@ -18,7 +18,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 pytestmark = pytest.mark.filterwarnings("ignore::blockmin.InputWarning")
 
 
-@parametrize_with_checks([blockmin.Classifier(), blockmin.Regressor(), blockmin.ClassifierCV(), blockmin.RegressorCV()])
+@parametrize_with_checks(
+    [blockmin.Classifier(), blockmin.Regressor(), blockmin.ClassifierCV(), blockmin.RegressorCV()]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -30,8 +32,11 @@ def test_any_labels_give_scikit_learns_probabilities(names, count, container):
     x, y = load_iris(return_X_y=True)
     x, y = container(x[: 50 * count]), np.array(names)[y[: 50 * count]]
     weights = {names[0]: 3.0}
-    theirs = linear_model.LogisticRegression(C=0.5, class_weight=weights, solver="newton-cholesky", tol=1e-12).fit(x, y)
-    ours = blockmin.Classifier(loss="multinomial" if count > 2 else "logistic", penalty="l2", C=0.5, class_weight=weights).fit(x, y)
+    theirs = linear_model.LogisticRegression(C=0.5, solver="newton-cholesky", tol=1e-12)
+    theirs.fit(x, y, sample_weight=np.where(y == names[0], 3, 1))
+    ours = blockmin.Classifier(
+        loss="multinomial" if count > 2 else "logistic", penalty="l2", C=0.5, class_weight=weights
+    ).fit(x, y)
     assert list(ours.classes_) == list(theirs.classes_) and list(ours.predict(x)) == list(theirs.predict(x))
     np.testing.assert_allclose(ours.predict_proba(x), theirs.predict_proba(x), atol=1e-4)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-3)
@@ -42,9 +47,13 @@ def test_bounds_groups_and_factors_go_by_position(amounts):
     x, y = amounts
     positive = linear_model.Lasso(20 / len(y), positive=True, tol=1e-12).fit(x, y).coef_
     for lower in (0, [0] * 6, {2: 0, 3: 0, 4: 0}):
-        np.testing.assert_allclose(blockmin.Regressor(lam=20, lower=lower).fit(x, y).coef_, positive, atol=1e-4)
+        np.testing.assert_allclose(
+            blockmin.Regressor(lam=20, lower=lower).fit(x, y).coef_, positive, atol=1e-4
+        )
     alone = np.polyfit(x[:, 2], y, 1)[0]
-    np.testing.assert_allclose(blockmin.Regressor(lam=1e9, unpenalized=[2]).fit(x, y).coef_, np.eye(6)[2] * alone, atol=1e-6)
+    np.testing.assert_allclose(
+        blockmin.Regressor(lam=1e9, unpenalized=[2]).fit(x, y).coef_, np.eye(6)[2] * alone, atol=1e-6
+    )
     grouped = blockmin.Regressor(penalty="group-lasso", lam=150, groups=[[0, 3]]).fit(x, y).coef_
     assert grouped[3] != 0 and blockmin.Regressor(lam=150).fit(x, y).coef_[3] == 0
 
@@ -74,13 +83,17 @@ def test_models_travel(fixtures, tmp_path):
     model.save(tmp_path / "model")
     for copy in (pickle.loads(pickle.dumps(model)), blockmin.load(tmp_path / "model")):
         assert list(copy.coef_names_) == list(model.coef_names_) and copy.loss == "poisson"
-        np.testing.assert_array_equal(copy.predict(fixtures / "policies.csv"), model.predict(table[table.columns[::-1]]))
+        np.testing.assert_array_equal(
+            copy.predict(fixtures / "policies.csv"), model.predict(table[table.columns[::-1]])
+        )
 
 
 def test_a_matrix_whose_indices_were_shifted_is_refused(fixtures):
     file = fixtures / "wine-alcohol.svm"
     model = blockmin.Regressor().fit(file)
-    np.testing.assert_allclose(model.predict(load_svmlight_file(file, zero_based=True)[0]), model.predict(file))
+    np.testing.assert_allclose(
+        model.predict(load_svmlight_file(file, zero_based=True)[0]), model.predict(file)
+    )
     with pytest.raises(ValueError, match="zero_based=True"):
         model.predict(load_svmlight_file(file)[0])
 
@@ -89,8 +102,12 @@ def test_fits_side_by_side_do_not_disturb_each_other(amounts):
     lambdas = [1, 10, 100, 1000] * 2
     alone = [blockmin.Regressor(lam=lam).fit(*amounts).coef_ for lam in lambdas]
     with ThreadPoolExecutor(4) as pool:
-        np.testing.assert_array_equal(list(pool.map(lambda lam: blockmin.Regressor(lam=lam).fit(*amounts).coef_, lambdas)), alone)
-    search = GridSearchCV(make_pipeline(StandardScaler(), blockmin.Regressor()), {"regressor__lam": [1e4, 1]}, n_jobs=2)
+        np.testing.assert_array_equal(
+            list(pool.map(lambda lam: blockmin.Regressor(lam=lam).fit(*amounts).coef_, lambdas)), alone
+        )
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), blockmin.Regressor()), {"regressor__lam": [1e4, 1]}, n_jobs=2
+    )
     assert search.fit(*amounts).best_params_ == {"regressor__lam": 1}
 
 

@@ -26,16 +26,21 @@ print(status("VmHWM") - before)
 
 
 def run(script, folder):
-    return subprocess.run([sys.executable, "-c", script], cwd=folder, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return subprocess.run(
+        [sys.executable, "-c", script], cwd=folder, stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
 
 
-@pytest.mark.parametrize("container", [
-    "pa.RecordBatchReader.from_batches(batch.schema, [batch] * 20)",
-    "pa.Table.from_batches([batch] * 20).to_pandas()",
-    "np.load('x.npy', mmap_mode='r')",
-    "sparse.csr_array(np.load('x.npy'))",
-    "sparse.csc_array(np.load('x.npy')[:, :10])",
-])
+@pytest.mark.parametrize(
+    "container",
+    [
+        "pa.RecordBatchReader.from_batches(batch.schema, [batch] * 20)",
+        "pa.Table.from_batches([batch] * 20).to_pandas()",
+        "np.load('x.npy', mmap_mode='r')",
+        "sparse.csr_array(np.load('x.npy'))",
+        "sparse.csc_array(np.load('x.npy')[:, :10])",
+    ],
+)
 def test_a_call_adds_no_more_than_its_limit(container, tmp_path):
     assert int(run(PEAK.replace("CONTAINER", container), tmp_path)) <= 32
 
@@ -43,13 +48,16 @@ def test_a_call_adds_no_more_than_its_limit(container, tmp_path):
 def test_ctrl_c_raises_and_no_handler_is_left(fixtures):
     script = f"""
 import blockmin, signal
+endless = blockmin.Classifier(loss="hinge", solver="online-md", max_passes=10**9, verbose=True)
 try:
-    blockmin.Classifier(loss="hinge", solver="online-md", max_passes=10**9, verbose=True).fit({str(fixtures / "digits-3-8.svm")!r})
+    endless.fit({str(fixtures / "digits-3-8.svm")!r})
 except KeyboardInterrupt:
     raise SystemExit(7 if signal.getsignal(signal.SIGINT) is signal.default_int_handler else 1)
 """
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE, text=True, preexec_fn=restore) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stderr=subprocess.PIPE, text=True, preexec_fn=restore
+    ) as child:
         assert any("objective" in line for line in child.stderr)
         child.send_signal(signal.SIGINT)
         child.communicate(timeout=60)
@@ -58,8 +66,12 @@ except KeyboardInterrupt:
 
 def test_the_command_is_the_program(fixtures, tmp_path):
     command = Path(sys.executable).with_name("bmtrain")
-    subprocess.run([command, "fit", fixtures / "iris.svm", "--mem-limit", "20M", "-o", tmp_path / "model"], check=True)
-    predicted = subprocess.check_output([command, "predict", tmp_path / "model", fixtures / "iris.svm"], text=True)
+    subprocess.run(
+        [command, "fit", fixtures / "iris.svm", "--mem-limit", "20M", "-o", tmp_path / "model"], check=True
+    )
+    predicted = subprocess.check_output(
+        [command, "predict", tmp_path / "model", fixtures / "iris.svm"], text=True
+    )
     assert predicted.split()[0] == "setosa"
     assert subprocess.run([command, "fit", tmp_path / "absent"]).returncode == 1
 

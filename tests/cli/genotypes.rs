@@ -3,7 +3,7 @@
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::support::{Folder, assert_same_weights, number};
+use crate::support::{Folder, assert_same_weights, fixture, number};
 
 /// For each variant, each person's copies of the first allele.
 struct Cohort {
@@ -128,4 +128,28 @@ fn a_fileset_that_does_not_add_up_is_refused() {
     folder.write("a.bed", bed);
     folder.write("a.fam", folder.text("a.fam").replacen("f p3 0 0 0", "f p3 0 0", 1));
     folder.run("fit a.bed").fails(1, &["a.fam", "line 4"]);
+}
+
+#[test]
+fn a_store_and_a_model_of_version_two_open() {
+    let (cohort, folder) = (Cohort::new(43, 12), Folder::new());
+    folder.write("table", cohort.table());
+    if !fixture("v2/genotypes.bm").exists() {
+        // TEMP
+        cohort.write(&folder, "a", false);
+        folder.run(&format!("convert a.bed -o {}", fixture("v2/genotypes.bm").display())).text();
+        folder.run(&format!("fit a.bed --tol 1e-11 -o {}", fixture("v2/genotypes.model").display())).text();
+    } // TEMP
+    for name in ["genotypes.bm", "genotypes.model"] {
+        folder.write(name, std::fs::read(fixture(&format!("v2/{name}"))).unwrap());
+    }
+    cohort.write(&folder, "swapped", true);
+    folder.fit("table --ignore age --missing mean --tol 1e-11");
+    let (expected, scores) = (folder.weights("model"), folder.run("predict model table").text());
+    folder.fit("genotypes.bm --tol 1e-11");
+    assert_same_weights(&folder.weights("model"), &expected, "the store");
+    let found = folder.run("predict genotypes.model swapped.bed").text();
+    let parse = |line: &str| line.parse::<f64>().unwrap();
+    assert_eq!(found.lines().count(), 43);
+    assert!(found.lines().zip(scores.lines()).all(|(one, other)| (parse(one) - parse(other)).abs() < 1e-4));
 }

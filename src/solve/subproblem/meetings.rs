@@ -24,10 +24,8 @@ const MOST_ROUNDS: f64 = 1024.0;
 const ROWS_A_SPREAD: f64 = 64.0;
 /// With the joint move within twice what the ranks foresaw, the dual rises. This leaves a margin.
 const TOO_BOLD: f64 = 1.5;
-
-fn knob(name: &str, usual: f64) -> f64 {
-    std::env::var(name).map_or(usual, |v| v.parse().unwrap())
-}
+/// Widening doubles a spread's excess over 1. This is added, so that those with none reach `K` too.
+const LEAST_WIDENING: f32 = 0.01;
 
 pub(in crate::solve) struct Meetings<'a> {
     task: &'a Task<'a>,
@@ -61,8 +59,8 @@ impl<'a> Meetings<'a> {
     /// For a rank that can pause so many times in a pass.
     pub fn new(task: &'a Task<'a>, pauses: usize) -> Result<Self> {
         let (entries, peers) = (task.store.entries_of(0..task.store.chunk_count()) as f64, task.peers());
-        let rounds = (entries / LEAST_ROUND.0.max(LEAST_ROUND.1 * task.features() as f64))
-            .max(knob("RK", 1.0) * peers.ranks() as f64);
+        let rounds =
+            (entries / LEAST_ROUND.0.max(LEAST_ROUND.1 * task.features() as f64)).max(peers.ranks() as f64);
         Ok(Self {
             task,
             agreed: task.zero_model()?,
@@ -190,24 +188,20 @@ impl<'a> Meetings<'a> {
                 changes[cell] = agreed[cell] * inverse;
             }
         });
-        if knob("SHOW", 0.0) > 0.0 {
-            let r = joint / peers.total(foreseen);
-            if peers.rank() == 0 && (self.held == self.rounds || r > 1.5) {
-                eprint!("{r:.2} ");
-            }
-        }
         self.has_counted && joint > TOO_BOLD * peers.total(foreseen)
     }
 
     fn review_spreads(&mut self, were_too_bold: bool) {
         let (peers, ranks) = (self.task.peers(), self.task.peers().ranks() as f32);
         if were_too_bold {
-            self.spreads.iter_mut().for_each(|spread| *spread = (2.0 * *spread - 0.99).min(ranks));
+            self.spreads
+                .iter_mut()
+                .for_each(|spread| *spread = (2.0 * *spread - 1.0 + LEAST_WIDENING).min(ranks));
         }
         for counts in self.spreads.chunks_mut(WINDOW_CELLS).filter(|_| !self.has_counted) {
             let mut totals: Vec<f64> = counts.iter().copied().map(f64::from).collect();
             peers.sum(&mut totals);
-            let each = knob("RS", ROWS_A_SPREAD) * self.rounds as f64;
+            let each = ROWS_A_SPREAD * self.rounds as f64;
             counts
                 .iter_mut()
                 .zip(totals)
