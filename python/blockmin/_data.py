@@ -13,8 +13,10 @@ from sklearn.utils import check_array
 
 from blockmin import _rows, _tables
 from blockmin._job import Job, Listener, translating
-from blockmin._slices import Container
+from blockmin._slices import Container, as_floats, take
 from blockmin._targets import Targets
+
+SAMPLE_BYTES = 1 << 16
 
 
 def paths_in(X: Container) -> list[str]:
@@ -56,6 +58,8 @@ class Data:
         self.table: _tables.Table | None = None
         self.matrix: Container = None
         self.frame = X
+        # In lower case, the columns that are ignored, or hold offsets, weights or folds.
+        self.featureless: set[str] = set()
         if _tables.is_from("polars", X, "LazyFrame"):
             X = X.collect_batches()
         is_series = _tables.is_from("pandas", X, "Series") or _tables.is_from("polars", X, "Series")
@@ -77,6 +81,8 @@ class Data:
             kind = self.table.schema.types[self.table.schema.names.index(self.label_names[0])]
             if str(getattr(kind, "value_type", kind)) in ("string", "large_string", "string_view"):
                 self.targets.dtype = np.dtype(object)
+        if self.table and len(self.label_names) > 1:
+            self.table = _tables.ending_with(self.table, self.label_names)
         if self.rows is not None:
             self.targets.require_rows(self.rows)
 
@@ -108,17 +114,37 @@ class Data:
         """Has an array read as a table."""
         if sparse.issparse(self.matrix):
             raise ValueError(
-                "a sparse matrix has no categories, missing cells or offsets; give a frame or a dense array"
+                "a sparse matrix has no names, categories, missing cells or offsets; give a frame or an array"
             )
         self.table, self.matrix = _tables.table_of_array(self.matrix, names), None
 
-    def name_of(self, column: object, first: int = 0) -> str:
-        """For a flag, which counts a file's columns from `first`."""
+    def name_of(self, column: object, is_for_reading: bool = False) -> str:
+        """For a flag. Those that read a file count its columns from 1."""
         if not isinstance(column, numbers.Integral):
             return str(column)
         if isinstance(column, bool) or not 0 <= int(column) < (self.width or 1 << 32):
             raise ValueError(f"X has no column {column}")
-        return self.columns[int(column)] if self.table else str(int(column) + first)
+        if self.table:
+            return self.columns[int(column)]
+        return str(int(column) + 1) if is_for_reading else f"#position:{column}"
+
+    def by_column(self, name: str, values: Container) -> list[tuple[object, Container]]:
+        """Given a value for each column, or for each that gives features."""
+        features = [column for column in self.columns if column.lower() not in self.featureless]
+        if self.table and len(values) == len(features):
+            return list(zip(features, values, strict=True))
+        if self.width not in (None, len(values)):
+            raise ValueError(f"{name} has {len(values)} values, and X has {self.width} columns")
+        return [pair for pair in enumerate(values) if self.name_of(pair[0]).lower() not in self.featureless]
+
+    def first_rows(self) -> np.ndarray:
+        """Their floating-point columns, where X can be read again and is dense."""
+        if self.table and self.rows:
+            columns = next(iter(self.table.batches(SAMPLE_BYTES))).columns
+            return np.array([own.to_numpy(False) for own in columns if pa.types.is_floating(own.type)]).T
+        if self.matrix is None or sparse.issparse(self.matrix):
+            return np.empty(0)
+        return as_floats(take(self.matrix, slice(0, SAMPLE_BYTES // (8 * self.matrix.shape[1]) + 2)), "X")
 
     def added_columns(self) -> list[tuple[str, str]]:
         """The flag and the name of each that is joined to a table."""

@@ -84,7 +84,8 @@ class ChoosesLambda(Validation, Fitted):
             raise ValueError("splits need X in memory; for a file or a stream, give fold_column")
         refusal = "cv must hold out each row once, and train on all the others"
         folds = np.full(data.rows, -1, np.int32)
-        for fold, (train, test) in enumerate(check_cv(self.cv).split(folds, data.targets.labels)):
+        labels = np.asarray(data.frame[data.label_names[0]]) if data.label_names else data.targets.labels
+        for fold, (train, test) in enumerate(check_cv(self.cv).split(folds, labels)):
             is_new = (folds[test] < 0).all()
             folds[test] = fold
             if not is_new or len(train) + len(test) != data.rows or (folds[train] == fold).any():

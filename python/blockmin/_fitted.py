@@ -1,6 +1,7 @@
 """What every estimator has once it is fitted: a model, its report, and its use on other rows."""
 
 import json
+import re
 from dataclasses import fields
 from typing import Any
 
@@ -44,6 +45,9 @@ class Fitted(Problem, BaseEstimator):
             self.n_features_in_ = data.width
         if data and data.has_names:
             self.feature_names_in_ = np.array(data.columns, object)
+        outputs, given = self._facts["output_names"], data.label_names if data else []
+        if len(given) > 1 and [name.lower() for name in given] != [name.lower() for name in outputs or given]:
+            warn(f"the outputs are in the order of the file's columns: {', '.join(outputs)}")
         self.gap_: float | None = self._facts.get("gap")
         intercept = self._facts["intercept"]
         self._intercepts = np.zeros(self._facts["outputs"]) + (
@@ -138,6 +142,10 @@ class Fitted(Problem, BaseEstimator):
 
     def _match_array(self, data: Data, columns: list[str] | None) -> None:
         width, owner = data.matrix.shape[1], type(self).__name__
+        places = [re.fullmatch(r"x(\d+)", name) for name in columns or []]
+        if places and not self._inputs and all(place and int(place[1]) < width for place in places):
+            # A model's file has only the columns that give features, and these came from an array.
+            columns = [f"x{place}" for place in range(width)]
         expected = len(columns) if columns else getattr(self, "n_features_in_", width)
         if width != expected:
             raise ValueError(f"X has {width} features, but {owner} is expecting {expected} features as input")
@@ -151,8 +159,15 @@ class Fitted(Problem, BaseEstimator):
             advice = "column j must hold index j of the file, as with load_svmlight_file(zero_based=True)"
             if width <= last:
                 raise ValueError(f"X has {width} columns, and the model has indices up to {last}: {advice}")
+            if self._facts["index_range"] and has_values_beyond(data.matrix, last):
+                warn(f"X has values beyond column {last}, which the model has not seen")
             if first > 0 and has_first_column(data.matrix):
                 warn(f"X has values in column 0, which the model has not seen: {advice}")
+
+
+def has_values_beyond(matrix: Container, last: int) -> bool:
+    """In a sparse matrix, features that training never saw are usual."""
+    return not hasattr(matrix, "tocsr") and np.asarray(by_position(matrix)[:1000, last + 1 :]).any().item()
 
 
 def has_first_column(matrix: Container) -> bool:

@@ -19,6 +19,8 @@ USUAL_TOL = 1e-3
 # Up to so many values and columns, a fit to the last digits takes no time to speak of.
 SMALL = (100_000, 500)
 FINE_TOL = 1e-10
+# Where a column's range is this share of its size, f32 keeps three digits of it.
+NARROW = 1e-4
 
 
 def listed(value: Container) -> list[Any]:
@@ -56,16 +58,17 @@ def texts_of(name: str, value: Container, data: Data) -> list[str]:
         columns = listed(value)
         if name not in ("ignore", "categorical", "unpenalized") and columns != [value]:
             raise ValueError(f"{name} must be the name or the position of a column of X")
-        return [data.name_of(column, first=int(name in COLUMNS)) for column in columns]
+        return [data.name_of(column, name in COLUMNS) for column in columns]
     if name == "interact":
-        return [":".join(data.name_of(column, first=1) for column in listed(pair)) for pair in listed(value)]
+        return [
+            ":".join(data.name_of(column, is_for_reading=True) for column in listed(pair))
+            for pair in listed(value)
+        ]
     if name == "class_weight" and isinstance(value, Mapping):
         pairs = [f"{data.targets.spelling_of(label)}={number(weight)}" for label, weight in value.items()]
         return [",".join(pairs)] if pairs else []
     if name in ("penalty_factor", "lower", "upper") and not isinstance(value, str | numbers.Real):
-        if not hasattr(value, "items") and data.width not in (None, len(value)):
-            raise ValueError(f"{name} has {len(value)} values, and X has {data.width} columns")
-        entries = value.items() if hasattr(value, "items") else enumerate(value)
+        entries = value.items() if hasattr(value, "items") else data.by_column(name, value)
         pairs = [f"{data.name_of(column)}={number(own)}" for column, own in entries]
         return [",".join(pairs)] if pairs else []
     if name in ("lambdas", "na_values"):
@@ -94,6 +97,16 @@ def is_small(data: Data) -> bool:
     return values <= SMALL[0] and data.width <= SMALL[1] and (has_only_numbers or data.rows <= SMALL[1])
 
 
+def has_narrow_column(data: Data) -> bool:
+    """Whether f32 would lose much of a column's detail, as it does of timestamps."""
+    rows = data.first_rows()
+    if not rows.size:
+        return False
+    least, most = np.fmin.reduce(rows), np.fmax.reduce(rows)
+    with np.errstate(all="ignore"):
+        return bool(((least < most) & (most - least < NARROW * np.abs(most))).any())
+
+
 def training_flags(parameters: Mapping[str, Any], data: Data) -> list[str]:
     parameters = dict(parameters)
     if data.matrix is not None and any(parameters.get(name) is not None for name in FOR_TABLES):
@@ -106,4 +119,11 @@ def training_flags(parameters: Mapping[str, Any], data: Data) -> list[str]:
         parameters["precision"] = parameters["precision"] or "f64"
         if all(parameters.get(name) is None for name in ("tol", "solver", "polish", "rff", "max_passes")):
             parameters["tol"] = FINE_TOL
+    elif parameters["precision"] is None and has_narrow_column(data):
+        parameters["precision"] = "f64"
+    if parameters.get("weight_column") is not None and (data.weight_name or data.targets.weights is not None):
+        raise ValueError("weight_column cannot go with sample_weight")
+    for name in (COLUMNS - {"categorical"}) & parameters.keys():
+        if data.table and parameters[name] is not None:
+            data.featureless |= {column.lower() for column in texts_of(name, parameters[name], data)}
     return flags_of(parameters, data) + data.category_flags()

@@ -6,8 +6,9 @@ from scipy import special
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
-from blockmin._data import Data
+from blockmin._data import Data, paths_in
 from blockmin._fitted import Fitted
 from blockmin._slices import Container
 from blockmin._targets import parse_classes
@@ -16,8 +17,11 @@ CLASSIFYING_LOSSES = {"logistic", "hinge", "squared-hinge", "smoothed-hinge", "m
 LOG_LINKS = {"poisson", "gamma", "tweedie"}
 
 
-def names_columns(y: Container) -> bool:
-    return y is None or isinstance(y, str)
+def names_columns(X: Container, y: Container) -> bool:
+    if not isinstance(y, list | tuple):
+        return y is None or isinstance(y, str)
+    known = y if paths_in(X) else getattr(X, "column_names", None) or getattr(X, "columns", ())
+    return all(isinstance(name, str) and name in known for name in y) and len(set(y)) == len(y)
 
 
 def gives_chances(estimator: Fitted) -> bool:
@@ -36,7 +40,7 @@ class Classifying(ClassifierMixin, Fitted):
         classes = data.targets.classes_of(spellings) if data else parse_classes(spellings)
         # scikit-learn's scorers take classes to be sorted as NumPy sorts them.
         self._order = np.argsort(classes, kind="stable")
-        self.classes_ = classes[self._order]
+        self.classes_ = self._labels = classes[self._order]
         self._spellings = dict(zip(classes.tolist(), spellings, strict=True))
         self._has_label_columns = (
             self._facts["predicts"] == "classes"
@@ -44,7 +48,14 @@ class Classifying(ClassifierMixin, Fitted):
             and self._facts["outputs"] > 1
             and self._facts["loss"] not in ("multinomial", "crammer-singer")
         )
-        self.intercept_ = self._by_class(self._intercepts[None, :])[0]
+        if self._has_label_columns:
+            self.classes_ = np.arange(self._facts["outputs"])
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        """One for each row of `coef_`."""
+        check_is_fitted(self)
+        return self._by_class(self._intercepts[None, :])[0]
 
     def _by_class(self, outputs: np.ndarray) -> np.ndarray:
         """From a column for each of the model's outputs, to those of scikit-learn."""
@@ -79,7 +90,7 @@ class Classifying(ClassifierMixin, Fitted):
         if self._facts["predicts"] != "classes":
             return (scores > 0).astype(int)
         is_binary = scores.ndim == 1 or self._has_label_columns
-        return self.classes_[(scores > 0).astype(int) if is_binary else scores.argmax(axis=1)]
+        return self._labels[(scores > 0).astype(int) if is_binary else scores.argmax(axis=1)]
 
     @available_if(gives_chances)
     def predict_log_proba(self, X: Container) -> np.ndarray:
@@ -102,7 +113,7 @@ class Classifying(ClassifierMixin, Fitted):
         """The accuracy."""
         return (
             self.evaluate(X, y, sample_weight)["accuracy"]
-            if names_columns(y)
+            if names_columns(X, y)
             else super().score(X, y, sample_weight)
         )
 
@@ -116,9 +127,11 @@ class Regressing(RegressorMixin, Fitted):
         tags.target_tags.positive_only = self.loss in LOG_LINKS
         return tags
 
-    def _adopt(self, model: native.Model, data: Data | None) -> None:
-        super()._adopt(model, data)
-        self.intercept_ = self._intercepts if len(self._intercepts) > 1 else float(self._intercepts[0])
+    @property
+    def intercept_(self) -> float | np.ndarray:
+        """With several label columns, one for each."""
+        check_is_fitted(self)
+        return self._intercepts if len(self._intercepts) > 1 else float(self._intercepts[0])
 
     @property
     def coef_(self) -> np.ndarray:
@@ -136,6 +149,6 @@ class Regressing(RegressorMixin, Fitted):
         """R2, the share of the variance that is explained."""
         return (
             self.evaluate(X, y, sample_weight)["r2"]
-            if names_columns(y)
+            if names_columns(X, y)
             else super().score(X, y, sample_weight)
         )

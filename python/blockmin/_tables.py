@@ -60,12 +60,10 @@ def table_of(frame: Container) -> Table:
         return sliced(len(frame), batch)
     if is_from("polars", frame):
         return sliced(len(frame), lambda span: frame[span].to_arrow())
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return Table(frame.schema, lambda _: pa.RecordBatchReader.from_stream(frame), frame.num_rows)
     reader = pa.RecordBatchReader.from_stream(frame)
-    return Table(
-        reader.schema,
-        lambda _: reader,
-        frame.num_rows if isinstance(frame, pa.Table | pa.RecordBatch) else None,
-    )
+    return Table(reader.schema, lambda _: reader, None)
 
 
 def table_of_array(matrix: Container, names: list[str]) -> Table:
@@ -73,6 +71,14 @@ def table_of_array(matrix: Container, names: list[str]) -> Table:
         return pa.record_batch(list(np.ascontiguousarray(as_floats(take(matrix, span), "X").T)), names=names)
 
     return sliced(matrix.shape[0], batch)
+
+
+def ending_with(table: Table, names: list[str]) -> Table:
+    """Moves these columns to the end, as outputs come in the order of their columns."""
+    order = [place for place, name in enumerate(table.schema.names) if name not in names]
+    order += map(table.schema.names.index, names)
+    schema = pa.schema(map(table.schema.field, order), table.schema.metadata)
+    return Table(schema, lambda size: (batch.select(order) for batch in table.batches(size)), table.rows)
 
 
 def sliced(rows: int, part_in: Callable[[slice], pa.RecordBatch | pa.Table]) -> Table:
@@ -150,7 +156,7 @@ def bytes_of(table: Table, targets: Targets, added_names: list[str], room: int) 
             sink.seek(0)
             sink.truncate()
     if writer is None:
-        raise ValueError("X has no rows; a stream can be read only once")
+        raise ValueError("X has no rows" + ("; a stream can be read only once" if table.rows is None else ""))
     targets.require_rows(rows)
     writer.close()
     yield sink.getvalue()

@@ -1,6 +1,8 @@
 """What goes with each row of X: its labels, its weight and its fold."""
 
+import ast
 import numbers
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +13,10 @@ from blockmin._slices import Container, as_floats, sliceable, spans, take
 
 MOST_CLASSES = 2000
 MISSING_WORDS = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", "?", "\\n"}
+# A table refuses a number with these in it, such as 12%.
+MARKS = re.compile(r"[\s,.'%$€£¥()\u2212]")
+MARKED_NUMBER = re.compile(r"[+-]?\d+([eE][+-]?\d+)?-*")
+WRAPPED = re.compile(r"""str\(('([^'\\]|\\.)*'|"([^"\\]|\\.)*")\)""")
 
 
 def is_missing(label: object) -> bool:
@@ -35,13 +41,20 @@ def is_plain(label: object) -> bool:
     except OverflowError:
         return False
     except ValueError:
-        return label.lower().lstrip("+-") != "nan"
+        return label.lower().lstrip("+-") != "nan" and not MARKED_NUMBER.fullmatch(MARKS.sub("", label))
+
+
+def wrapped(label: object) -> str:
+    """A spelling that no reader takes for a number or a missing cell."""
+    return f"str({label!r})"
 
 
 def parse_classes(spellings: list[str]) -> np.ndarray:
     """The labels of a file, in the type that they look like."""
     if {spelling.lower() for spelling in spellings} <= {"true", "false"} and len(spellings) == 2:
         return np.array([spelling.lower() == "true" for spelling in spellings])
+    if all(map(WRAPPED.fullmatch, spellings)):
+        return np.array([ast.literal_eval(spelling[4:-1]) for spelling in spellings], dtype=object)
     for kind in (int, float):
         try:
             return np.array([kind(spelling) for spelling in spellings])
@@ -98,7 +111,7 @@ class Targets:
                 raise ValueError(f"Unknown label type: y has more than {MOST_CLASSES} distinct labels")
         if len({isinstance(label, str) for label in self.places}) > 1:
             raise ValueError("Unknown label type: y mixes text with other labels")
-        self.spellings = list(map(spell if all(map(is_plain, self.places)) else repr, self.places))
+        self.spellings = list(map(spell if all(map(is_plain, self.places)) else wrapped, self.places))
 
     @staticmethod
     def count_of(values: Container) -> int:

@@ -37,7 +37,7 @@ impl Model {
 ///
 /// ```
 /// let found = bmtrain::describe("fixtures/digits-liblinear.model", 3, false, &bmtrain::Resources::default())?;
-/// assert_eq!(serde_json::json!(found)["outputs"], 10);
+/// assert_eq!(serde_json::json!(found)["loss"], "logistic");
 /// # Ok::<(), bmtrain::Error>(())
 /// ```
 pub fn describe(

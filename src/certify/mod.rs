@@ -14,6 +14,7 @@ mod exact;
 mod passes;
 mod shared;
 mod sums;
+mod tally;
 mod term_sums;
 
 pub(crate) use certificate::{Bound, Certificate, Judgement};

@@ -8,7 +8,7 @@ use clap::Args;
 
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
 use super::output::if_cut_off;
-use super::ranks::{RankFlag, output_of_all};
+use super::ranks::{RankFlag, guard_inputs, output_of_all};
 use super::wording::size_of_data;
 use super::{Console, Output};
 use crate::api::convert_to;
@@ -45,6 +45,7 @@ impl Convert {
     pub fn run(mut self, console: &Arc<Console>) -> Result<()> {
         let resources = self.resources.resources(console);
         let is_shard = self.conversion.take_shards(&mut self.data, &resources, console)?;
+        guard_inputs(&[&self.data[..], &self.conversion.input()].concat(), &[self.output.as_ref()], console)?;
         let path = output_path(output_of_all(self.output, is_shard, console)?, &self.data, ".bm")?;
         check_paths(&[&self.data[..], &self.conversion.input()].concat(), &[&path])?;
         let started = Instant::now();

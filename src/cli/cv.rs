@@ -11,7 +11,7 @@ use super::flags::{ConversionFlags, ResourceFlags, check_paths, output_path};
 use super::grid_flags::PlanFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::ProblemFlags;
-use super::ranks::{RankFlag, output_of_all};
+use super::ranks::{RankFlag, guard_inputs, output_of_all};
 use super::solver_flags::SolverFlags;
 use super::summary::{self, plot_title};
 use super::wording::significant;
@@ -76,6 +76,11 @@ impl Cv {
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
         let resources = self.resources.resources(console);
         let is_shard = self.conversion.take_shards(&mut self.data, &resources, console)?;
+        guard_inputs(
+            &[&self.data[..], &self.conversion.input()].concat(),
+            &[self.output.as_ref(), self.plot.as_ref()],
+            console,
+        )?;
         self.plot.take_if(|_| !console.is_first());
         let model_path = output_path(output_of_all(self.output, is_shard, console)?, &self.data, ".model")?;
         let outputs: Vec<_> = self.plot.as_deref().into_iter().chain([&model_path, Path::new("-")]).collect();

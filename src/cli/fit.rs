@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable, output_path};
 use super::method_flags::MethodFlags;
 use super::output::write_json;
-use super::ranks::{RankFlag, fill_in_rank, output_of_all};
+use super::ranks::{RankFlag, guard_inputs, output_of_all, take_side_file};
 use super::{Console, Exit, Output, load_model, summary};
 use crate::api::keep_checkpoints;
 use crate::error::{ErrorKind, IoContext, Result};
@@ -117,13 +117,18 @@ impl Fit {
     pub fn run(mut self, console: &Arc<Console>) -> Result<Exit> {
         let mut resources = self.resources.resources(console);
         let is_shard = self.conversion.take_shards(&mut self.data, &resources, console)?;
-        self.output = output_of_all(self.output, is_shard, console)?;
         self.method
             .noise
             .input_mut()
             .into_iter()
             .filter(|_| self.ranks.mpi)
-            .for_each(|path| _ = fill_in_rank(path, console.rank().0));
+            .for_each(|path| take_side_file(path, is_shard, console));
+        guard_inputs(
+            &[&self.data[..], &self.conversion.input(), self.method.noise.input()].concat(),
+            &[&self.output, &self.report, &self.trace, &self.plot].map(Option::as_ref),
+            console,
+        )?;
+        self.output = output_of_all(self.output, is_shard, console)?;
         if !console.is_first() {
             (self.report, self.trace, self.plot, self.test) = (None, None, None, Vec::new());
         }

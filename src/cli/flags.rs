@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::Console;
 use super::output::is_standard;
-use super::ranks::{fill_in_rank, take_shards};
+use super::ranks::{take_shards, take_side_file};
 use super::text_flags::TextFlags;
 use super::values::choice;
 use super::wording::size_of_data;
@@ -121,7 +121,7 @@ impl ConversionFlags {
         self.row_weights
             .iter_mut()
             .filter(|_| resources.host.peers.has_network())
-            .for_each(|path| _ = fill_in_rank(path, console.rank().0));
+            .for_each(|path| take_side_file(path, self.is_shard, console));
         Ok(self.is_shard)
     }
 

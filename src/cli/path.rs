@@ -11,7 +11,7 @@ use super::flags::{ConversionFlags, ResourceFlags, check_paths, check_rereadable
 use super::grid_flags::GridFlags;
 use super::output::{columns, write_json};
 use super::problem_flags::ProblemFlags;
-use super::ranks::RankFlag;
+use super::ranks::{RankFlag, guard_inputs};
 use super::solver_flags::SolverFlags;
 use super::summary::plot_title;
 use super::wording::{significant, status_name};
@@ -82,6 +82,7 @@ impl LambdaPath {
         let settings = self.solving.for_default_solver(&problem, self.conversion.seed)?;
         let resources = self.resources.resources(console);
         self.conversion.take_shards(&mut self.data, &resources, console)?;
+        guard_inputs(&[&self.data[..], &self.conversion.input()].concat(), &[self.plot.as_ref()], console)?;
         if !console.is_first() {
             (self.models, self.plot, self.test) = (None, None, Vec::new());
         }

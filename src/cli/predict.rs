@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 
 use super::flags::{ResourceFlags, check_paths};
 use super::output::is_standard;
-use super::ranks::{RankFlag, output_of_all, take_shards};
+use super::ranks::{RankFlag, guard_inputs, output_of_all, take_shards};
 use super::text_flags::TextFlags;
 use super::{Console, Output, load_model};
 use crate::api::predict;
@@ -64,6 +64,7 @@ impl Predict {
     pub fn run(mut self, console: &Arc<Console>) -> Result<()> {
         let resources = self.resources.resources(console);
         let is_shard = take_shards(&mut self.data, &resources, console)?;
+        guard_inputs(&self.data, &[Some(&self.path)], console)?;
         self.path = output_of_all(Some(self.path), is_shard, console)?.unwrap_or_default();
         check_paths(
             &[std::slice::from_ref(&self.model), &self.data, self.text.phenotypes.as_slice()].concat(),

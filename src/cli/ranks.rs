@@ -9,7 +9,8 @@ use clap::Args;
 use super::output::is_standard;
 use super::{Console, Exit};
 use crate::error::{Error, Result};
-use crate::runtime::{Job, Observer, Resources};
+use crate::runtime::{Job, Observer, Resources, refuse_overlap};
+use crate::source::files_of;
 
 const PLACEHOLDER: &[u8] = b"{rank}";
 
@@ -51,6 +52,29 @@ pub(super) fn take_shards(data: &mut [PathBuf], resources: &Resources, console: 
     }
 }
 
+/// Picks this rank's file of those that go with the data, row by row.
+pub(super) fn take_side_file(path: &mut PathBuf, is_shard: bool, console: &Console) {
+    let (name, has_rank) = (path.display().to_string(), fill_in_rank(path, console.rank().0));
+    if has_rank != is_shard && console.rank().0 == 1 {
+        console.warning(&match is_shard {
+            true => format!("{name} has no {{rank}}, so the same file goes with every shard"),
+            false => {
+                format!("{name} has {{rank}} and the data has not, so each such file must cover all rows")
+            }
+        });
+    }
+}
+
+/// The first rank writes the `outputs`, and does not know the `inputs` of the others.
+pub(super) fn guard_inputs(
+    inputs: &[PathBuf],
+    outputs: &[Option<&PathBuf>],
+    console: &Console,
+) -> Result<()> {
+    let outputs: Vec<_> = outputs.iter().flatten().map(|path| path.as_path()).collect();
+    if console.is_first() { Ok(()) } else { refuse_overlap(&files_of(inputs)?, &outputs) }
+}
+
 /// Where this rank writes the one output of all: nowhere, unless it is the first.
 pub(super) fn output_of_all(
     given: Option<PathBuf>,
@@ -82,7 +106,7 @@ fn check_alone(data: &[PathBuf], console: &Console) -> Result<()> {
 }
 
 /// Puts the rank's number in place of `{rank}`. Returns whether that was there.
-pub(super) fn fill_in_rank(path: &mut PathBuf, rank: usize) -> bool {
+fn fill_in_rank(path: &mut PathBuf, rank: usize) -> bool {
     let (mut bytes, mut found) = (path.as_os_str().as_bytes().to_vec(), false);
     while let Some(place) = memchr::memmem::find(&bytes, PLACEHOLDER) {
         bytes.splice(place..place + PLACEHOLDER.len(), rank.to_string().bytes());

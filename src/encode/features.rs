@@ -103,10 +103,7 @@ impl Lane {
             let value = match plan.reader.read(raw) {
                 Cell::Number(value) if value.abs() <= f64::from(1 << 24) => value,
                 Cell::Number(value) => {
-                    if plan.rules.precision == Precision::F32
-                        && f64::from(value as f32) != value
-                        && value.fract() == 0.0
-                    {
+                    if plan.rules.precision == Precision::F32 && f64::from(value as f32) != value {
                         self.findings.rounded.get_or_insert(place);
                     }
                     column.check(row, raw, value)?

@@ -44,7 +44,7 @@ pub(super) struct Findings {
     pub rows: u64,
     pub skipped: u64,
     pub has_legacy_text: bool,
-    /// The first column with a whole number that f32 cannot hold, such as a timestamp.
+    /// The first column with a number whose units f32 cannot hold, such as a timestamp.
     pub rounded: Option<usize>,
     /// For each slot, the rows whose category the model lacks.
     pub unseen: Vec<u64>,

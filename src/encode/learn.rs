@@ -16,6 +16,8 @@ pub(crate) struct Learnt {
     pub(super) held: Reservation,
     /// Of the tables that it has read.
     pub(super) rows: u64,
+    /// Whether rows were read before it was known what one of the columns holds.
+    pub met_blank_column: bool,
 }
 
 impl Learnt {
@@ -24,6 +26,7 @@ impl Learnt {
             held: budget.reserve(schema.cost() + schema.lookup_cost(), "the names of the features")?,
             schema,
             rows: 0,
+            met_blank_column: false,
         })
     }
 

@@ -6,6 +6,9 @@ use super::Schema;
 use super::columns::find_all;
 use super::schema::{Role, TableColumn};
 
+/// Before a number, for Python: a table's column counted from 0, or else a feature's index.
+const POSITION: &str = "#position:";
+
 pub(crate) struct FeatureNames<'a> {
     /// None if features go by their indices.
     schema: Option<&'a Schema>,
@@ -34,6 +37,9 @@ impl<'a> FeatureNames<'a> {
 
     /// A column stands for all its features. Without names, a feature is an index or a range of them.
     pub fn find(&self, name: &str) -> Result<Vec<u32>, String> {
+        if let Some(position) = name.strip_prefix(POSITION).and_then(|digits| digits.parse().ok()) {
+            return self.find_position(position);
+        }
         let Some(schema) = self.schema else { return self.find_indices(name) };
         let found = match self.column(name) {
             Some(column) if column.role.vocabulary().is_some() && !schema.hashed().is_empty() => {
@@ -56,11 +62,20 @@ impl<'a> FeatureNames<'a> {
             return self.find(name);
         };
         let places = find_all(&vec![String::new(); schema.columns.len()], &[name.into()])?;
-        let of_place = |place: usize| match &schema.columns[place] {
-            column if column.role.is_feature() => self.find(&column.name),
-            _ => Err(format!("{} gives no features", schema.describe(place))),
-        };
-        places.into_iter().map(of_place).collect::<Result<Vec<_>, _>>().map(|found| found.concat())
+        places
+            .into_iter()
+            .map(|place| self.find_position(place))
+            .collect::<Result<Vec<_>, _>>()
+            .map(|found| found.concat())
+    }
+
+    fn find_position(&self, place: usize) -> Result<Vec<u32>, String> {
+        let Some(schema) = self.schema else { return self.find_indices(&place.to_string()) };
+        match schema.columns.get(place) {
+            Some(column) if column.role.is_feature() => self.find(&column.name),
+            Some(_) => Err(format!("{} gives no features", schema.describe(place))),
+            None => Err(format!("the data has only {} columns", schema.columns.len())),
+        }
     }
 
     fn find_one(&self, schema: &Schema, name: &str) -> Option<u32> {

@@ -138,6 +138,11 @@ impl<'a> TableJob<'a> {
                     let outcome = learnt.number_categories(lane, plan);
                     lane.note(outcome);
                     if measures_means {
+                        learnt.met_blank_column |= learnt
+                            .schema
+                            .columns
+                            .iter()
+                            .any(|column| matches!(column.role, Role::Undecided(_)));
                         learnt.add_to_means(lane, plan);
                     }
                 }
@@ -263,7 +268,7 @@ impl Report<'_> {
         }
         if let Some(column) = findings.rounded.map(|place| schema.describe(place)) {
             observer.warning(&format!(
-                "{file}: f32 rounds the whole numbers in {column}; subtract an offset, or use --precision f64"
+                "{file}: f32 rounds the large numbers in {column}; subtract an offset, or use --precision f64"
             ));
         }
         if findings.has_legacy_text {

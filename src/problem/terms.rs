@@ -104,6 +104,12 @@ impl Terms {
                     .observer
                     .warning(&format!("--{flag} names a feature that {} does not have", store.name()));
             }
+            let excludes_zero = (flag == "lower" && value > 0.0) || (flag == "upper" && value < 0.0);
+            if excludes_zero && found.iter().any(|index| indices.binary_search(index).is_err()) {
+                store.workspace.warn_once(&format!(
+                    "--{flag} names a feature that is 0 in every row, whose weight stays 0"
+                ));
+            }
             found
                 .iter()
                 .filter_map(|index| indices.binary_search(index).ok())

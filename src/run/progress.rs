@@ -1,7 +1,9 @@
 //! What all solvers share: the best model and bound so far, the count of passes, and when to stop.
 
+use super::Solver;
 use super::checkpoint::Counts;
 use super::standing::Standing;
+use super::stopping::RESIDUAL_STALL_PASSES;
 use super::{Checkpoint, Extras, History, Limits, OnPass, PassRecord, PhaseName, Stage, Status, Task};
 use crate::certify::{Cost, Judgement, Obstacle};
 use crate::error::Result;
@@ -236,6 +238,9 @@ impl<'a> Progress<'a> {
             Some(residual) if dual.is_none() => self.history.residual_stalls(self.passes, residual),
             _ => self.history.stalls(self.passes, cost.value - dual.unwrap_or(0.0)),
         };
+        // On raw columns, ADMM's objective can settle hundreds of passes before its bound leaves 0.
+        let awaits_bound = dual == Some(0.0) && self.task.settings.solver == Solver::FeatureAdmm;
+        let stalled = stalled && !(awaits_bound && self.passes < RESIDUAL_STALL_PASSES);
         let counts = (self.passes, self.measured);
         let verdict = self.limits.verdict(counts, self.is_solved(), stalled, self.task.peers());
         self.status = verdict.or(self.status);

@@ -9,7 +9,7 @@ use super::Settings;
 use crate::runtime::Peers;
 
 const STALL_PASSES: u64 = 200;
-const RESIDUAL_STALL_PASSES: u64 = 1000;
+pub(super) const RESIDUAL_STALL_PASSES: u64 = 1000;
 const STALL_GAIN: f64 = 0.01;
 
 /// Why a run ended.

@@ -51,9 +51,11 @@ impl Content {
             refuse_text(text, &name)?;
         }
         let in_file = |fault: String| Error::input(format!("{name}: {fault}"));
+        let is_followed =
+            part.is_followed || (options.is_shard && workspace.peers.rank() + 1 < workspace.peers.ranks());
         let is_expected = expected.is_table || options.header.is_some();
         if given.map_or_else(|| is_table(text, is_expected, options.names_columns()).map_err(in_file), Ok)? {
-            let format = Box::new(Csv::open(*reader, options, expected, workspace)?);
+            let format = Box::new(Csv::open(*reader, options, expected, workspace)?.followed_if(is_followed));
             return Ok(Self::Table(Table::new(name, format, &part.partition).into()));
         } else if options.names_columns() {
             return Err(Error::usage(format!(

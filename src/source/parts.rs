@@ -19,6 +19,8 @@ pub(crate) struct Part {
     pub path: PathBuf,
     /// The names and values of the columns that its folders give.
     pub partition: Vec<(String, String)>,
+    /// Whether more files come after it.
+    pub is_followed: bool,
     /// Of a stream that must be read twice.
     copy: Option<DiskFile>,
     /// In place of a file. The path is then only a name.
@@ -33,7 +35,13 @@ pub(super) enum Supply {
 
 impl Part {
     pub(super) fn supplied(name: &str, supply: Supply) -> Self {
-        Self { path: name.into(), partition: Vec::new(), copy: None, supply: Mutex::new(Some(supply)) }
+        Self {
+            path: name.into(),
+            partition: Vec::new(),
+            is_followed: false,
+            copy: None,
+            supply: Mutex::new(Some(supply)),
+        }
     }
 
     pub fn take_batches(&self) -> Option<Batches> {
@@ -58,6 +66,7 @@ impl Part {
         self.is_file().then(|| Self {
             path: self.path.clone(),
             partition: self.partition.clone(),
+            is_followed: self.is_followed,
             copy: None,
             supply: Mutex::default(),
         })
@@ -92,6 +101,7 @@ pub(crate) fn list_parts(paths: &[PathBuf]) -> Result<Vec<Part>> {
             return Err(Error::input(format!("the folder {} has no data files", path.display())));
         }
     }
+    parts.last_mut().into_iter().for_each(|last| last.is_followed = false);
     Ok(parts)
 }
 
@@ -102,7 +112,13 @@ fn add_parts(
     parts: &mut Vec<Part>,
 ) -> Result<()> {
     if path == Path::new("-") || !fs::metadata(path).cannot("read", path.display())?.is_dir() {
-        parts.push(Part { path: path.into(), partition, copy: None, supply: Mutex::default() });
+        parts.push(Part {
+            path: path.into(),
+            partition,
+            is_followed: true,
+            copy: None,
+            supply: Mutex::default(),
+        });
         return Ok(());
     } else if depth == DEEPEST {
         return Err(Error::input(format!(

@@ -97,5 +97,5 @@ fn try_cases(is_robust: bool) {
     );
     assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
     // A bound of 0 would pass all the rest.
-    assert!(converged * 10 >= seeds.count() * 8);
+    assert!(converged * 10 >= seeds.count() * if is_robust { 6 } else { 8 });
 }

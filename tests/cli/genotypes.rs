@@ -134,12 +134,6 @@ fn a_fileset_that_does_not_add_up_is_refused() {
 fn a_store_and_a_model_of_version_two_open() {
     let (cohort, folder) = (Cohort::new(43, 12), Folder::new());
     folder.write("table", cohort.table());
-    if !fixture("v2/genotypes.bm").exists() {
-        // TEMP
-        cohort.write(&folder, "a", false);
-        folder.run(&format!("convert a.bed -o {}", fixture("v2/genotypes.bm").display())).text();
-        folder.run(&format!("fit a.bed --tol 1e-11 -o {}", fixture("v2/genotypes.model").display())).text();
-    } // TEMP
     for name in ["genotypes.bm", "genotypes.model"] {
         folder.write(name, std::fs::read(fixture(&format!("v2/{name}"))).unwrap());
     }

@@ -66,7 +66,7 @@ fn shards_of_a_table_agree_on_their_categories() {
     }
     folder.write("part-1", shards[0]);
     for (shard, fault) in
-        [("y,town,age\n1,5,1\n", "shard 2 cannot be joined"), ("1 1:1\n", "all tables or none")]
+        [("y,town,age\n1,5,1\n", "shard 2 cannot be joined"), ("1 1:1\n", "only one of them is a table")]
     {
         folder.write("part-2", shard);
         folder.run(&format!("fit part-{{rank}} -o model {flags}")).fails(1, &[fault]);
@@ -271,4 +271,38 @@ fn sorted_shards_take_few_more_passes_than_one_rank_and_keep_their_lines() {
     folder
         .run(&format!("fit part-{{rank}} -o model --loss poisson {LIMIT}"))
         .fails(1, &["part-2, line 2: the label is -4"]);
+}
+
+#[test]
+fn no_output_replaces_the_input_of_another_rank() {
+    let folder = Folder::with_fixture("digits-3-8.svm");
+    folder.fit("data");
+    let folder = folder.on_ranks(2);
+    write_shards(&folder, 2);
+    let before = folder.read("part-1");
+    for command in ["fit", "convert", "cv", "predict model"] {
+        folder.run(&format!("{command} part-{{rank}} -o part-1 {LIMIT}")).fails(2, &["is also an input"]);
+    }
+    assert!(folder.read("part-1") == before);
+}
+
+#[test]
+fn parts_that_are_empty_or_have_a_blank_column_give_what_one_rank_does() {
+    let (blank, full) = ("y,x,c\n1.5,1,\n2.5,,\n0.5,4,\n", "y,x,c\n1.1,1,a\n2.7,3,b\n0.2,4,a\n");
+    for parts in [[blank, full], [full, blank], ["", full]] {
+        let [one, two] = [1, 2].map(|ranks| {
+            let folder = Folder::new().on_ranks(ranks);
+            parts.iter().enumerate().for_each(|(place, part)| folder.write(&format!("part-{place}"), part));
+            number(&folder.fit(&format!("part-0 part-1 --missing mean --penalty l2 --tol 1e-10 {LIMIT}"))["primal"])
+        });
+        assert!((one / two - 1.0).abs() < 1e-8, "{parts:?}: {one} {two}");
+    }
+}
+
+#[test]
+fn a_store_of_genotypes_with_fewer_chunks_than_ranks_is_shared() {
+    let folder = Folder::with_fixture("v2/genotypes.bm");
+    let alone = number(&folder.fit("data --tol 1e-9")["primal"]);
+    let shared = number(&folder.on_ranks(2).fit(&format!("data --tol 1e-9 {LIMIT}"))["primal"]);
+    assert!((alone / shared - 1.0).abs() < 1e-6, "{alone} {shared}");
 }

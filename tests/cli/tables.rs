@@ -233,3 +233,32 @@ fn hashing_needs_no_vocabulary() {
             && folder.weights("model").keys().any(|name| name.starts_with("#hash="))
     );
 }
+
+#[test]
+fn an_empty_row_at_the_end_of_a_part_keeps_its_prediction() {
+    let folder = Folder::with_data("y,x,c\n1.5,1,a\n2.5,2,b\n0.5,4,a\n3.5,4,b\n");
+    folder.fit("data --penalty l2 --missing mean");
+    for (name, text) in [("one", "x,c\n1,a\n,\n"), ("two", "x,c\n2,b\n"), ("all", "x,c\n1,a\n,\n2,b\n")] {
+        folder.write(name, text);
+    }
+    let expected = folder.run("predict model all").text();
+    assert!(expected.lines().count() == 3 && folder.run("predict model one two").text() == expected);
+}
+
+#[test]
+fn stores_with_other_means_are_joined_with_a_warning() {
+    let folder = Folder::new();
+    for (name, text) in [("low", "y,x\n1.5,1\n2.5,2\n3.5,\n"), ("high", "y,x\n7.5,100\n8.5,200\n9.5,\n")] {
+        folder.write(name, text);
+        folder.run(&format!("convert {name} --missing mean")).text();
+    }
+    folder.run("fit low.bm high.bm -o model").fails(0, &["high.bm: any missing cells hold the means"]);
+}
+
+#[test]
+fn a_model_that_counts_from_zero_refuses_a_table_that_counts_from_one() {
+    let folder = Folder::with_data("1.5 0:1 1:2\n2.5 0:4 1:1\n0.5 0:2 1:7\n");
+    folder.fit("data");
+    folder.write("table", "1.5,1,2\n2.5,4,1\n");
+    folder.run("predict model table").fails(1, &["count from 1, and the model's from 0"]);
+}

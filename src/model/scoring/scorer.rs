@@ -240,6 +240,12 @@ impl<'a> Scorer<'a> {
             let cause = "predict prints a line for every row, so it cannot follow the model's --missing skip";
             return Err(Error::usage(format!("{cause}; give --missing zero, or --missing error")));
         }
+        let least_index = model.extent.map(|extent| extent.0).or(model.indices.first().copied());
+        if model.schema.is_none() && least_index == Some(0) && !table.header.has_names {
+            return Err(Error::input(format!(
+                "{name}: its features count from 1, and the model's from 0; give LIBSVM text, or from Python an array"
+            )));
+        }
         let seen = model.about.training.map_or(0, |training| training.features as usize);
         let columns = model.schema.as_deref().map_or(
             Columns::Numbered(seen.max(model.indices.last().map_or(0, |&last| last as usize))),

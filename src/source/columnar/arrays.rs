@@ -8,7 +8,7 @@ use arrow_array::types::*;
 use arrow_array::{
     Array, ArrayRef, ArrowPrimitiveType, PrimitiveArray, downcast_integer_array, downcast_temporal_array,
 };
-use arrow_schema::DataType;
+use arrow_schema::{DataType, TimeUnit};
 use hashbrown::HashMap;
 
 use crate::error::Error;
@@ -180,7 +180,15 @@ fn spell<'a>(array: &'a dyn Array, row: usize, room: &'a mut Vec<u8>) -> &'a [u8
         DataType::Timestamp(..) => {
             downcast_temporal_array!(array => array.value_as_datetime(row).iter().for_each(|time| show(time)), _ => {})
         }
-        DataType::Duration(_) => show(&array.to_data().buffer::<i64>(0)[row]),
+        DataType::Duration(unit) => {
+            let ticks_a_second = match unit {
+                TimeUnit::Second => 1.0,
+                TimeUnit::Millisecond => 1e3,
+                TimeUnit::Microsecond => 1e6,
+                TimeUnit::Nanosecond => 1e9,
+            };
+            show(&(array.to_data().buffer::<i64>(0)[row] as f64 / ticks_a_second))
+        }
         _ => downcast_integer_array!(
             array => show(&array.value(row)),
             _ => {

@@ -26,6 +26,8 @@ pub(super) struct Csv {
     /// Lines that have been read and are in no batch yet.
     carried: Buffer<u8>,
     lines_taken: u64,
+    /// Whether rows of empty cells count only once another row follows them.
+    holds_back_empty: bool,
     form: Arc<RowForm>,
     header: Header,
     /// Until the columns are selected: the first rows, and the decimal marks that were given and expected.
@@ -37,6 +39,11 @@ fn count_lines(text: &[u8]) -> u64 {
 }
 
 impl Csv {
+    /// Where another file follows, to drop the last rows of this one would shift its predictions.
+    pub fn followed_if(self, is_followed: bool) -> Self {
+        Self { holds_back_empty: self.holds_back_empty && !is_followed, ..self }
+    }
+
     pub fn open(
         mut reader: PieceReader,
         options: &ReadOptions,
@@ -55,6 +62,7 @@ impl Csv {
             piece: Piece::new(budget)?,
             carried: Buffer::with_capacity(budget, 0, "reading text")?,
             lines_taken: 0,
+            holds_back_empty: form.keeps_empty_rows,
             form: form.into(),
             header,
             sample: Some((sample, [options.decimal, remembered])),
@@ -87,7 +95,7 @@ impl Format for Csv {
         text.extend_from_slice(&self.carried)?;
         while boundaries.end == 0 {
             if !self.reader.next(&mut self.piece)? {
-                boundaries.scan(text, self.form.dialect, self.form.keeps_empty_rows);
+                boundaries.scan(text, self.form.dialect, self.holds_back_empty);
                 return boundaries.open.map_or(Ok(None), |place| Err(self.fault_at(text, place, OPEN)));
             }
             let more =
@@ -98,7 +106,7 @@ impl Format for Csv {
                 return Err(self.fault_at(text, boundaries.open.unwrap_or(0), LONG));
             }
             text.extend_from_slice(more)?;
-            boundaries.scan(text, self.form.dialect, self.form.keeps_empty_rows);
+            boundaries.scan(text, self.form.dialect, self.holds_back_empty);
         }
         self.carried.clear();
         self.carried.extend_from_slice(&text[boundaries.end..])?;

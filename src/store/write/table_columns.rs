@@ -76,49 +76,67 @@ pub(super) fn survey(
     } else if !has_shards || !peers.all(parts.iter().all(Part::is_file)) {
         return Ok(None);
     }
-    let (mut quiet, mut own, mut has_common_store) = (workspace.clone(), None, false);
+    let (mut quiet, mut own) = (workspace.clone(), None);
     quiet.observer = Arc::new(FirstReading(workspace.observer.clone()));
     let rules = RowRules { precision: conversion.precision, labels_required: true };
-    // The first rows say what each column holds, so all ranks begin with those.
-    if let Some(first) = first
-        && let Opened::Table(mut table) =
-            Opened::open(first, options, &Expected::default(), &quiet)?.in_turns(Turns::FIRST_ONLY)
+    let read = |part: &Part, turns: Turns, own: &mut Option<Learnt>| match Opened::open(
+        part,
+        options,
+        &expected_of(own),
+        &quiet,
+    )?
+    .in_turns(turns)
     {
-        TableJob { table: &mut table, options, rules, workspace: &quiet }.survey(&mut own)?;
+        Opened::Table(mut table) => {
+            TableJob { table: &mut table, options, rules, workspace: &quiet }.survey(own).map(|()| None)
+        }
+        Opened::Store(store) => Ok(Some(store)),
+        Opened::Libsvm(_) | Opened::Batches(_) => Ok(None),
+    };
+    // The first rows say what each column holds, so all ranks begin with those.
+    if let Some(first) = first {
+        read(first, Turns::FIRST_ONLY, &mut own)?;
         own.iter_mut().for_each(Learnt::forget_means);
     }
-    for part in parts {
-        match Opened::open(part, options, &expected_of(&own), &quiet)?.in_turns(turns) {
-            Opened::Libsvm(_) | Opened::Batches(_) => {}
-            Opened::Table(mut table) => {
-                let job = TableJob { table: &mut table, options, rules, workspace: &quiet };
-                job.survey(&mut own)?;
-            }
-            Opened::Store(store) => {
+    let read_all = |mut own: Option<Learnt>| {
+        let mut has_common_store = false;
+        for part in parts.iter() {
+            if let Some(store) = read(part, turns, &mut own)? {
                 take_columns(&mut own, &store, false)?;
-                // A store that all ranks see counts once.
                 has_common_store |= turns.ranks() > 1;
             }
         }
-    }
-    own.iter_mut().filter(|_| has_common_store && peers.rank() > 0).for_each(Learnt::forget_means);
-    match (has_shards && peers.all(own.is_some()), own) {
-        (true, Some(own)) => unite_columns(workspace, &own.schema).map(Some),
-        (_, own) => Ok(own),
+        let met_blank_column = own.as_ref().is_some_and(|own| own.met_blank_column);
+        if !has_shards || (has_common_store && parts.len() == 1) {
+            return Ok((own, false));
+        }
+        // A store that all ranks see counts once.
+        own.iter_mut().filter(|_| has_common_store && peers.rank() > 0).for_each(Learnt::forget_means);
+        Ok::<_, Error>((unite_columns(workspace, own)?, peers.any(met_blank_column)))
+    };
+    match read_all(own)? {
+        // Missing cells are a category, which could not be noted before the column was known to hold any.
+        (Some(mut all), true) if measures_means => {
+            all.forget_means();
+            read_all(Some(all)).map(|found| found.0)
+        }
+        (all, _) => Ok(all),
     }
 }
 
-/// The columns and categories of all ranks, numbered alike on each.
-fn unite_columns(workspace: &Workspace, own: &Schema) -> Result<Learnt> {
-    let (peers, budget) = (&workspace.peers, &workspace.budget);
-    let _in_transit =
-        budget.reserve(3 * peers.largest(own.cost() as f64) as usize, "the names of the features")?;
-    let mut all = Learnt::new(value_of(peers, 0, own)?, budget)?;
-    for from in 1..peers.ranks() {
-        let joined = all.absorb(&value_of(peers, from, own)?);
-        joined.map_err(|why| {
-            Error::input(format!("shard {from} cannot be joined to those before it: {why}"))
-        })?;
+/// The columns and categories of all ranks, numbered alike on each. A rank whose files are empty has none.
+fn unite_columns(workspace: &Workspace, own: Option<Learnt>) -> Result<Option<Learnt>> {
+    let (peers, budget, own) = (&workspace.peers, &workspace.budget, own.as_ref().map(|own| &own.schema));
+    let largest = peers.largest(own.map_or(0, Schema::cost) as f64) as usize;
+    let (_in_transit, mut all) = (budget.reserve(3 * largest, "the names of the features")?, None);
+    for from in 0..peers.ranks() {
+        let theirs: Option<Schema> = value_of(peers, from, &own.filter(|_| from == peers.rank()).cloned())?;
+        match (&mut all, theirs) {
+            (None, theirs) => all = theirs.map(|schema| Learnt::new(schema, budget)).transpose()?,
+            (Some(all), theirs) => theirs.map_or(Ok(()), |schema| all.absorb(&schema)).map_err(|why| {
+                Error::input(format!("shard {from} cannot be joined to those before it: {why}"))
+            })?,
+        }
     }
     Ok(all)
 }

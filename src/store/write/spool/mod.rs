@@ -252,6 +252,12 @@ impl Spool {
                 ),
             )?;
         }
+        if let Some((own, known)) = store.schema.as_ref().zip(self.schema.as_ref())
+            && own.has_other_means_than(&known.schema)
+        {
+            let cause = "any missing cells hold the means of its own rows; for one mean, convert all the tables together";
+            self.workspace.observer.warning(&format!("{}: {cause}", store.name()));
+        }
         let renumbered = take_columns(&mut self.schema, store, self.is_surveyed)?;
         let (mut pairs, mut indices, mut values) = (Vec::new(), Vec::new(), Vec::new());
         let (sink, lines_before, peers) =
