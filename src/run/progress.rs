@@ -238,8 +238,8 @@ impl<'a> Progress<'a> {
             Some(residual) if dual.is_none() => self.history.residual_stalls(self.passes, residual),
             _ => self.history.stalls(self.passes, cost.value - dual.unwrap_or(0.0)),
         };
-        // On raw columns, ADMM's objective can settle hundreds of passes before its bound leaves 0.
-        let awaits_bound = dual == Some(0.0) && self.task.settings.solver == Solver::FeatureAdmm;
+        // On raw columns, ADMM's objective can settle hundreds of passes before its bound begins to rise.
+        let awaits_bound = self.task.settings.solver == Solver::FeatureAdmm;
         let stalled = stalled && !(awaits_bound && self.passes < RESIDUAL_STALL_PASSES);
         let counts = (self.passes, self.measured);
         let verdict = self.limits.verdict(counts, self.is_solved(), stalled, self.task.peers());
