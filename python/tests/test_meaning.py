@@ -45,7 +45,7 @@ def test_outputs_come_in_the_order_of_their_names(tmp_path):
 def test_a_duration_is_its_seconds():
     waits = pd.to_timedelta(np.arange(200) % 5, unit="s")
     for unit in ("s", "ms", "us", "ns"):
-        model = Regressor(lam=0).fit(FRAME.assign(wait=waits.as_unit(unit)), Y + 7 * waits.seconds)
+        model = Regressor(lam=1e-6).fit(FRAME.assign(wait=waits.as_unit(unit)), Y + 7 * waits.seconds)
         assert model.coef_[-1] == pytest.approx(7)
 
 

@@ -9,6 +9,9 @@ use crate::certify::{Cost, Judgement, Obstacle};
 use crate::error::Result;
 use crate::store::{Archive, Column};
 
+/// A model that fits exactly has this long to find a bound, in case one far-off label only made it seem so.
+const EXACT_FIT_PASSES: u64 = 30;
+
 pub(crate) struct Progress<'a> {
     pub task: &'a Task<'a>,
     pub limits: Limits,
@@ -162,7 +165,8 @@ impl<'a> Progress<'a> {
 
     /// What kept the last audit from certifying the model.
     pub fn obstacle(&self) -> Option<Obstacle> {
-        self.standing.obstacle.filter(|_| self.status != Some(Status::Converged))
+        let exact_fit = self.standing.fits_exactly().then_some(Obstacle::ExactFit);
+        exact_fit.or(self.standing.obstacle).filter(|_| self.status != Some(Status::Converged))
     }
 
     pub fn may_be_rounding(&self) -> bool {
@@ -240,7 +244,8 @@ impl<'a> Progress<'a> {
         };
         // On raw columns, ADMM's objective can settle hundreds of passes before its bound begins to rise.
         let awaits_bound = self.task.settings.solver == Solver::FeatureAdmm;
-        let stalled = stalled && !(awaits_bound && self.passes < RESIDUAL_STALL_PASSES);
+        let stalled = (stalled && !(awaits_bound && self.passes < RESIDUAL_STALL_PASSES))
+            || (self.passes >= EXACT_FIT_PASSES && self.standing.fits_exactly());
         let counts = (self.passes, self.measured);
         let verdict = self.limits.verdict(counts, self.is_solved(), stalled, self.task.peers());
         self.status = verdict.or(self.status);

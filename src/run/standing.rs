@@ -7,10 +7,15 @@ use crate::certify::{Bound, Certifier, Cost, Judgement, Obstacle};
 /// A run is idle once it has gained nothing for this many passes, and for this share of them all.
 const IDLE: (u64, f64) = (4, 0.25);
 
+/// As a share of the first objective: residuals in the twelfth digit.
+const EXACT_FIT: f64 = 1e-24;
+
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Standing {
     /// Of the best model.
     pub cost: Cost,
+    /// The objective of the first.
+    first_value: f64,
     pub bound: Option<Bound>,
     /// The best bound from sums made afresh. No other can end a run.
     pub audited: Bound,
@@ -28,6 +33,7 @@ impl Standing {
     pub fn new() -> Self {
         Self {
             cost: Cost::UNMEASURED,
+            first_value: f64::INFINITY,
             bound: None,
             audited: Bound::default(),
             estimate: 0.0,
@@ -56,10 +62,21 @@ impl Standing {
             debug_assert!(false, "the bound {:?} is above the objective {:?}", self.bound, self.cost);
             (self.bound, self.audited, self.estimate) = (Some(Bound::default()), Bound::default(), 0.0);
         }
+        if self.first_value.is_infinite() {
+            self.first_value = self.cost.value;
+        }
         let (_, value, gap) = self.last_gain;
         if self.cost.value < (1.0 - tol / 10.0) * value || self.gap() < gap / 2.0 {
             self.last_gain = (passes, self.cost.value, self.gap());
         }
+    }
+
+    /// Whether all that is left of the objective is the square of the labels' last digits.
+    pub fn fits_exactly(&self) -> bool {
+        self.audited.get() == 0.0
+            && self.cost.value == self.cost.loss
+            && self.cost.value < EXACT_FIT * self.first_value
+            && self.first_value.is_finite()
     }
 
     /// Whether rounding could be what keeps the gap above the tolerance.

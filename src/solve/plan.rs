@@ -107,7 +107,9 @@ impl Plan {
             return Ok(Stage::Main);
         }
         let is_cold = trail.latest.is_none() && !task.columns.are_filled();
+        // Whoever asks for blocks wants them stepped.
         if is_cold
+            && task.settings.blocks <= 1
             && self.newton_fits
             && task.all_rows >= TALL * (task.features() + 1) as f64
             && task.all_rows >= MANY_ROWS

@@ -194,7 +194,7 @@ impl Driver {
             obstacle: progress.obstacle(),
             passes: progress.passes,
             working_set_passes: progress.working_set_passes,
-            blocks: progress.blocks,
+            blocks: progress.blocks.max(task.peers().ranks()),
             extras: progress.extras,
         };
         (self.model, self.warm.loss) = (Some(progress.best), Some(outcome.cost.loss));

@@ -181,3 +181,15 @@ fn what_cannot_be_done_is_refused_at_once() {
         folder.run(&format!("fit data {flags}")).fails(2, &[word]);
     }
 }
+
+#[test]
+fn an_exact_fit_without_a_penalty_ends_soon_and_says_so() {
+    let row = |row: u32| {
+        let (one, other) = (f64::from(row).sin(), f64::from(row).sqrt());
+        format!("{},{one},{other}\n", 0.3 + 7.0 * one - 0.1 * other)
+    };
+    let folder = Folder::with_data((1..200).map(row).fold("y,a,b\n".to_owned(), |all, row| all + &row));
+    folder.run("fit data --lambda 0 --precision f64 -o model --report report").fails(3, &["all but exactly"]);
+    let report: serde_json::Value = serde_json::from_str(&folder.text("report")).unwrap();
+    assert!(number(&report["passes"]) < 40.0 && (folder.weights("model")["a"] - 7.0).abs() < 1e-9);
+}

@@ -98,3 +98,15 @@ fn on_tall_data_newton_starts_from_a_sample_and_a_lagging_bound_is_repaired() {
     assert!(number(&newton["passes"]) <= 4.0 && number(&newton["working_set_passes"]) > 0.0, "{newton}");
     assert!(number(&descent["passes"]) <= 40.0, "{descent}");
 }
+
+#[test]
+fn tall_data_reports_its_blocks() {
+    let row = |row: u32| format!("{} 1:{} 2:{}\n", row % 7 + row % 3, row % 7, row % 5);
+    let folder = Folder::with_data((0..30_000).map(row).collect::<String>());
+    for blocks in [1, 10] {
+        assert!(
+            number(&folder.fit(&format!("data --loss squared --blocks {blocks}"))["blocks"])
+                >= f64::from(blocks)
+        );
+    }
+}

@@ -12,6 +12,8 @@ pub(crate) enum Obstacle {
     Column(usize),
     /// A row, by its line.
     Row(u64),
+    /// An objective that is all but 0.
+    ExactFit,
 }
 
 impl Obstacle {
@@ -27,6 +29,7 @@ impl Obstacle {
                  or for other columns that it nearly repeats, and then leave it out, or try --precision f64 or --standardize",
                 store.name_of_feature(id)?
             ),
+            Self::ExactFit => "the model fits the rows all but exactly, and no relative gap can be shown from an optimum of 0".into(),
             Self::Row(line) => format!(
                 "rounding hides the rest of the gap, and most of it comes from {}; look at that row's label, \
                  weight and values, or give a larger --tol",
