@@ -144,11 +144,12 @@ def threads(folder: Path) -> None:
             count,
             passes[count],
             f"{run[0]:.1f}" if count <= 2 else "",
+            f"{count * passes[1] / passes[count]:.1f}x",
             f"{passes[1] / passes[count] / (serial + (1 - serial) / count):.1f}x",
         ]
         for count, run in runs.items()
     )
-    replace_table("performance.md", "threads", ["Threads", "Passes", "Seconds", "Speed-up"], rows)
+    replace_table("performance.md", "threads", ["Threads", "Passes", "Seconds", "At best", "At worst"], rows)
 
 
 def main(folder: Path) -> None:
