@@ -58,14 +58,14 @@ def main(folder: Path) -> None:
             lambda: claims.fit(folder / "claims.parquet", "claims"),
             "The command",
             lambda: shapes.run_own(shapes.POISSON, folder),
-            3,
+            REPEATS,
         ),
         row(
             "reviews as a CSR matrix, l1 logistic",
             lambda: blockmin.Classifier(loss="logistic", fit_intercept=False, work_dir=folder).fit(x, y),
             "scikit-learn's liblinear",
             lambda: LogisticRegression(l1_ratio=1, solver="liblinear", fit_intercept=False).fit(x, y),
-            3,
+            REPEATS,
         ),
     ]
     replace_table("performance.md", "python", ["Job", "Seconds", "Beside", "Seconds", "Speed-up"], rows)

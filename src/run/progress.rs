@@ -135,6 +135,7 @@ impl<'a> Progress<'a> {
             self.standing.estimate = 0.0;
         }
         self.standing.latest = Some(judgement);
+        self.standing.at_hand = self.standing.at_hand.max(judgement.estimate);
         self.standing.add(judgement);
     }
 
@@ -251,6 +252,7 @@ impl<'a> Progress<'a> {
         self.status = verdict.or(self.status);
         self.is_audit_due = !self.task.is_part
             && self.standing.wants_audit(self.passes, &self.task.certifier(), self.is_watched);
+        self.standing.at_hand = 0.0;
         let record = PassRecord {
             pass: self.passes,
             primal: cost.value,

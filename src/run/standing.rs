@@ -21,6 +21,8 @@ pub(super) struct Standing {
     pub audited: Bound,
     /// What the bound would be without rounding.
     pub estimate: f64,
+    /// The same of the dual variables that this pass has left, which are all that an audit can sum.
+    pub at_hand: f64,
     pub latest: Option<Judgement>,
     pub obstacle: Option<Obstacle>,
     /// No audit before this pass.
@@ -37,6 +39,7 @@ impl Standing {
             bound: None,
             audited: Bound::default(),
             estimate: 0.0,
+            at_hand: 0.0,
             latest: None,
             obstacle: None,
             earliest_audit: 0,
@@ -93,9 +96,15 @@ impl Standing {
     pub fn wants_audit(&self, passes: u64, certifier: &Certifier, is_watched: bool) -> bool {
         let Some(latest) = self.latest.filter(|_| passes >= self.earliest_audit) else { return false };
         let is_idle = passes - self.last_gain.0 >= IDLE.0.max((IDLE.1 * passes as f64) as u64);
-        // Fresh sums that only just fall short will do after another pass.
-        self.claims_the_optimum(certifier.tol / if latest.is_fresh { 2.0 } else { 1.0 })
-            || (is_watched && is_idle && self.may_be_rounding(certifier))
+        let may_certify = match latest.is_fresh {
+            // Fresh sums that only just fall short will do after another pass.
+            true => self.claims_the_optimum(certifier.tol / 2.0),
+            false => {
+                self.claims_the_optimum(certifier.tol)
+                    && (is_idle || self.cost.gap(self.at_hand) <= certifier.tol)
+            }
+        };
+        may_certify || (is_watched && is_idle && self.may_be_rounding(certifier))
     }
 
     /// Doubling the wait keeps failed audits to a vanishing share of a run.
