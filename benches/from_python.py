@@ -15,6 +15,8 @@ from pages import replace_table
 from scipy import sparse
 from sklearn.linear_model import Lasso, LogisticRegression
 
+REPEATS = 5
+
 
 def timed(work: Callable[[], object]) -> float:
     start = time.perf_counter()
