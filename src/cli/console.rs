@@ -117,7 +117,7 @@ impl Console {
         Host {
             observer: Some(self.clone()),
             peers: self.peers.get().cloned().unwrap_or_default(),
-            bytes: self.host_bytes,
+            bytes: Some(self.host_bytes),
         }
     }
 }

@@ -69,7 +69,11 @@ impl Keywords {
 
     /// What the job may use.
     pub fn resources(&self, observer: Arc<dyn Observer>) -> Resources {
-        self.resources.in_host(Host { observer: Some(observer), bytes: self.host_bytes(), ..Host::default() })
+        self.resources.in_host(Host {
+            observer: Some(observer),
+            bytes: Some(self.host_bytes()),
+            ..Host::default()
+        })
     }
 
     /// How the data is read.

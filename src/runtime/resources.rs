@@ -23,7 +23,8 @@ pub enum PageCache {
 #[non_exhaustive]
 pub struct Resources {
     /// Cap in bytes on what this crate keeps resident, with 8 MiB of it set aside for the program
-    /// itself. `None` is half of the available memory.
+    /// itself. A program that holds more than that, its code included, should lower the cap by the rest.
+    /// `None` is half of the available memory.
     pub mem_limit: Option<usize>,
     /// `None` is one a core. Fewer are used where the memory limit cannot feed them all.
     pub threads: Option<usize>,
@@ -46,8 +47,8 @@ impl Resources {
 pub(crate) struct Host {
     pub observer: Option<Arc<dyn Observer>>,
     pub peers: Peers,
-    /// What it takes of the limit itself, as an interpreter does.
-    pub bytes: usize,
+    /// What it takes of the limit itself, as an interpreter does. `None` for a user's Rust program.
+    pub bytes: Option<usize>,
 }
 
 // `Resources` was released with these, and no job changes it.

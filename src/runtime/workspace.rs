@@ -11,6 +11,10 @@ use crate::memory::{Budget, MIB, default_limit, format_size};
 /// Kept back for the MPI library's code and buffers.
 const NETWORK_BYTES: usize = 16 * MIB;
 
+/// A library may not let go of its code pages, which then outgrow what is kept back for them.
+/// Only the cache makes room, so that no job is refused for it.
+const LINKED_CODE_BYTES: usize = 6 * MIB;
+
 /// Cheap to clone; clones share the budget and the clocks.
 #[derive(Clone)]
 pub(crate) struct Workspace {
@@ -24,6 +28,8 @@ pub(crate) struct Workspace {
     /// Of the small text files that go with the data, if the user has named one.
     pub encoding: Option<&'static encoding_rs::Encoding>,
     work_dir: Option<PathBuf>,
+    /// What the cache of segments leaves free.
+    uncached_bytes: usize,
 }
 
 impl Workspace {
@@ -45,7 +51,7 @@ impl Workspace {
         };
         let workspace = Self {
             budget: Budget::new(limit, threads)
-                .without(for_network + for_host.min(limit - Budget::MINIMUM - for_network)),
+                .without(for_network + for_host.unwrap_or(0).min(limit - Budget::MINIMUM - for_network)),
             threads,
             page_cache: resources.page_cache,
             clocks: Arc::default(),
@@ -54,6 +60,7 @@ impl Workspace {
             started: Instant::now(),
             encoding: None,
             work_dir: resources.work_dir.clone(),
+            uncached_bytes: MIB / 4 + if for_host.is_none() { LINKED_CODE_BYTES } else { 0 },
         };
         if workspace.work_dir.is_some() {
             workspace.scratch_file()?;
@@ -80,6 +87,11 @@ impl Workspace {
             .ok_or_else(|| {
                 Error::new(ErrorKind::Io, "found no writable folder on a disk; give one with --work-dir")
             })
+    }
+
+    /// The memory that is free now for keeping segments resident.
+    pub fn cache_room(&self) -> usize {
+        self.budget.available().saturating_sub(self.uncached_bytes)
     }
 
     /// How many threads, each needing `bytes` of its own, fit in `room`. Never less than one.
@@ -126,4 +138,21 @@ fn backed_by_memory(folder: &Path) -> bool {
 #[cfg(not(target_os = "linux"))]
 fn backed_by_memory(_folder: &Path) -> bool {
     false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn in_a_rust_program_the_cache_alone_makes_room_for_the_code() {
+        let in_host = |bytes| {
+            let host = Host { bytes, ..Host::default() };
+            Workspace::new(&Resources { mem_limit: Some(64 * MIB), host, ..Resources::default() }).unwrap()
+        };
+        let (command, library) = (in_host(Some(0)), in_host(Host::default().bytes));
+        assert_eq!(library.budget.available(), command.budget.available());
+        // Up to 11 MiB of code has been seen resident, where 8 are kept back.
+        assert!(library.cache_room() + 3 * MIB < command.cache_room());
+    }
 }

@@ -174,8 +174,7 @@ impl<'a> BlockStream<'a> {
 
     /// Lets segments stay in whatever memory is free now, as they are next read.
     pub fn keep_resident(&mut self) -> Result<()> {
-        let free = self.shelf.workspace().budget.available();
-        self.shelf.resident = ResidentSegments::new(&self.shelf.plan, free.saturating_sub(MIB / 4))?;
+        self.shelf.resident = ResidentSegments::new(&self.shelf.plan, self.shelf.workspace().cache_room())?;
         Ok(())
     }
 
