@@ -12,6 +12,13 @@ use serde_json::Value;
 const MPIRUN: &str = "--allow-run-as-root --oversubscribe --bind-to none --timeout 200 --mca mpi_yield_when_idle 1 \
                       --mca pml ob1 --mca btl self,vader --mca oob_tcp_if_include lo";
 
+/// Tests that a script starts in the background have SIGINT ignored, and their children would inherit that.
+#[allow(unsafe_code)]
+fn heed_interrupts() {
+    // SAFETY: the default action runs no code, and the tests have no handler that it could replace.
+    unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
+}
+
 pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures").join(name)
 }
@@ -105,6 +112,7 @@ impl Folder {
     }
 
     fn prepare(&self, mut command: Command) -> Command {
+        heed_interrupts();
         command.current_dir(self.0.path()).env_remove("TMPDIR");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
