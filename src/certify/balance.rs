@@ -7,8 +7,9 @@ use twofloat::TwoFloat;
 
 use super::Certifier;
 use super::compensated::CompensatedSum;
-use super::duals::DualCell;
+use super::duals::{DualTile, TILE_ADDITIONS};
 use crate::error::Result;
+use crate::matrix::vectorized;
 use crate::problem::{Objective, OutputKind};
 
 pub(super) struct Balance {
@@ -50,13 +51,13 @@ impl Side {
         }
     }
 
+    /// Takes the dual variables that have this `sign`.
     #[inline(always)]
-    fn add(&mut self, cell: DualCell) {
-        let size = cell.weight * cell.slope.abs();
-        self.size.add(size);
-        self.squares += size * cell.slope.abs();
-        self.defects += cell.weight * cell.defect * cell.defect;
-        self.moment += size * cell.target;
+    fn add(&mut self, tile: &DualTile, sign: f64) {
+        let size = |row: usize| if sign * tile.slopes[row] <= 0.0 { 0.0 } else { tile.weights[row] * tile.slopes[row].abs() };
+        self.size.add(tile.sum(size));
+        self.squares += tile.sum(|row| size(row) * tile.slopes[row].abs());
+        self.moment += tile.sum(|row| size(row) * tile.targets[row]);
     }
 }
 
@@ -68,11 +69,15 @@ impl Balance {
     pub fn find(certifier: &Certifier) -> Result<Self> {
         let (objective, peers) = (certifier.objective, certifier.peers());
         let empty = vec![[Side::default(); 2]; objective.outputs];
-        let lanes = certifier.sum_duals(
-            empty,
-            #[inline(always)]
-            |sides, cell| sides[cell.output][usize::from(cell.slope > 0.0)].add(cell),
-        )?;
+        let lanes = certifier.sum_tiles(empty, |sides, tile| {
+            let [negative, positive] = &mut sides[tile.output];
+            vectorized!(|| {
+                negative.add(tile, -1.0);
+                positive.add(tile, 1.0);
+                // Only the sum of both sides' defects is used.
+                positive.defects += tile.sum(|row| tile.weights[row] * tile.defects[row] * tile.defects[row]);
+            })
+        })?;
         let sums = |output: usize, sign: usize| {
             let all = lanes.iter().fold(Side::default(), |all, lane| all.join(lane[output][sign]));
             [all.size.get(), all.squares, all.defects, all.moment]
@@ -83,7 +88,7 @@ impl Balance {
 
         let mut balance = Self {
             factors: vec![[1.0; 2]; objective.outputs],
-            rounding: (2 * peers.ranks() + 6) as f64 * f64::EPSILON,
+            rounding: (2 * peers.ranks() + TILE_ADDITIONS + 6) as f64 * f64::EPSILON,
             outputs: Vec::new(),
             is_joint: objective.is_joint(),
         };
@@ -109,17 +114,19 @@ impl Balance {
     fn by_class(&mut self, certifier: &Certifier) -> Result<()> {
         let (classes, peers) = (self.outputs.len(), certifier.peers());
         let mut sums = vec![[0.0; 2]; classes * classes];
-        certifier.for_each_dual(|cell| {
-            let [high, low] = &mut sums[cell.class * classes + cell.output];
-            let sum = TwoFloat::new_add(*high, cell.weight * cell.slope);
-            (*high, *low) = (sum.hi(), *low + sum.lo());
+        certifier.for_each_tile(|tile| {
+            for row in 0..tile.len {
+                let [high, low] = &mut sums[tile.classes[row] * classes + tile.output];
+                let sum = TwoFloat::new_add(*high, tile.weights[row] * tile.slopes[row]);
+                (*high, *low) = (sum.hi(), *low + sum.lo());
+            }
         })?;
         let flows = sums.as_flattened_mut();
         (0..classes * classes).for_each(|cell| flows[cell] = flows[2 * cell] + flows[2 * cell + 1]);
         peers.sum(&mut flows[..classes * classes]);
         let (factors, mut squares) = (steady_state(flows, classes), vec![0.0; classes]);
-        certifier.for_each_dual(|cell| {
-            squares[cell.output] += cell.weight * ((1.0 - factors[cell.class]) * cell.slope).powi(2);
+        certifier.for_each_tile(|tile| {
+            squares[tile.output] += tile.sum(|row| tile.weights[row] * ((1.0 - factors[tile.classes[row]]) * tile.slopes[row]).powi(2));
         })?;
         peers.sum(&mut squares);
         self.outputs
@@ -138,9 +145,16 @@ impl Balance {
         self
     }
 
-    #[inline(always)]
-    pub fn factor(&self, cell: &DualCell) -> f64 {
-        self.factors[if self.is_joint { cell.class } else { cell.output }][usize::from(cell.slope > 0.0)]
+    /// Balances a tile's slopes, shrinks them by `factor` too, and centres its targets.
+    pub fn apply(&self, tile: &mut DualTile, factor: f64) {
+        let (own, centre) = (self.factors[tile.output], self.outputs[tile.output].centre);
+        vectorized!(|| {
+            for (slope, &class) in tile.slopes[..tile.len].iter_mut().zip(&tile.classes) {
+                let by_sign = if *slope > 0.0 { own[1] } else { own[0] };
+                *slope *= factor * if self.is_joint { self.factors[class][0] } else { by_sign };
+            }
+            tile.targets[..tile.len].iter_mut().for_each(|target| *target -= centre);
+        })
     }
 }
 

@@ -191,19 +191,13 @@ impl<'a> Certificate<'a> {
             return Ok(vec![[0.0; 2]; factors.len()]);
         }
         let empty = (CompensatedSum::default(), 0.0);
-        let lanes = self.certifier.sum_conjugates(
-            vec![empty; factors.len()],
-            #[inline(always)]
-            |cell| {
-                let factor = factors[cell.output.min(last)] * balance.factor(&cell);
-                cell.moved(factor, balance.outputs[cell.output].centre)
-            },
-            #[inline(always)]
-            |sums, output, (value, size)| {
-                sums[output.min(last)].0.add(value);
-                sums[output.min(last)].1 += size;
-            },
-        )?;
+        let lanes = self.certifier.sum_tiles(vec![empty; factors.len()], |sums, tile| {
+            let group = tile.output.min(last);
+            balance.apply(tile, factors[group]);
+            let (value, size) = tile.conjugates(self.certifier.objective);
+            sums[group].0.add(value);
+            sums[group].1 += size;
+        })?;
         let share = self.conjugate_rounding();
         let total = |group: usize| {
             lanes.iter().fold(empty, |all, lane| (all.0.join(lane[group].0), all.1 + lane[group].1))

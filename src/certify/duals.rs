@@ -2,52 +2,88 @@
 
 use super::Certifier;
 use crate::error::Result;
-use crate::matrix::TILE_ROWS;
-use crate::problem::{JointLoss, Objective, RowLoss, VectorLoss, WeightedLoss};
+use crate::matrix::{TILE_ROWS, add_up, runs, vectorized};
+use crate::problem::{JointLoss, Objective, RowLoss, RowWindow, VectorLoss};
 use crate::runtime::in_lanes;
 
-/// One output of one row that has a weight.
-#[derive(Clone, Copy)]
-pub(super) struct DualCell {
+/// The most additions that a term goes through in the sum of a tile.
+pub(super) const TILE_ADDITIONS: usize = TILE_ROWS / 4 + 2;
+
+/// One output of a few rows, laid out for SIMD. A row of weight 0 has the slope 0.
+pub(super) struct DualTile {
     pub output: usize,
-    /// The row's, under a joint loss.
-    pub class: usize,
-    pub target: f64,
-    pub offset: f64,
-    pub weight: f64,
-    /// The dual variable over the weight, in the domain.
-    pub slope: f64,
-    /// How far it had to move to get there.
-    pub defect: f64,
+    pub len: usize,
+    /// The rows', under a joint loss.
+    pub classes: [usize; TILE_ROWS],
+    pub targets: [f64; TILE_ROWS],
+    pub offsets: [f64; TILE_ROWS],
+    pub weights: [f64; TILE_ROWS],
+    /// The dual variables over the weights, in the domain.
+    pub slopes: [f64; TILE_ROWS],
+    /// How far they had to move to get there.
+    pub defects: [f64; TILE_ROWS],
 }
 
-impl DualCell {
-    /// With its slope shrunk by `factor`, and `centre` taken off its target.
-    #[inline(always)]
-    pub fn moved(self, factor: f64, centre: f64) -> Self {
-        Self { slope: factor * self.slope, target: self.target - centre, ..self }
+impl DualTile {
+    fn new() -> Self {
+        let [targets, offsets, weights, slopes, defects] = [[0.0; TILE_ROWS]; 5];
+        Self { output: 0, len: 0, classes: [0; TILE_ROWS], targets, offsets, weights, slopes, defects }
     }
 
-    /// Its conjugate; and the size of that one's terms, which its rounding and its change under a small share of the
-    /// slope go by.
+    /// Of a `term` for each row.
     #[inline(always)]
-    pub fn conjugate(&self, objective: &Objective) -> (f64, f64) {
-        let plain = match objective.named_loss.joint() {
-            Some(joint) => joint.conjugate(self.output == self.class, self.slope),
-            None => objective.loss.conjugate(self.target, self.slope),
-        };
-        self.weighted(objective, plain)
+    pub fn sum(&self, term: impl Fn(usize) -> f64) -> f64 {
+        let (mut terms, len) = ([0.0; TILE_ROWS], self.len.min(TILE_ROWS));
+        for (row, own) in terms[..len].iter_mut().enumerate() {
+            *own = term(row);
+        }
+        add_up(&terms[..len])
     }
 
-    /// The same, from the conjugate without a weight or an offset.
-    #[inline(always)]
-    fn weighted(&self, objective: &Objective, plain: f64) -> (f64, f64) {
-        let scale = objective.loss.conjugate_scale(self.target) + self.offset.abs();
-        (
-            self.weight * (plain - self.slope * self.offset),
-            self.weight * (plain.abs() + 2.0 * self.slope.abs() * scale),
-        )
+    /// The sum of the conjugates, and that of their [sizes](weighted_conjugate).
+    pub fn conjugates(&self, objective: &Objective) -> (f64, f64) {
+        let (mut values, mut sizes) = (self.slopes, self.targets);
+        match objective.named_loss.joint() {
+            Some(joint) => {
+                for (value, &class) in values[..self.len].iter_mut().zip(&self.classes) {
+                    *value = joint.conjugate(self.output == class, *value);
+                }
+            }
+            None => objective.loss.conjugates(&self.targets, &mut values[..self.len]),
+        }
+        objective.loss.conjugate_scales(&mut sizes[..self.len]);
+        vectorized!(|| {
+            for row in 0..self.len.min(TILE_ROWS) {
+                let (value, size) = weighted_conjugate([values[row], sizes[row]], self.slopes[row], self.offsets[row], self.weights[row]);
+                // No loss is negative, so no conjugate is above 0 at the slope 0.
+                (values[row], sizes[row]) = if self.slopes[row] == 0.0 { (0.0, 0.0) } else { (value, size) };
+            }
+            (add_up(&values[..self.len]), add_up(&sizes[..self.len]))
+        })
     }
+
+    /// As for one output, with both the slopes and their defects as the dual variables have them.
+    #[inline(always)]
+    fn load(&mut self, objective: &Objective, window: &RowWindow, rows: std::ops::Range<usize>) {
+        self.len = rows.len();
+        for (place, row) in rows.enumerate().take(TILE_ROWS) {
+            let (labels, weight) = (window.labels_of(row), window.weight_of(row));
+            (self.targets[place], self.offsets[place]) = (objective.targets.of(labels[0]), objective.extras.offset(labels));
+            self.weights[place] = weight;
+            self.slopes[place] = window.duals[row * objective.outputs + self.output];
+        }
+        for (slope, &weight) in self.slopes[..self.len].iter_mut().zip(&self.weights) {
+            *slope = if weight > 0.0 { *slope / weight } else { 0.0 };
+        }
+        self.defects = self.slopes;
+    }
+}
+
+/// From a conjugate and its [scale](RowLoss::conjugate_scale), both without a weight or an offset: the row's own
+/// conjugate; and the size of that one's terms, which its rounding and its change under a small share of the slope go by.
+#[inline(always)]
+pub(super) fn weighted_conjugate([plain, scale]: [f64; 2], slope: f64, offset: f64, weight: f64) -> (f64, f64) {
+    (weight * (plain - slope * offset), weight * (plain.abs() + 2.0 * slope.abs() * (scale + offset.abs())))
 }
 
 /// Fills `slopes` with a row's dual variables over its weight, moved into the domain.
@@ -63,134 +99,56 @@ pub(super) fn feasible_slopes(
     if objective.is_joint() {
         return JointLoss::make_feasible(loss.class(), slopes);
     }
-    slopes
-        .iter_mut()
-        .zip(loss.targets())
-        .for_each(|(slope, &target)| *slope = clamped(objective, target, *slope));
-}
-
-#[inline(always)]
-fn clamped(objective: &Objective, target: f64, slope: f64) -> f64 {
-    let (least, greatest) = objective.loss.slopes(target);
-    if slope < least {
-        least
-    } else if slope > greatest {
-        greatest
-    } else {
-        slope
-    }
+    objective.loss.clamp_slopes(loss.targets(), slopes);
 }
 
 impl Certifier<'_> {
-    /// Visits this rank's cells, but for some of those that are 0. A row of weight 0 is read as zeros, so it adds nothing to `mu`.
-    #[inline(always)]
-    pub(super) fn for_each_dual(&self, visit: impl FnMut(DualCell)) -> Result<()> {
-        self.for_some_duals(0, 1, visit)
+    /// Visits this rank's dual variables on this thread.
+    pub(super) fn for_each_tile(&self, visit: impl FnMut(&mut DualTile)) -> Result<()> {
+        self.for_some_tiles(0, 1, visit)
     }
 
     /// The same on all threads, each with a copy of `empty` to add to.
-    #[inline(always)]
-    pub(super) fn sum_duals<S: Clone + Send>(
-        &self,
-        empty: S,
-        add: impl Fn(&mut S, DualCell) + Sync,
-    ) -> Result<Vec<S>> {
+    pub(super) fn sum_tiles<S: Clone + Send>(&self, empty: S, add: impl Fn(&mut S, &mut DualTile) + Sync) -> Result<Vec<S>> {
         let (lanes, mut sums) = (self.columns.lanes(), vec![empty; self.columns.lanes()]);
         in_lanes(&mut sums, |lane, sum| {
             // A copy of the thread's own shares no line of the cache.
             let mut own = sum.clone();
-            self.for_some_duals(
-                lane,
-                lanes,
-                #[inline(always)]
-                |cell| add(&mut own, cell),
-            )
-            .map(|()| *sum = own)
+            self.for_some_tiles(lane, lanes, |tile| add(&mut own, tile)).map(|()| *sum = own)
         })?;
         Ok(sums)
     }
 
-    /// Like [`sum_duals`](Self::sum_duals), for each cell's output and [conjugate](DualCell::conjugate) once it is `moved`.
-    #[inline(always)]
-    pub(super) fn sum_conjugates<S: Clone + Send>(
-        &self,
-        empty: S,
-        moved: impl Fn(DualCell) -> DualCell + Sync,
-        add: impl Fn(&mut S, usize, (f64, f64)) + Sync,
-    ) -> Result<Vec<S>> {
-        let objective = self.objective;
-        let add_tile = |sum: &mut S, cells: &mut Vec<DualCell>| {
-            if objective.is_joint() {
-                return cells.drain(..).for_each(|cell| add(sum, cell.output, cell.conjugate(objective)));
-            }
-            let [mut targets, mut slopes] = [[0.0; TILE_ROWS]; 2];
-            for ((target, slope), cell) in targets.iter_mut().zip(&mut slopes).zip(&*cells) {
-                (*target, *slope) = (cell.target, cell.slope);
-            }
-            objective.loss.conjugates(&targets, &mut slopes[..cells.len()]);
-            for (cell, &plain) in cells.iter().zip(&slopes) {
-                add(sum, cell.output, cell.weighted(objective, plain));
-            }
-            cells.clear();
-        };
-        let mut lanes = self.sum_duals(
-            (empty, Vec::new()),
-            #[inline(always)]
-            |(sum, cells), cell| {
-                cells.push(moved(cell));
-                if cells.len() == TILE_ROWS {
-                    add_tile(sum, cells);
-                }
-            },
-        )?;
-        lanes.iter_mut().for_each(|(sum, cells)| add_tile(sum, cells));
-        Ok(lanes.into_iter().map(|lane| lane.0).collect())
-    }
-
-    #[inline(always)]
-    fn for_some_duals(&self, lane: usize, lanes: usize, mut visit: impl FnMut(DualCell)) -> Result<()> {
+    fn for_some_tiles(&self, lane: usize, lanes: usize, mut visit: impl FnMut(&mut DualTile)) -> Result<()> {
         let (objective, outputs) = (self.objective, self.objective.outputs);
-        let (mut loss, mut slopes) = (VectorLoss::new(objective), vec![0.0; outputs]);
+        let (mut loss, mut tile) = (VectorLoss::new(objective), DualTile::new());
+        let (mut slopes, mut targets) = (Vec::new(), Vec::new());
         self.columns.for_some_windows(lane, lanes, |window| {
-            for (row, &dual) in window.duals.iter().enumerate().take_while(|_| outputs == 1) {
-                let WeightedLoss { target, offset, weight, .. } =
-                    objective.loss_at(window.labels_of(row), window.weight_of(row));
-                if dual != 0.0 && weight > 0.0 {
-                    let given = if weight == 1.0 { dual } else { dual / weight };
-                    let slope = clamped(objective, target, given);
-                    visit(DualCell {
-                        output: 0,
-                        class: 0,
-                        target,
-                        offset,
-                        weight,
-                        slope,
-                        defect: given - slope,
-                    });
-                }
-            }
-            for (row, duals) in window.duals.chunks_exact(outputs).enumerate().take_while(|_| outputs > 1) {
-                let weight = window.weight_of(row);
-                if weight > 0.0 {
-                    feasible_slopes(
-                        objective,
-                        loss.take_row(window.labels_of(row), weight),
-                        duals,
-                        weight,
-                        &mut slopes,
-                    );
-                    for (output, (&slope, &target)) in slopes.iter().zip(loss.targets()).enumerate() {
-                        let defect = duals[output] / weight - slope;
-                        visit(DualCell {
-                            output,
-                            class: loss.class(),
-                            target,
-                            offset: 0.0,
-                            weight,
-                            slope,
-                            defect,
-                        });
+            for rows in runs(window.duals.len() / outputs, 1, TILE_ROWS) {
+                slopes.clear();
+                targets.clear();
+                for (place, row) in rows.clone().enumerate().take_while(|_| outputs > 1) {
+                    let (duals, weight) = (&window.duals[row * outputs..][..outputs], window.weight_of(row));
+                    tile.classes[place] = loss.take_row(window.labels_of(row), weight).class();
+                    targets.extend_from_slice(loss.targets());
+                    slopes.resize(targets.len(), 0.0);
+                    if weight > 0.0 {
+                        feasible_slopes(objective, &loss, duals, weight, &mut slopes[place * outputs..]);
                     }
+                }
+                for output in 0..outputs {
+                    tile.output = output;
+                    vectorized!(|| tile.load(objective, &window, rows.clone()));
+                    if outputs == 1 {
+                        objective.loss.clamp_slopes(&tile.targets, &mut tile.slopes[..rows.len()]);
+                    }
+                    for (place, cell) in (output..slopes.len()).step_by(outputs).enumerate() {
+                        (tile.targets[place], tile.slopes[place]) = (targets[cell], slopes[cell]);
+                    }
+                    for (defect, slope) in tile.defects[..rows.len()].iter_mut().zip(&tile.slopes) {
+                        *defect -= slope;
+                    }
+                    visit(&mut tile);
                 }
             }
             Ok(())
@@ -199,8 +157,8 @@ impl Certifier<'_> {
 
     /// The length of all ranks' dual variables, in the norm that pairs with the columns' norms.
     pub fn dual_length(&self) -> Result<f64> {
-        let squares = self.sum_duals(0.0, |sum, cell| {
-            *sum += cell.weight * (cell.slope.abs() + cell.defect.abs()).powi(2)
+        let squares = self.sum_tiles(0.0, |sum, tile| {
+            *sum += tile.sum(|row| tile.weights[row] * (tile.slopes[row].abs() + tile.defects[row].abs()).powi(2));
         })?;
         Ok(self.length_of(self.peers().total(squares.iter().sum())))
     }
@@ -212,7 +170,7 @@ impl Certifier<'_> {
 
     /// The sum of the rows' conjugates, over all ranks.
     pub fn total_conjugate(&self) -> Result<f64> {
-        let totals = self.sum_conjugates(0.0, |cell| cell, |sum, _, (value, _)| *sum += value)?;
+        let totals = self.sum_tiles(0.0, |sum, tile| *sum += tile.conjugates(self.objective).0)?;
         Ok(self.peers().total(totals.iter().sum()))
     }
 }

@@ -30,7 +30,7 @@ pub use penalty::CustomPenalty;
 pub(crate) use penalty::ElasticNet;
 pub use penalty::Penalty;
 pub(crate) use regularizer::{Conjugate, Price, Regularizer, Term, Terms};
-pub(crate) use row_columns::RowColumns;
+pub(crate) use row_columns::{RowColumns, RowWindow};
 pub(crate) use statement::Noise;
 pub use statement::{PerFeature, Problem, StandardErrors};
 pub(crate) use targets::{OutputKind, Targets, announce, sign};

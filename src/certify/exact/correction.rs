@@ -13,13 +13,13 @@ use twofloat::TwoFloat;
 use super::Obstacle;
 use super::measure::DOUBLE_EPSILON;
 use super::rooms::{RoomSums, Rooms};
-use crate::certify::duals::{DualCell, feasible_slopes};
+use crate::certify::duals::{feasible_slopes, weighted_conjugate};
 use crate::certify::{Certificate, Certifier, DualBound, Rounding};
 use crate::error::Result;
 use crate::gram::{Factor, Gram, GramForm};
 use crate::matrix::{Row, Rows, with_values};
 use crate::memory::{Buffer, MIB};
-use crate::problem::{RowColumns, RowLoss, Term, VectorLoss};
+use crate::problem::{RowColumns, RowLoss, Term, VectorLoss, WeightedLoss};
 use crate::store::{BlockStream, Column, Duals, Segment, Store};
 
 /// A column is large if lambda is below this share of the most that its `mu_j` could be.
@@ -407,16 +407,12 @@ impl Correction<'_> {
         let mut full_size = 0.0;
         for (output, exact) in corrected.iter_mut().enumerate() {
             for slope in [-1.0, 0.0, 1.0].map(|side| exact.hi() + side * rooms[output]) {
-                let cell = DualCell {
-                    output,
-                    class,
-                    target: loss.targets()[output],
-                    offset: loss.of_output(output).offset,
-                    weight,
-                    slope,
-                    defect: 0.0,
+                let WeightedLoss { target, offset, .. } = loss.of_output(output);
+                let plain = match objective.named_loss.joint() {
+                    Some(joint) => joint.conjugate(output == class, slope),
+                    None => objective.loss.conjugate(target, slope),
                 };
-                full_size += cell.conjugate(objective).1;
+                full_size += weighted_conjugate([plain, objective.loss.conjugate_scale(target)], slope, offset, weight).1;
             }
             (*exact, rooms[output]) = (*exact * weight, rooms[output] * weight);
         }

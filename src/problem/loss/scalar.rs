@@ -95,7 +95,23 @@ impl ScalarLoss {
         })
     }
 
-    /// Replaces each slope by its conjugate.
+    /// Moves each slope to where the conjugate is finite. A NaN stays one.
+    pub fn clamp_slopes(&self, targets: &[f64], slopes: &mut [f64]) {
+        for_each_kind!(self, |loss| for (slope, &target) in slopes.iter_mut().zip(targets) {
+            let (least, greatest) = loss.slopes(target);
+            let capped = if *slope > greatest { greatest } else { *slope };
+            *slope = if capped < least { least } else { capped };
+        })
+    }
+
+    /// Replaces each target by the scale of its conjugate.
+    pub fn conjugate_scales(&self, targets: &mut [f64]) {
+        for_each_kind!(self, |loss| for target in targets {
+            *target = loss.conjugate_scale(*target);
+        })
+    }
+
+/// Replaces each slope by its conjugate.
     pub fn conjugates(&self, targets: &[f64], slopes: &mut [f64]) {
         for_each_kind!(self, |loss| for (slope, &target) in slopes.iter_mut().zip(targets) {
             *slope = loss.conjugate(target, *slope);
