@@ -54,7 +54,9 @@ impl Side {
     /// Takes the dual variables that have this `sign`.
     #[inline(always)]
     fn add(&mut self, tile: &DualTile, sign: f64) {
-        let size = |row: usize| if sign * tile.slopes[row] <= 0.0 { 0.0 } else { tile.weights[row] * tile.slopes[row].abs() };
+        let size = |row: usize| {
+            if sign * tile.slopes[row] <= 0.0 { 0.0 } else { tile.weights[row] * tile.slopes[row].abs() }
+        };
         self.size.add(tile.sum(size));
         self.squares += tile.sum(|row| size(row) * tile.slopes[row].abs());
         self.moment += tile.sum(|row| size(row) * tile.targets[row]);
@@ -126,7 +128,9 @@ impl Balance {
         peers.sum(&mut flows[..classes * classes]);
         let (factors, mut squares) = (steady_state(flows, classes), vec![0.0; classes]);
         certifier.for_each_tile(|tile| {
-            squares[tile.output] += tile.sum(|row| tile.weights[row] * ((1.0 - factors[tile.classes[row]]) * tile.slopes[row]).powi(2));
+            squares[tile.output] += tile.sum(|row| {
+                tile.weights[row] * ((1.0 - factors[tile.classes[row]]) * tile.slopes[row]).powi(2)
+            });
         })?;
         peers.sum(&mut squares);
         self.outputs

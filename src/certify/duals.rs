@@ -3,7 +3,7 @@
 use super::Certifier;
 use crate::error::Result;
 use crate::matrix::{TILE_ROWS, add_up, runs, vectorized};
-use crate::problem::{JointLoss, Objective, RowLoss, RowWindow, VectorLoss};
+use crate::problem::{JointLoss, Objective, RowWindow, VectorLoss};
 use crate::runtime::in_lanes;
 
 /// The most additions that a term goes through in the sum of a tile.
@@ -54,7 +54,12 @@ impl DualTile {
         objective.loss.conjugate_scales(&mut sizes[..self.len]);
         vectorized!(|| {
             for row in 0..self.len.min(TILE_ROWS) {
-                let (value, size) = weighted_conjugate([values[row], sizes[row]], self.slopes[row], self.offsets[row], self.weights[row]);
+                let (value, size) = weighted_conjugate(
+                    [values[row], sizes[row]],
+                    self.slopes[row],
+                    self.offsets[row],
+                    self.weights[row],
+                );
                 // No loss is negative, so no conjugate is above 0 at the slope 0.
                 (values[row], sizes[row]) = if self.slopes[row] == 0.0 { (0.0, 0.0) } else { (value, size) };
             }
@@ -68,7 +73,8 @@ impl DualTile {
         self.len = rows.len();
         for (place, row) in rows.enumerate().take(TILE_ROWS) {
             let (labels, weight) = (window.labels_of(row), window.weight_of(row));
-            (self.targets[place], self.offsets[place]) = (objective.targets.of(labels[0]), objective.extras.offset(labels));
+            (self.targets[place], self.offsets[place]) =
+                (objective.targets.of(labels[0]), objective.extras.offset(labels));
             self.weights[place] = weight;
             self.slopes[place] = window.duals[row * objective.outputs + self.output];
         }
@@ -79,10 +85,15 @@ impl DualTile {
     }
 }
 
-/// From a conjugate and its [scale](RowLoss::conjugate_scale), both without a weight or an offset: the row's own
+/// From a conjugate and its scale, both without a weight or an offset: the row's own
 /// conjugate; and the size of that one's terms, which its rounding and its change under a small share of the slope go by.
 #[inline(always)]
-pub(super) fn weighted_conjugate([plain, scale]: [f64; 2], slope: f64, offset: f64, weight: f64) -> (f64, f64) {
+pub(super) fn weighted_conjugate(
+    [plain, scale]: [f64; 2],
+    slope: f64,
+    offset: f64,
+    weight: f64,
+) -> (f64, f64) {
     (weight * (plain - slope * offset), weight * (plain.abs() + 2.0 * slope.abs() * (scale + offset.abs())))
 }
 
@@ -109,7 +120,11 @@ impl Certifier<'_> {
     }
 
     /// The same on all threads, each with a copy of `empty` to add to.
-    pub(super) fn sum_tiles<S: Clone + Send>(&self, empty: S, add: impl Fn(&mut S, &mut DualTile) + Sync) -> Result<Vec<S>> {
+    pub(super) fn sum_tiles<S: Clone + Send>(
+        &self,
+        empty: S,
+        add: impl Fn(&mut S, &mut DualTile) + Sync,
+    ) -> Result<Vec<S>> {
         let (lanes, mut sums) = (self.columns.lanes(), vec![empty; self.columns.lanes()]);
         in_lanes(&mut sums, |lane, sum| {
             // A copy of the thread's own shares no line of the cache.
@@ -158,7 +173,8 @@ impl Certifier<'_> {
     /// The length of all ranks' dual variables, in the norm that pairs with the columns' norms.
     pub fn dual_length(&self) -> Result<f64> {
         let squares = self.sum_tiles(0.0, |sum, tile| {
-            *sum += tile.sum(|row| tile.weights[row] * (tile.slopes[row].abs() + tile.defects[row].abs()).powi(2));
+            *sum += tile
+                .sum(|row| tile.weights[row] * (tile.slopes[row].abs() + tile.defects[row].abs()).powi(2));
         })?;
         Ok(self.length_of(self.peers().total(squares.iter().sum())))
     }

@@ -412,7 +412,13 @@ impl Correction<'_> {
                     Some(joint) => joint.conjugate(output == class, slope),
                     None => objective.loss.conjugate(target, slope),
                 };
-                full_size += weighted_conjugate([plain, objective.loss.conjugate_scale(target)], slope, offset, weight).1;
+                full_size += weighted_conjugate(
+                    [plain, objective.loss.conjugate_scale(target)],
+                    slope,
+                    offset,
+                    weight,
+                )
+                .1;
             }
             (*exact, rooms[output]) = (*exact * weight, rooms[output] * weight);
         }

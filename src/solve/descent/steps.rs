@@ -1,12 +1,13 @@
 //! Chooses DA-BCD's proximal steps from the data, and adapts them after every pass.
 //!
-//! Feature `j` takes the step `eta / mean_square_j`, so its scale does not matter. With too large
+//! Feature `j` takes the step `eta / mean_square_j`, so its scale does not matter, times any [`Boost`]. With too large
 //! an `eta`, one pass leaves the proximal problem far from solved; with too small a one, the centre
 //! crawls. The two are told apart by how far the weights moved, against how far the rows' steps
 //! would have taken them had no two lined up.
 
 use serde::{Deserialize, Serialize};
 
+use crate::matrix::Layout;
 use crate::run::Task;
 use crate::solve::replicas::useful_threads;
 use crate::solve::subproblem::Movement;
@@ -35,6 +36,30 @@ const FREE_ADAPTATIONS: f64 = 32.0;
 
 /// Features sampled for the first step.
 const SAMPLE: usize = 4096;
+
+/// Under l1 on sparse rows, a long column's step is longer in proportion to its norm, from this share of lambda on and up
+/// to this factor.
+const BOOST: (f64, f64) = (0.25, 400.0);
+
+/// A row's curvature comes from the many rare features that have a weight, so the few common ones can take longer steps at
+/// little cost. It is their `mu` that keeps the bound behind. The benchmark's clicks take 12 passes with it, and 18 without.
+#[derive(Clone, Copy)]
+struct Boost {
+    per_norm: f64,
+}
+
+impl Boost {
+    fn of(task: &Task) -> Self {
+        let l1 = task.objective.regularizer.elastic_net().l1;
+        let applies = l1 > 0.0 && task.store.shape().layout == Layout::Sparse;
+        Self { per_norm: if applies { 1.0 / (BOOST.0 * l1) } else { 0.0 } }
+    }
+
+    #[inline(always)]
+    fn factor(self, norm: f64) -> f64 {
+        (norm * self.per_norm).clamp(1.0, BOOST.1)
+    }
+}
 
 /// What a pass showed.
 pub(crate) struct Observed {
@@ -116,7 +141,8 @@ impl Steps {
     #[inline(always)]
     pub(super) fn fill_inverse_steps(&self, task: &Task, first: usize, inverse_steps: &mut [f64]) {
         let (norms, regularizer) = (&task.norms[first..], &task.objective.regularizer);
-        let of_norm = |norm: f64| self.per_square * norm * norm + self.fixed;
+        let boost = Boost::of(task);
+        let of_norm = |norm: f64| self.per_square * norm * (norm / boost.factor(norm)) + self.fixed;
         inverse_steps
             .iter_mut()
             .zip(norms)
@@ -178,14 +204,15 @@ fn first_eta(task: &Task, wanted: f64) -> f64 {
 
     // A column shorter than the l1 threshold seldom gets a weight, and then adds no row curvature.
     let norms = task.norms.iter().step_by(stride).map(|norm| norm.get()).filter(|&norm| norm > penalty.l1);
-    let mean_squares: Vec<f64> = norms.map(|norm| norm * norm / rows).collect();
-    let total = |term: &dyn Fn(f64) -> f64| {
-        stride as f64 * mean_squares.iter().map(|&square| term(square)).sum::<f64>()
+    let boost = Boost::of(task);
+    let mean_squares: Vec<_> = norms.map(|norm| (norm * norm / rows, boost.factor(norm))).collect();
+    let total = |term: &dyn Fn(f64, f64) -> f64| {
+        stride as f64 * mean_squares.iter().map(|&(square, boost)| term(square, boost)).sum::<f64>()
     };
     // A feature with less of a penalty than the others still needs a centre.
     if task.objective.regularizer.is_uniform()
         && !mean_squares.is_empty()
-        && total(&|square| square / penalty.l2) <= NEEDS_NO_CENTRE * wanted
+        && total(&|square, _| square / penalty.l2) <= NEEDS_NO_CENTRE * wanted
     {
         let largest = task.norms.iter().fold(0.0f64, |largest, norm| largest.max(norm.get()));
         // Replicas shorten every step, so with them the steps start where they can adapt to that.
@@ -194,9 +221,10 @@ fn first_eta(task: &Task, wanted: f64) -> f64 {
         let times = if has_replicas { 0.1 } else { 1e5 };
         return (times * largest * largest / rows / penalty.l2).max(if has_replicas { 0.0 } else { wanted });
     }
-    let mut eta = wanted / total(&|_| 1.0).max(1.0);
+    let mut eta = wanted / total(&|_, boost| boost).max(1.0);
     let free = task.objective.regularizer.free_features(task.features()).count() as f64;
-    while eta * (1.0 + free) < wanted && total(&|square| square / (square / eta + penalty.l2)) < 0.8 * wanted
+    while eta * (1.0 + free) < wanted
+        && total(&|square, boost| square / (square / (eta * boost) + penalty.l2)) < 0.8 * wanted
     {
         eta *= 1.5;
     }
@@ -225,5 +253,17 @@ impl Momentum {
         self.streak = if primal <= self.last_primal { self.streak + 1.0 } else { 0.0 };
         self.last_primal = primal;
         ((self.streak - 1.0) / (self.streak + 2.0)).max(0.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Boost;
+
+    #[test]
+    fn only_long_columns_are_boosted_and_only_so_far() {
+        let factors = [0.5, 2.0, 6.0, 1e9].map(|norm| Boost { per_norm: 0.5 }.factor(norm));
+        assert_eq!(factors, [1.0, 1.0, 3.0, 400.0]);
+        assert_eq!(Boost { per_norm: 0.0 }.factor(1e9), 1.0);
     }
 }
