@@ -33,6 +33,14 @@ impl EntrySample {
         self.share(task, self.0.iter().filter(|id| chosen.binary_search(id).is_ok()).count())
     }
 
+    /// How many features of the least `ranks` have this `share` of the entries together; or 0, if that is not known.
+    pub fn count_within(&self, task: &Task, ranks: &[u64], share: f64) -> usize {
+        let mut own: Vec<u64> = self.0.iter().map(|&id| ranks[id as usize]).collect();
+        own.sort_unstable();
+        let end = own.get((share * own.len() as f64) as usize).copied().unwrap_or(0);
+        task.peers().least(ranks.iter().filter(|&&rank| rank < end).count() as f64) as usize
+    }
+
     /// Of the features that the best model uses.
     pub fn share_in_use(&self, progress: &Progress) -> Result<f64> {
         let (mut ids, mut count) = (self.0.iter().peekable(), 0);

@@ -13,6 +13,9 @@ const MANY_ROWS: f64 = 2e4;
 const TALL: f64 = 100.0;
 /// Newton's method is quick if all of it costs at most so many passes of DA-BCD.
 const QUICK: f64 = 40.0;
+/// Under a loss with a kink, a working set pays only while an exact method can take it. DA-BCD on a larger one does
+/// without its mean bound, and the l1 hinge on words then takes several times as long.
+const MOST_KINKED_SET: usize = 2500;
 
 /// What the data and the budget allow. It holds for a whole run.
 #[derive(Clone, Copy)]
@@ -24,6 +27,7 @@ pub(super) struct Prospects {
     pub interior_point_fits: bool,
     /// Whether the penalty sets weights to zero, and the problem is not itself a part of one.
     pub may_have_working_set: bool,
+    pub has_kink: bool,
     /// Whether a sample of the rows would give Newton's method its start.
     pub can_sample: bool,
     /// Whether the loss has straight pieces, where Newton's method from zero has nothing to go by.
@@ -71,7 +75,9 @@ impl Prospects {
     }
 
     pub fn suits_working_set(&self, used_features: usize) -> bool {
-        self.may_have_working_set && working_set::is_small(self.features, used_features)
+        self.may_have_working_set
+            && (!self.has_kink || used_features <= MOST_KINKED_SET)
+            && working_set::is_small(self.features, used_features)
     }
 
     fn second_order(&self, position: Position) -> Option<Stage> {
@@ -148,6 +154,7 @@ mod tests {
             newton_fits,
             interior_point_fits,
             may_have_working_set,
+            has_kink: false,
             can_sample,
             needs_start,
             wants_blocks,
@@ -204,6 +211,18 @@ mod tests {
             ("few weights", wide, descending(3, 50.0, 900), Run(WorkingSet)),
             ("few weights, nearly done", wide, descending(3, 6.0, 900), Run(Main)),
             ("many weights", wide, descending(3, 50.0, 300_000), Run(Main)),
+            (
+                "a kink and few weights",
+                Prospects { has_kink: true, ..wide },
+                descending(3, 50.0, 2500),
+                Run(WorkingSet),
+            ),
+            (
+                "a kink and more weights",
+                Prospects { has_kink: true, ..wide },
+                descending(3, 50.0, 2501),
+                Run(Main),
+            ),
             ("few weights with most of the entries", wide, crowded, Run(Main)),
             ("the next lambda, wide", wide, warm(Main, Some(900)), Run(WorkingSet)),
             ("the next lambda, after Newton", narrow, warm(Newton, Some(150)), Run(Newton)),

@@ -12,6 +12,7 @@ use super::sample;
 use super::work::Work;
 use super::working_set::{self, Source, WorkingSet};
 use crate::error::Result;
+use crate::problem::RowLoss;
 use crate::run::{Polish, Progress, Stage, Status, Task, audit};
 
 /// Turns of an exact method that rounding may bring to nothing before the run gives up.
@@ -55,6 +56,11 @@ pub(crate) fn is_quick_to_refine(task: &Task) -> bool {
     task.settings.polish == Polish::Auto && prospects(task).is_newton_quick()
 }
 
+/// The least memory of Newton's method, if that can take the problem.
+pub(crate) fn newton_memory(task: &Task) -> Option<usize> {
+    Newton::least_memory(task)
+}
+
 fn prospects(task: &Task) -> Prospects {
     let fits = |least: Option<usize>| {
         task.peers().all(least.is_some_and(|least| least <= task.budget().available()))
@@ -67,9 +73,11 @@ fn prospects(task: &Task) -> Prospects {
         newton_fits: fits(Newton::least_memory(task)),
         interior_point_fits: fits(InteriorPoint::least_memory(task)),
         may_have_working_set: task.objective.regularizer.is_sparse() && !task.is_part,
+        has_kink: loss.smoothness().is_infinite(),
         can_sample: sample::suits(task),
         needs_start: loss.piecewise().is_some() && !loss.is_quadratic(),
         wants_blocks: task.settings.blocks > 1,
+        has_effects: task.objective.eliminated().is_some(),
     }
 }
 
@@ -164,6 +172,10 @@ impl Schedule {
     fn end_turn(&mut self, progress: &mut Progress, trail: &mut Trail, is_exhausted: bool) -> Result<()> {
         if is_exhausted {
             progress.end_refining();
+        }
+        if is_exhausted && self.prospects.has_effects && progress.status().is_none() {
+            audit(progress, None, None)?;
+            progress.end_without_proof();
         }
         if progress.status().is_some()
             || (progress.is_running() && !(is_exhausted && progress.may_be_rounding()))

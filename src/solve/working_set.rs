@@ -30,6 +30,10 @@ pub(super) const ROUND_PASSES: f64 = 6.0;
 /// three times as long as going without.
 pub(super) const LARGEST_SHARE: f64 = 0.7;
 
+/// A round reads all the data twice, so a set with less than this share of it saves little, and takes more rounds to grow.
+/// It is filled up with as many features as want a weight.
+const CHEAP_SHARE: f64 = 0.2;
+
 /// The most work, in full passes, between two checks.
 const ROUND_BUDGET: f64 = 40.0;
 
@@ -107,7 +111,8 @@ impl<'a> WorkingSet<'a> {
     /// Returns false if no other round should follow.
     fn round(&mut self, model: Buffer<f64>, progress: &mut Progress) -> Result<bool> {
         let (task, outputs) = (self.task, self.task.outputs());
-        let chosen = choose(task, &model, self.mu.column(), self.rounds.source)?;
+        let entries = EntrySample::take(task)?;
+        let chosen = choose(task, &model, self.mu.column(), self.rounds.source, &entries)?;
         let mut start = Buffer::zeroed(task.budget(), (chosen.len() + 1) * outputs, PURPOSE)?;
         start.iter_mut().zip(places(task, &chosen)).for_each(|(weight, place)| *weight = model[place]);
         drop(model);
@@ -116,7 +121,7 @@ impl<'a> WorkingSet<'a> {
             task.objective,
             BlockDescent::bytes_needed(task.objective, chosen.len()),
         ) + gathering_bytes(task.store, chosen.len());
-        let share = EntrySample::take(task)?.share_of(task, &chosen);
+        let share = entries.share_of(task, &chosen);
         if task.peers().any(task.budget().available() < least)
             || progress.passes_left() < 2
             || share > LARGEST_SHARE
@@ -280,7 +285,13 @@ fn places(task: &Task, chosen: &[u32]) -> impl Iterator<Item = usize> {
 }
 
 /// The working set, ascending. After a check, few features past the threshold call for few spares.
-fn choose(task: &Task, model: &[f64], mu: &Column, source: Source) -> Result<Buffer<u32>> {
+fn choose(
+    task: &Task,
+    model: &[f64],
+    mu: &Column,
+    source: Source,
+    entries: &EntrySample,
+) -> Result<Buffer<u32>> {
     let features = task.features();
     let mut ranked = Buffer::<u64>::zeroed(task.budget(), features, PURPOSE)?;
     let (mut nonzero, mut violators) = (0, 0);
@@ -296,9 +307,10 @@ fn choose(task: &Task, model: &[f64], mu: &Column, source: Source) -> Result<Buf
         ranked[feature] =
             sort_key(if is_used { f64::NEG_INFINITY } else { slack }) >> 32 << 32 | feature as u64;
     })?;
+    let cheap = entries.count_within(task, &ranked, CHEAP_SHARE).min(features / 16);
     let size = features.min(match source {
-        Source::Descent => largest_size(nonzero),
-        Source::Check => largest_size(nonzero).min(nonzero + nonzero / 8 + 2 * violators + 64),
+        Source::Descent => largest_size(nonzero).max(cheap),
+        Source::Check => largest_size(nonzero).max(cheap).min(nonzero + nonzero / 8 + 2 * violators + 64),
         Source::Neighbour => (nonzero + nonzero / 8 + 5 * violators / 2 + 192).min(4 * largest_size(nonzero)),
     });
     ranked.select_nth_unstable(size - 1);

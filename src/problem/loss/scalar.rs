@@ -111,7 +111,7 @@ impl ScalarLoss {
         })
     }
 
-/// Replaces each slope by its conjugate.
+    /// Replaces each slope by its conjugate.
     pub fn conjugates(&self, targets: &[f64], slopes: &mut [f64]) {
         for_each_kind!(self, |loss| for (slope, &target) in slopes.iter_mut().zip(targets) {
             *slope = loss.conjugate(target, *slope);
