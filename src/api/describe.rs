@@ -1,5 +1,6 @@
 //! What a store or a model is.
 
+use std::borrow::Cow;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -33,7 +34,7 @@ impl Description {
 impl Model {
     /// What [`describe`] says of it, but for its file and its largest weights.
     pub fn describe(&self) -> Description {
-        Description::of(model_facts(self))
+        Description::of(model_facts(&self.without_effects()))
     }
 }
 
@@ -51,12 +52,22 @@ pub fn describe(
     verifies: bool,
     resources: &Resources,
 ) -> Result<Description> {
+    describe_listing(path.as_ref(), largest, verifies, false, resources)
+}
+
+/// The same, where a model's absorbed effects may be listed too.
+pub(crate) fn describe_listing(
+    path: &Path,
+    largest: usize,
+    verifies: bool,
+    lists_effects: bool,
+    resources: &Resources,
+) -> Result<Description> {
     let workspace = &Workspace::new(resources)?;
-    let (source, verified) = (
-        Source::open(path.as_ref(), workspace)?,
-        Vec::from_iter(verifies.then_some(("verified", json!(true)))),
-    );
+    let (source, verified) =
+        (Source::open(path, workspace)?, Vec::from_iter(verifies.then_some(("verified", json!(true)))));
     let of_model = |facts: Facts, model: Model| {
+        let model = if lists_effects { Cow::Borrowed(&model) } else { model.without_effects() };
         let largest = vec![("largest_weights", largest_weights(&model, largest).into())];
         Description::of([facts, model_facts(&model), verified.clone(), largest].concat())
     };
@@ -103,6 +114,10 @@ fn store_facts(store: &Store) -> Facts {
         ("row_weights", json!(store.shape().weighted)),
         ("offsets", json!(store.shape().extras.has_offset)),
         ("folds", json!(store.shape().extras.has_fold)),
+        (
+            "clusters",
+            json!(store.schema.as_ref().map(|schema| schema.cluster_columns()).filter(|own| !own.is_empty())),
+        ),
         ("layout", json!(store.shape().layout)),
         ("precision", json!(store.shape().precision)),
         ("chunks", json!(store.chunk_count())),
@@ -163,6 +178,7 @@ fn model_facts(model: &Model) -> Facts {
             .flat_map(|schema| schema.offsets_of_flags())
             .map(|(flag, column)| (flag, json!(column))),
     );
+    facts.extend(group_facts(model));
     facts.extend(model.errors.as_ref().map(|(kind, _)| ("standard_errors", json!(kind))));
     let degrees = model.degrees_of_freedom();
     facts.extend(degrees.map(|degrees| ("degrees_of_freedom", json!(degrees as u64))));
@@ -176,6 +192,21 @@ fn model_facts(model: &Model) -> Facts {
     facts.extend(
         table.filter(is_listed).filter(|_| model.outputs() == 1).map(|_| ("terms", json!(estimator.all()))),
     );
+    facts
+}
+
+fn group_facts(model: &Model) -> Facts {
+    let (groups, mut facts) = (&model.groups, Vec::new());
+    let counted = |names: Vec<&str>, counts: &[u64]| {
+        Value::from_iter(names.into_iter().zip(counts).map(|(name, &count)| (name, count)))
+    };
+    if let Some(schema) = model.schema.as_ref().filter(|_| model.has_effects()) {
+        facts.push(("levels", counted(schema.absorbed(), &groups.levels)));
+        facts.extend([("singletons", json!(groups.singletons)), ("separated", json!(groups.separated))]);
+        facts.push(("r2_within", json!(groups.r2_within)));
+    }
+    let clustered = model.schema.as_ref().filter(|_| !groups.clusters.is_empty());
+    facts.extend(clustered.map(|schema| ("clusters", counted(schema.cluster_columns(), &groups.clusters))));
     facts
 }
 

@@ -12,6 +12,7 @@ mod select;
 pub use ball::{Ball, enclosing_ball};
 pub(crate) use convert::convert_to;
 pub use convert::{convert, convert_input};
+pub(crate) use describe::describe_listing;
 pub use describe::{Description, describe};
 pub use fit::{fit, fit_from, keep_checkpoints};
 pub(crate) use score::predict_rows;

@@ -22,7 +22,7 @@ use crate::problem::{Conjugate, Objective, Price};
 use crate::store::NormBound;
 
 /// The most that a conjugate's own rounding, and that of its argument, come to, as a share of its terms.
-const CONJUGATE_ROUNDING: f64 = 64.0 * f64::EPSILON;
+pub(super) const CONJUGATE_ROUNDING: f64 = 64.0 * f64::EPSILON;
 
 /// A number that the optimum is at least. No loss is negative, so 0 always is one.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -51,6 +51,11 @@ pub(crate) struct DualBound {
 }
 
 impl DualBound {
+    /// One that proves nothing, and steers toward an audit.
+    pub fn expecting(estimate: f64) -> Self {
+        Self { estimate, length: 1.0, ..Self::of_fresh(0.0) }
+    }
+
     pub(super) fn of_fresh(bound: f64) -> Self {
         Self { bound: Bound(bound), is_fresh: true, estimate: bound, length: 0.0 }
     }

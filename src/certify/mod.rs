@@ -10,6 +10,7 @@ mod columns;
 mod compensated;
 mod conic;
 mod duals;
+mod effects;
 mod exact;
 mod meter;
 mod passes;

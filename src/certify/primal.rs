@@ -109,16 +109,20 @@ impl Certifier<'_> {
         // The factors of 2 cover a joint loss, whose slope and curvature are spread over two scores.
         let by_slope = 2.0 * steepest * (self.all_rows * objective.mean_weight).sqrt() * error;
         let by_curvature = 2.0 * (smoothness * loss).sqrt() * error + smoothness * error * error;
-        // Rows are summed by segment, and segments are at most as many as chunks or rows.
-        let chunks = (self.store.chunk_count() + 8 * self.store.largest_chunk().0) as f64;
-        let additions = self.peers().largest(chunks).min(self.all_rows) + model.len() as f64 + 16.0;
         let moved = if error == 0.0 { 0.0 } else { by_slope.min(by_curvature) };
         Primal {
             value,
             loss: LossSum::of(model, loss),
-            doubt: moved + additions * f64::EPSILON * value,
+            doubt: moved + self.rounding_of_losses(model.len()) * value,
             is_zero: false,
         }
+    }
+
+    /// The share by which adding up the losses, and the penalties of so many `weights`, can be off.
+    pub(super) fn rounding_of_losses(&self, weights: usize) -> f64 {
+        // Rows are summed by segment, and segments are at most as many as chunks or rows.
+        let chunks = (self.store.chunk_count() + 8 * self.store.largest_chunk().0) as f64;
+        (self.peers().largest(chunks).min(self.all_rows) + weights as f64 + 16.0) * f64::EPSILON
     }
 
     /// The most that rounding can have moved the rows' scores, as the root of the weighted sum of squares.

@@ -92,12 +92,23 @@ pub(crate) struct MuSum {
 }
 
 impl MuSum {
+    fn has_runs(store: &Store) -> bool {
+        store.entries_of(0..store.chunk_count()) > 2 * RUN * (store.features() + 1)
+    }
+
+    pub fn bytes_needed(store: &Store, outputs: usize) -> usize {
+        (1 + usize::from(Self::has_runs(store)))
+            * Buffer::<f64>::bytes_needed((store.features() + 1) * outputs)
+    }
+
     pub fn new(store: &Store, outputs: usize) -> Result<Self> {
         let (features, workspace) = (store.features() + 1, &store.workspace);
-        let has_runs = store.entries_of(0..store.chunk_count()) > 2 * RUN * features;
+
         Ok(Self {
             partial: Buffer::zeroed(&workspace.budget, features * outputs, "the weights")?,
-            total: has_runs.then(|| Column::wide(features as u64, outputs, workspace)).transpose()?,
+            total: Self::has_runs(store)
+                .then(|| Column::wide(features as u64, outputs, workspace))
+                .transpose()?,
             outputs,
             run: (0, 0),
             longest: 0,

@@ -1,5 +1,6 @@
 //! `bmtrain export`
 
+use std::borrow::Cow;
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -33,6 +34,10 @@ pub(super) struct Export {
     /// What the SQL gives, as for predict --output [default: label]
     #[arg(long, value_name = "label|score|probability", hide_possible_values = true)]
     value: Option<Prediction>,
+
+    /// List absorbed effects in the TSV too, with their mean as the intercept. SQL and JSON always have them
+    #[arg(long)]
+    effects: bool,
 
     /// Where to write it
     #[arg(short, long, value_name = "FILE", default_value = "-")]
@@ -69,7 +74,10 @@ impl Export {
         }
         let name = &crate::source::display_name(&self.model);
         match self.format {
-            Format::Tsv => Output::create(&self.output)?.finish_with(|out| write_tsv(&model, "weight", out)),
+            Format::Tsv => {
+                let model = if self.effects { Cow::Borrowed(&model) } else { model.without_effects() };
+                Output::create(&self.output)?.finish_with(|out| write_tsv(&model, "weight", out))
+            }
             Format::Liblinear => {
                 let form = LiblinearForm::of(&model, name)?;
                 Output::create(&self.output)?.finish_with(|out| form.write(out))

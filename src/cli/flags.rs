@@ -96,6 +96,9 @@ pub(super) struct ConversionFlags {
     /// For cv, a column of numbers or dates. Each period is measured by a model of those before it
     #[arg(long, value_name = "COLUMN")]
     time_column: Option<String>,
+    /// One or two columns whose rows of one value are a cluster, for --standard-errors cluster
+    #[arg(long, value_name = "A[,B]", value_delimiter = ',')]
+    cluster: Vec<String>,
     /// Rows have sets of labels, such as 1,3 [default: detected in LIBSVM text]
     #[arg(long)]
     multi_label: bool,
@@ -149,6 +152,7 @@ impl ConversionFlags {
                 exposure: self.exposure.clone(),
                 fold_column: self.fold_column.clone(),
                 time_column: self.time_column.clone(),
+                clusters: self.cluster.clone(),
                 formula: self.formula.clone(),
                 multi_label: self.multi_label,
                 products: self.interact.clone(),

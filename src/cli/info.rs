@@ -12,7 +12,7 @@ use super::flags::{ResourceFlags, check_paths, load_model};
 use super::output::{columns, is_standard, table, write_json};
 use super::wording::significant;
 use super::{Console, Output};
-use crate::api::describe;
+use crate::api::describe_listing;
 use crate::error::{Error, Result};
 use crate::runtime::{Observer, Workspace};
 use crate::source::display_name;
@@ -36,6 +36,10 @@ pub(super) struct Info {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=1000))]
     top: Option<u16>,
 
+    /// List absorbed effects too
+    #[arg(long)]
+    effects: bool,
+
     /// Draw each term's effect on the score
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
@@ -56,13 +60,14 @@ impl Info {
                 return Err(Error::usage("--plot needs the model in a file, as it is read twice"));
             }
             let model = load_model(&self.file, &Workspace::new(&self.resources.resources(console))?)?;
-            let svg = draw_effects(&display_name(&self.file), &model)?;
+            let svg = draw_effects(&display_name(&self.file), &model.without_effects())?;
             Output::create(path)?.finish_with(|out| out.write_all(svg.as_bytes()))?;
         }
-        let description = describe(
+        let description = describe_listing(
             &self.file,
             self.top.unwrap_or(SHOWN_WEIGHTS).into(),
             self.verify,
+            self.effects,
             &self.resources.resources(console),
         )?;
         console.clear();
@@ -130,6 +135,9 @@ fn plain(value: &Value) -> String {
             format!("{} ({} rows)", plain(&value["label"]), value["rows"])
         }
         Value::Object(_) if value["label"].is_string() => plain(&value["label"]),
+        Value::Object(counts) if counts.values().all(Value::is_u64) => {
+            Vec::from_iter(counts.iter().map(|(name, count)| format!("{name} {count}"))).join(", ")
+        }
         other => other.to_string(),
     }
 }

@@ -29,7 +29,7 @@ fn why_stalled(report: &Report, tol: f64, standardized: bool) -> String {
 /// Says how a fit ended, and returns the exit status for that.
 pub(super) fn tell(console: &Console, report: &Report, settings: &Settings, standardized: bool) -> Exit {
     let (exit, headline) = (Exit::from(report.status), headline(report, settings, standardized));
-    if matches!(exit, Exit::Done) {
+    if matches!(exit, Exit::Done) && (report.dual.is_some() || report.solver != Solver::DaBcd) {
         console.say(&headline)
     } else {
         console.warn(&headline)
@@ -45,7 +45,9 @@ fn headline(report: &Report, settings: &Settings, standardized: bool) -> String 
             "converged after {passes} on the relaxed problem, which ties the blocks' models together and has no other penalty; their mean is not the optimum of yours"
         ),
         Status::Converged if report.dual.is_none() => {
-            format!("converged after {passes}, by its residuals and without a certificate")
+            format!(
+                "converged after {passes}, by its residuals and without a certificate, so the fit is not certified"
+            )
         }
         Status::Converged if settings.has_usual_tol() && !report.settled => {
             format!(

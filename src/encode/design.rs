@@ -62,9 +62,18 @@ impl Schema {
             (find_all(names, &options.ignore)?, find_all(names, &options.categorical)?);
         let special = special_columns(names, options)?;
         let time = options.time_column.as_ref().map(|name| find(names, name)).transpose()?;
+        let clusters =
+            options.clusters.iter().map(|name| find(names, name)).collect::<Result<Vec<_>, _>>()?;
+        if clusters.len() > 2 || clusters.windows(2).any(|pair| pair[0] == pair[1]) {
+            return Err("--cluster takes one column, or two different ones".into());
+        }
         let (formula, labels) = formula_and_labels(header, options, |place| {
             let is_idle = header.idle.contains(&place) && !categorical.contains(&place);
-            is_idle || ignored.contains(&place) || special.contains_key(&place) || time == Some(place)
+            is_idle
+                || ignored.contains(&place)
+                || special.contains_key(&place)
+                || time == Some(place)
+                || clusters.contains(&place)
         })?;
         if labels.iter().any(|place| special.contains_key(place)) {
             return Err(
@@ -75,8 +84,15 @@ impl Schema {
             return Err(format!("--label takes up to {MAX_CLASSES} columns, and one with --multi-label"));
         }
 
-        let factors: BTreeSet<usize> = formula.terms.iter().flatten().copied().collect();
-        let (mut bare, mut inputs) = (HashSet::new(), HashSet::<usize>::from_iter(time));
+        if !formula.absorbed.is_empty() && options.hash_bits.is_some() && !options.is_sizing {
+            return Err(
+                "absorbed levels each need a weight of their own, so --hash-bits cannot go with them".into(),
+            );
+        }
+        let factors: BTreeSet<usize> =
+            formula.terms.iter().chain(&formula.absorbed).flatten().copied().collect();
+        let (mut bare, mut inputs) =
+            (HashSet::new(), HashSet::<usize>::from_iter(time.into_iter().chain(clusters.iter().copied())));
         for variable in factors.iter().chain(&formula.offsets).map(|&variable| &formula.variables[variable]) {
             let is_bare =
                 matches!((&variable.operand, &variable.recipe), (Operand::Column(_), Recipe::Plain));
@@ -134,6 +150,11 @@ impl Schema {
 
         schema.add_terms(formula, factors)?;
         options.products.iter().try_for_each(|pair| schema.add_pair(find_pair(names, pair)?))?;
+        // The absorbed terms stay the last.
+        let first_absorbed =
+            schema.design.terms.len() - options.products.len() - schema.design.absorbed as usize;
+        schema.design.terms[first_absorbed..].rotate_right(options.products.len());
+        clusters.into_iter().for_each(|place| schema.add_key(place, Role::Cluster));
         if let Some(place) = time {
             schema.add_column(schema.columns[place].name.clone(), Role::Time, Source::Time(place as u32));
         }
@@ -214,7 +235,8 @@ impl Schema {
             .partition(|&variable| matches!(formula.variables[variable].recipe, Recipe::Levels { .. }));
         let place = |variable: usize| (variable, self.add_factor(&formula.variables[variable]));
         let places: HashMap<_, _> = plain.into_iter().chain(levels).map(place).collect();
-        for term in &formula.terms {
+        self.design.absorbed = formula.absorbed.len() as u32;
+        for term in formula.terms.iter().chain(&formula.absorbed) {
             match term[..] {
                 [only] => self.design.terms.push(places[&only]),
                 _ => self.add_product(term.iter().map(|variable| places[variable]).collect()),

@@ -219,6 +219,13 @@ impl Lane {
                 name.clear();
                 match plan.missing {
                     Missing::Error if is_missing => return Err(column.lacking(row, raw)),
+                    Missing::Zero if is_missing && plan.learns && column.schema.is_in_effect(place) => {
+                        let cures = "and every row needs a level of it; give --missing skip, or mean for a level of its own";
+                        return Err((
+                            row,
+                            format!("{} is {}, {cures}", column.schema.describe(place), shown(raw)),
+                        ));
+                    }
                     Missing::Zero if is_missing => continue,
                     _ if is_missing => {}
                     _ if matches!(raw, Raw::Vector { .. }) => {

@@ -1,4 +1,4 @@
-//! A batch's labels, row weights, offsets and folds.
+//! A batch's labels, row weights, offsets, folds and keys.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -6,6 +6,7 @@ use super::category::Numbers;
 use super::lane::{Fault, Lane};
 use super::plan::Plan;
 use super::schema::{Role, Schema};
+use crate::matrix::RowKeys;
 use crate::source::{
     Cell, CellReader, Decimal, LabelList, MISSING_LABEL, Raw, label_code, number_code, quoted, text_of,
     weight_fault,
@@ -149,6 +150,29 @@ impl Lane {
                     (xxh3_64(name.as_bytes()) >> 11) as f64
                 }
             };
+        }
+        Ok(())
+    }
+
+    pub fn encode_keys(&mut self, plan: &Plan, schema: &Schema) -> Result<(), Fault> {
+        let (rows, mut name) = (self.batch.rows(), String::new());
+        for (part, &place) in (plan.labels.len() + 3..).zip(&plan.keys) {
+            let Some(cells) = plan.sources[place].map(|column| self.batch.cells(column)) else { continue };
+            for &row in self.kept.iter() {
+                let raw = cells.get(row as usize);
+                let hash = match raw {
+                    _ if plan.reader(place).is_missing(raw) || matches!(raw, Raw::Vector { .. }) => {
+                        return Err((row, lacking(&schema.describe(place), raw)));
+                    }
+                    Raw::Text(text) if text.iter().all(u8::is_ascii_digit) => xxh3_64(text),
+                    _ => {
+                        name.clear();
+                        plan.spelling.spell(raw, Numbers::AsWritten, &mut name);
+                        xxh3_64(name.as_bytes())
+                    }
+                };
+                self.labels[part * rows + row as usize] = RowKeys::of_hash(hash);
+            }
         }
         Ok(())
     }

@@ -32,7 +32,7 @@ pub(super) struct Lane {
     lists: Vec<Option<usize>>,
     spans: Buffer<[u32; 2]>,
     pub words: WordRoom,
-    /// For each label column in turn each row's code, and then the rows' weights, offsets and folds.
+    /// For each label column in turn each row's code, and then the rows' weights, offsets, folds and keys.
     pub labels: Buffer<f64>,
     pub new: NewCategories,
     /// For each word of a dictionary, its feature once that is known.
@@ -153,7 +153,7 @@ impl Lane {
         self.indices.set_len(rows * plan.slots.len())?;
         self.indices.fill(NO_FEATURE);
         self.values.set_len(rows * plan.slots.len())?;
-        self.labels.set_len(rows * (plan.labels.len() + 3))
+        self.labels.set_len(rows * (plan.labels.len() + 3 + plan.keys.len()))
     }
 
     #[inline(always)]
@@ -240,7 +240,13 @@ impl Lane {
     pub fn for_each_row(&mut self, plan: &Plan, mut take: impl FnMut(ParsedRow) -> Result<()>) -> Result<()> {
         let (rows, slots, mut labels) = (self.batch.rows(), plan.slots.len(), LabelList::default());
         self.row.make_room(slots)?;
-        let has_extras = !plan.offsets.is_empty() || plan.fold.is_some();
+        let parts = (!plan.offsets.is_empty())
+            .then_some(1)
+            .into_iter()
+            .chain(3..3 + plan.keys.len())
+            .chain(plan.fold.map(|_| 2));
+        let starts_of_extras: Vec<usize> = parts.map(|part| (plan.labels.len() + part) * rows).collect();
+        let mut extras = vec![0.0; starts_of_extras.len()];
         let (mut starts, mut lists) = (Vec::new(), Vec::new());
         for &(slot, reference) in &plan.terms {
             if self.has_lists(slot) {
@@ -284,11 +290,12 @@ impl Lane {
                 }
             }
             let (indices, values) = (&self.row.indices[..count], &self.row.values[..count]);
-            let extra = |part: usize| self.labels[(plan.labels.len() + part) * rows + row];
-            let both = if has_extras { [extra(1), extra(2)] } else { [0.0; 2] };
-            let extras = &both[usize::from(plan.offsets.is_empty())..1 + usize::from(plan.fold.is_some())];
+            extras
+                .iter_mut()
+                .zip(&starts_of_extras)
+                .for_each(|(extra, start)| *extra = self.labels[start + row]);
             take(ParsedRow {
-                extras,
+                extras: &extras,
                 line: self.batch.lines[row],
                 labels: &labels.codes,
                 spelling: &labels.spelling,

@@ -53,6 +53,8 @@ pub(super) struct Plan {
     /// The places of the offset and the exposure, and of the folds if they are wanted.
     pub offsets: Vec<usize>,
     pub fold: Option<usize>,
+    /// Those of the keys that are wanted, in the order that a row has them.
+    pub keys: Vec<usize>,
     /// The file's columns that `--keep` names.
     pub kept_columns: Vec<usize>,
     /// For each column of the schema, what the file says of it.
@@ -138,7 +140,9 @@ impl Plan {
         let labels_read = labels.iter().filter(|_| !options.is_predicting);
         let offsets: Vec<_> = with(|role| matches!(role, Role::Offset | Role::Exposure)).collect();
         let fold = with(|role| matches!(role, Role::Fold | Role::Time)).find(|_| rules.labels_required);
-        let all: Vec<_> = slots.iter().chain(labels_read).chain(&offsets).chain(&fold).copied().collect();
+        let keys: Vec<_> = with(|role| *role == Role::Cluster).filter(|_| rules.labels_required).collect();
+        let all: Vec<_> =
+            slots.iter().chain(labels_read).chain(&offsets).chain(&fold).chain(&keys).copied().collect();
         let mut read: BTreeSet<usize> = wanted.unwrap_or(&all).iter().copied().collect();
         read.extend(Vec::from_iter(
             read.iter().flat_map(|&place| schema.columns[place].source.parts()).map(|&part| part as usize),
@@ -174,7 +178,7 @@ impl Plan {
             let role = &schema.columns[place].role;
             let is_text = role.vocabulary().is_some()
                 || (declared[place].is_categorical && matches!(role, Role::Undecided(_)))
-                || *role == Role::Fold
+                || matches!(role, Role::Fold | Role::Cluster)
                 || (options.multi_label && *role == Role::Label);
             used[place] = sources[place];
             if let Some(own) =
@@ -264,6 +268,7 @@ impl Plan {
             weight,
             offsets,
             fold,
+            keys,
             kept_columns,
             rules,
         })

@@ -39,6 +39,7 @@ fn encode(lane: &mut Lane, plan: &Plan, with_schema: impl Fn(&mut dyn FnMut(&Sch
             |lane: &mut Lane, plan: &Plan, _: &Schema| lane.encode_weight(plan),
             Lane::encode_offsets,
             Lane::encode_folds,
+            Lane::encode_keys,
         ] {
             let outcome = step(lane, plan, schema);
             lane.note(outcome);

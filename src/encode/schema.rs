@@ -12,7 +12,7 @@ use super::Variants;
 use super::category::{Edition, Numbers, Spelling, value_of};
 use super::vocabulary::Vocabulary;
 use crate::formula::{Curve, DateOrder, Words};
-use crate::matrix::RowExtras;
+use crate::matrix::{RowExtras, RowKeys};
 use crate::source::{Decimal, Expected, Missing, Quote, Raw, quoted};
 
 /// What a column takes in memory, beyond its name and its features.
@@ -45,6 +45,8 @@ pub(super) struct Design {
     pub date_format: Option<String>,
     /// By the places of the columns of dates.
     pub date_orders: BTreeMap<u32, DateOrder>,
+    /// How many of the last terms are absorbed. Format version 3 ends before it.
+    pub absorbed: u32,
 }
 
 /// Schemas with the same features are equal, whichever edition made them.
@@ -104,6 +106,9 @@ pub(super) enum Source {
     },
 }
 
+/// How the fault of categories that outgrow the memory begins.
+pub(crate) const TOO_MANY_CATEGORIES: &str = "there are too many distinct values";
+
 /// The category that rare ones are pooled in.
 pub(super) const RARE: &str = "(rare)";
 
@@ -162,6 +167,8 @@ pub(super) enum Role {
     /// Other columns are made from it.
     Input,
     Time,
+    /// Rows with one value in it are a cluster, for standard errors.
+    Cluster,
 }
 
 /// `v[0]`, `v[1]` and so on, made when they are first wanted.
@@ -181,7 +188,7 @@ impl Role {
 
     /// Whether rows that are only to be predicted may lack the column, unless a feature is made from it.
     pub fn is_for_training(&self) -> bool {
-        matches!(self, Self::Label | Self::Weight | Self::Fold | Self::Time | Self::Input)
+        matches!(self, Self::Label | Self::Weight | Self::Fold | Self::Time | Self::Input | Self::Cluster)
     }
 
     pub fn is_feature(&self) -> bool {
@@ -274,6 +281,7 @@ impl Schema {
             |&place: &u32| self.columns.get(place as usize).is_some_and(|own| own.role.is_feature());
         self.columns.iter().enumerate().all(is_sound)
             && self.design.terms.iter().all(is_term)
+            && self.design.absorbed as usize <= self.design.terms.len().min(u8::MAX.into())
             && self.reading.hashing.is_none_or(can_hash)
             && self.variants.as_ref().is_none_or(Variants::is_sound)
     }
@@ -290,6 +298,7 @@ impl Schema {
         RowExtras {
             has_offset: has(Role::Offset) || has(Role::Exposure),
             has_fold: has(Role::Fold) || has(Role::Time),
+            keys: RowKeys { clusters: self.cluster_columns().len() as u8 },
         }
     }
 
@@ -393,6 +402,7 @@ impl Schema {
         let (size, place) = sizes.max().filter(|largest| largest.0 >= least)?;
         let cure = match self.columns[place].source {
             Source::Words { .. } => "raise its min_count",
+            _ if self.is_in_effect(place) => return None,
             _ if self.formula().is_some() => "pool them with min_count, leave the term out",
             Source::Product(_) => "leave it out of --interact",
             _ => "--ignore it",
@@ -402,8 +412,9 @@ impl Schema {
     }
 
     pub(super) fn too_many_categories(&self) -> String {
-        let blame = self.blame(1).unwrap_or_else(|| "give --hash-bits".into());
-        format!("there are too many distinct values for --mem-limit: {blame}, or raise the limit")
+        let blame = self.blame(1).or_else(|| (self.design.absorbed == 0).then(|| "give --hash-bits".into()));
+        let cure = blame.map(|blame| format!("{blame}, or ")).unwrap_or_default();
+        format!("{TOO_MANY_CATEGORIES} for --mem-limit: {cure}raise the limit")
     }
 
     /// The indices of the hashed features, which have no names.

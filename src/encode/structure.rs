@@ -163,10 +163,26 @@ impl Schema {
     }
 
     /// All named features, in the order in which each is tested for being spanned by those before it; and whether
-    /// it is a reference level, for which that is no news. Those come last in their terms.
-    pub fn order_for_spans(&self) -> Vec<(u32, bool)> {
-        let mut order = Vec::new();
-        for &term in &self.design.terms {
+    /// it is a reference level, for which that is no news. Those come last in their terms. Absorbed levels come
+    /// first, as far as they are wanted, and all count as such.
+    pub fn order_for_spans(&self, is_wanted: impl Fn(u32) -> bool) -> Vec<(u32, bool)> {
+        let mut order: Vec<_> = self
+            .levels_by_term()
+            .take(self.design.absorbed as usize)
+            .flatten()
+            .map(|index| (index, true))
+            .collect();
+        order.retain(|own| is_wanted(own.0));
+        let mut terms = self.design.terms[..self.design.terms.len() - self.design.absorbed as usize].to_vec();
+        // Where a category spans a column of numbers, it is the column that the user must hear of.
+        terms.sort_by_key(|&term| {
+            (
+                self.factors_of(term).len(),
+                self.columns[term as usize].role.vocabulary().is_none()
+                    || !self.columns[term as usize].source.has_levels(),
+            )
+        });
+        for term in terms {
             let first = order.len();
             order.extend(self.parts_of(term).map(|part| (part.index, part.is_reference)));
             order[first..].sort_by_key(|own| own.1);

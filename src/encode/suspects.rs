@@ -50,7 +50,9 @@ impl Learnt {
         if columns.peek().is_none() && schema.reading.hashing.is_some() {
             observer.warning("--hash-bits has no effect, as no column holds categories; see --categorical");
         }
-        for (place, _, vocabulary) in columns.filter(|column| column.1.source.has_levels() && self.rows > 0) {
+        for (place, _, vocabulary) in columns
+            .filter(|column| column.1.source.has_levels() && self.rows > 0 && !schema.is_in_effect(column.0))
+        {
             let (column, count, rows) = (schema.describe(place), vocabulary.len(), self.rows);
             if let Some(term) = schema.better_term(place) {
                 observer.warning(&format!("{column} is read as {count} categories; {term}"));

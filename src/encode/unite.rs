@@ -47,6 +47,7 @@ fn key(column: &TableColumn) -> (&str, u8) {
         Role::Input => 1,
         Role::Time => 2,
         Role::Offset => 3,
+        Role::Cluster => 5,
         _ => 4 * u8::from(!column.role.is_feature()),
     };
     (&column.name, kind)
@@ -66,6 +67,7 @@ fn holding(role: &Role) -> String {
         Role::Offset => "offsets".into(),
         Role::Exposure => "exposures".into(),
         Role::Fold => "folds".into(),
+        Role::Cluster => "clusters".into(),
         Role::Vector { size, .. } => format!("lists of {size} numbers"),
     }
 }

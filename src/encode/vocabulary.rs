@@ -201,6 +201,12 @@ impl Vocabulary {
         self.entries.iter_mut().zip(0..).for_each(|(entry, place)| entry.index = first + place);
     }
 
+    /// Forgets the names of the indices that it is not to keep.
+    pub fn retain(&mut self, keeps: impl Fn(u32) -> bool) {
+        self.forget_table();
+        self.entries.retain(|entry| keeps(entry.index));
+    }
+
     pub fn forget_table(&mut self) {
         self.table.take();
     }

@@ -58,3 +58,10 @@ mod tests {
         }
     }
 }
+
+/// Whether it has terms after a bar.
+pub(crate) fn absorbs(text: &str) -> bool {
+    syntax::parse(text).is_ok_and(|[_, right]| {
+        right.is_some_and(|own| matches!(&own.kind, syntax::Kind::Chain(_, rest) if rest[0].0 == "|"))
+    })
+}

@@ -8,6 +8,7 @@ use super::{Fault, Operand, Reading, Recipe, Variable};
 
 pub(crate) const MOST_FACTORS: usize = 8;
 const MOST_PRODUCTS: usize = 10_000;
+const MOST_ABSORBED: usize = 100;
 
 /// The places of its variables, in the order in which they were written.
 type Term = Vec<usize>;
@@ -19,6 +20,8 @@ pub(crate) struct Formula {
     pub offsets: Vec<usize>,
     /// Those of fewer variables first, and otherwise as they were written.
     pub terms: Vec<Term>,
+    /// Those after the bar, whose variables are all categories.
+    pub absorbed: Vec<Term>,
     pub has_intercept: bool,
 }
 
@@ -71,6 +74,7 @@ impl Formula {
             label: None,
             offsets: Vec::new(),
             terms: Vec::new(),
+            absorbed: Vec::new(),
             has_intercept: true,
         };
         let mut builder = Builder { formula, text, find, known: HashMap::new(), others: Vec::new() };
@@ -83,6 +87,18 @@ impl Formula {
             of_label = label.columns();
             builder.formula.label = Some(builder.add(left)?);
         }
+        let right = match right.kind {
+            Kind::Chain(terms, rest) if rest[0].0 == "|" => {
+                if let Some((_, extra)) = rest.get(1) {
+                    return Err(
+                        extra.fault("only one | may stand between terms, and instruments are not supported")
+                    );
+                }
+                builder.formula.absorbed = distinct(builder.absorbed_in(&rest[0].1)?);
+                *terms
+            }
+            _ => right,
+        };
         let mut terms = builder.terms_of(&right, Some(true))?;
         if right.any(&|node| matches!(node.kind, Kind::Dot)) {
             // As in R, a column stays beside its own powers and logarithms.
@@ -102,7 +118,13 @@ impl Formula {
         let mut formula = builder.formula;
         if terms.iter().flatten().any(|&variable| Some(variable) == formula.label) {
             return Err(right.fault("the label cannot be a term too"));
+        } else if formula.absorbed.len() > MOST_ABSORBED {
+            return Err(right.fault(format!("at most {MOST_ABSORBED} terms can be absorbed")));
+        } else if terms.iter().any(|term| formula.absorbed.iter().any(|own| sorted(own) == sorted(term))) {
+            return Err(right.fault("a term that is absorbed cannot stand before the | too"));
         }
+        // The effects hold an intercept, whatever the other terms say.
+        formula.has_intercept |= !formula.absorbed.is_empty();
         terms.sort_by_key(Vec::len);
         formula.terms = terms;
         Ok(formula)
@@ -140,6 +162,27 @@ impl Builder<'_> {
             self.formula.variables.push(variable);
             self.formula.variables.len() - 1
         })
+    }
+
+    /// A sum of categories and their products, which fixest writes with `^`.
+    fn absorbed_in(&mut self, node: &Node) -> Result<Vec<Term>, Fault> {
+        let Kind::Chain(first, rest) = &node.kind else {
+            return Ok(vec![vec![self.register(Variable::absorbed(node, self.text, self.find)?)]]);
+        };
+        let mut terms = self.absorbed_in(first)?;
+        for (operator, operand) in rest {
+            let right = self.absorbed_in(operand)?;
+            terms = match *operator {
+                "+" => [terms, right].concat(),
+                ":" | "^" => products(operand, &terms, &right)?,
+                _ => {
+                    return Err(
+                        operand.fault("absorbed terms are joined by +, and their categories by : or ^")
+                    );
+                }
+            };
+        }
+        Ok(terms)
     }
 
     /// `is_added` says whether they are added to the model or taken from it, and is None inside a product.

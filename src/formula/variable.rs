@@ -117,6 +117,17 @@ impl Variable {
         Ok(Self { name: written(node), operand, recipe })
     }
 
+    /// After the bar, even a column of numbers is a category.
+    pub(super) fn absorbed(node: &Node, text: &str, find: Find) -> Result<Self, Fault> {
+        let own = Self::of(node, text, find)?;
+        let recipe = Recipe::Levels { reference: None, min_count: 1 };
+        match own.recipe {
+            Recipe::Plain => Ok(Self { name: format!("C({})", own.name), recipe, ..own }),
+            Recipe::Levels { reference: None, min_count: 1 } => Ok(own),
+            _ => Err(node.fault("only a plain category can be absorbed, such as a column or year(date)")),
+        }
+    }
+
     /// The columns that it reads.
     pub fn columns(&self) -> Vec<usize> {
         match &self.operand {

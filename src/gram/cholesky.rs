@@ -57,10 +57,6 @@ impl Cholesky {
         })
     }
 
-    pub fn room(&self) -> usize {
-        self.stride
-    }
-
     /// Its cells, to save or to load, as those of a factor that holds every variable in order.
     pub fn as_whole(&mut self) -> &mut [f64] {
         self.variables = Vec::from_iter(0..self.stride);

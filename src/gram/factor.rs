@@ -69,20 +69,6 @@ impl Factor {
         Ok(factor)
     }
 
-    /// Makes it the factor of as many of these variables as it has room for. Returns the others.
-    pub fn approximate(&mut self, gram: &Gram, variables: &[usize], pivot: Pivot) -> Result<Vec<usize>> {
-        let (isolated, mut core): (Vec<_>, Vec<_>) =
-            variables.iter().partition(|&&variable| gram.is_isolated(variable));
-        if let Some(pattern) = gram.form.pattern() {
-            let degree =
-                |variable| pattern.slot(variable).map_or(pattern.span(variable).len(), |_| usize::MAX);
-            core.sort_by_key(|&variable| std::cmp::Reverse(degree(variable)));
-        }
-        let rest = core.split_off(core.len().min(self.core.room()));
-        self.refill(gram, &isolated, &core, pivot)?;
-        Ok(rest)
-    }
-
     fn refill(&mut self, gram: &Gram, isolated: &[usize], core: &[usize], pivot: Pivot) -> Result<()> {
         self.eliminated.clear();
         self.core.variables.clear();
@@ -204,10 +190,6 @@ pub(super) fn add_outer(
 }
 
 impl Gram {
-    fn is_isolated(&self, variable: usize) -> bool {
-        self.form.pattern().is_some_and(|pattern| pattern.is_isolated(variable))
-    }
-
     /// For one without a pattern.
     pub fn as_square(&self) -> MatRef<'_, f64> {
         MatRef::from_row_major_slice(&self.cells, self.form.size, self.form.size)
@@ -258,7 +240,7 @@ mod tests {
         let workspace = Workspace::with_threads(3);
         let rows = (0..6000).map(|row| (row as f64, entries(row).into_iter()));
         let store = convert_matrix(rows, &Conversion::default(), &workspace).unwrap();
-        let pattern = Arc::new(Pattern::survey(&store, true).unwrap().0.unwrap());
+        let pattern = Arc::new(Pattern::survey(&store, true, 0).unwrap().0.found().unwrap());
         let sparse = GramForm::of_store(&store, true, Some(&pattern));
         assert_eq!(sparse.core(), 62);
         for form in [sparse, GramForm::square(SIZE - 1, SIZE, 3.0), GramForm::square(SIZE - 1, SIZE, 1e3)] {

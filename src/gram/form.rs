@@ -98,9 +98,7 @@ impl GramForm {
 
     /// The variables that an exact factor must hold in a square.
     pub fn core(&self) -> usize {
-        let is_isolated =
-            |&variable: &usize| self.pattern().is_some_and(|pattern| pattern.is_isolated(variable));
-        self.size - (0..self.size).filter(is_isolated).count()
+        self.size - self.pattern().map_or(0, |pattern| pattern.isolated().len())
     }
 
     /// The memory of one matrix.

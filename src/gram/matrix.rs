@@ -6,12 +6,16 @@ use faer::{Accum, MatMut, MatRef, Par};
 use super::Pattern;
 use super::form::{GramForm, PANEL, Storage};
 use crate::error::Result;
-use crate::matrix::{Row, Value, vectorized};
+use crate::matrix::{Row, Rows, Value, prefetch_item, vectorized, with_values};
 use crate::memory::{Budget, Buffer, Reservation};
 use crate::runtime::Peers;
 use crate::store::Sum;
 
 const PURPOSE: &str = "the Hessian";
+/// Rows between the one whose cells are fetched and the one that is added.
+const LEAD: usize = 6;
+/// So many cells stay in the cache.
+const CACHED_CELLS: usize = 1 << 17;
 
 pub(crate) struct Gram {
     /// Laid out as its form says. Only the lower triangle is summed, and then [mirrored](Self::mirror).
@@ -95,7 +99,43 @@ impl Gram {
         Ok(())
     }
 
-    /// Copies the lower triangle to the upper.
+    /// Adds each row of all the features by its weight, unless that is 0.
+    pub fn add_rows(&mut self, rows: &Rows, weights: &[f64]) -> Result<()> {
+        let is_large = self.cells.len() > CACHED_CELLS && self.form.is_sparse();
+        with_values!(&rows.values, |values| vectorized!(|| {
+            for (row, &weight) in weights.iter().enumerate().filter(|own| *own.1 != 0.0) {
+                if is_large {
+                    self.prefetch(rows.ids_of(row + 2 * LEAD), rows.ids_of(row + LEAD));
+                }
+                self.add(rows.row(values, row), weight)?;
+            }
+            Ok(())
+        }))
+    }
+
+    /// A pair's cell can be found only once its variable's start has arrived, so that is fetched further ahead.
+    #[inline(always)]
+    fn prefetch(&self, further: &[u32], nearer: &[u32]) {
+        let Some(pattern) = self.form.pattern() else { return };
+        let (size, width) = (self.form.size, pattern.common.len());
+        for variable in further.iter().map(|&id| id as usize) {
+            pattern.prefetch(variable);
+            for cell in [
+                variable * width,
+                variable * width + width / 2,
+                (variable * width + width).saturating_sub(1),
+                size * width + variable,
+            ] {
+                prefetch_item(&self.cells, cell);
+            }
+        }
+        for start in nearer.iter().map(|&id| pattern.span(id as usize).start) {
+            prefetch_item(&pattern.neighbours, start);
+            prefetch_item(&self.cells, size * (width + 1) + start);
+        }
+    }
+
+    /// Copies each entry that was summed to its twin.
     pub fn mirror(&mut self) {
         let size = self.form.size;
         let Some(pattern) = self.form.pattern() else {
@@ -111,53 +151,17 @@ impl Gram {
             return;
         };
         let pairs = &mut self.cells[size * (pattern.common.len() + 1)..];
+        // Neighbours ascend, so a variable's twins come in the order of its own list.
+        let mut met = vec![0u32; size];
         for variable in 0..size {
-            for place in
-                pattern.span(variable).take_while(|&place| (pattern.neighbours[place] as usize) < variable)
-            {
-                if let Some(twin) = pattern.place(pattern.neighbours[place] as usize, variable as u32) {
-                    pairs[twin] = pairs[place];
+            for place in pattern.span(variable) {
+                let other = pattern.neighbours[place] as usize;
+                if pattern.holds_pair(variable, other) {
+                    pairs[pattern.span(other).start + met[other] as usize] = pairs[place];
                 }
+                met[other] += 1;
             }
         }
-    }
-
-    pub fn diagonal(&self, variable: usize) -> f64 {
-        let size = self.form.size;
-        let Some(pattern) = self.form.pattern() else { return self.cells[variable * (size + 1)] };
-        let width = pattern.common.len();
-        self.cells[pattern.slot(variable).map_or(size * width + variable, |slot| variable * width + slot)]
-    }
-
-    /// Visits each entry of a variable's row that may not be 0, its own included.
-    #[inline(always)]
-    pub fn for_each_in_row(&self, variable: usize, mut visit: impl FnMut(usize, f64)) {
-        let size = self.form.size;
-        let Some(pattern) = self.form.pattern() else {
-            return Row::Dense(&self.cells[variable * size..][..size]).for_each(visit);
-        };
-        let width = pattern.common.len();
-        let (with_common, rest) = self.cells.split_at(size * width);
-        if let Some(slot) = pattern.slot(variable) {
-            let column = with_common[slot..].iter().step_by(width);
-            return column.enumerate().for_each(|(other, &entry)| visit(other, entry));
-        }
-        Row::Sparse { ids: &pattern.common, values: &with_common[variable * width..][..width] }
-            .for_each(&mut visit);
-        visit(variable, rest[variable]);
-        let span = pattern.span(variable);
-        Row::Sparse { ids: &pattern.neighbours[span.clone()], values: &rest[size..][span] }.for_each(visit);
-    }
-
-    /// A variable's row times `vector`.
-    pub fn row_dot(&self, variable: usize, vector: &[f64]) -> f64 {
-        if self.form.is_sparse() {
-            let mut sum = 0.0;
-            self.for_each_in_row(variable, |other, entry| sum += entry * vector[other]);
-            return sum;
-        }
-        let row = Row::Dense(&self.cells[variable * self.form.size..][..self.form.size]);
-        vectorized!(|| row.dot(vector),)
     }
 }
 
@@ -203,7 +207,12 @@ fn add_by_pattern(
     for (turn, &(variable, value)) in rare.iter().enumerate() {
         diagonal[variable as usize] += weight * value * value;
         for &(other, factor) in &rare[..turn] {
-            let place = pattern.place(variable as usize, other).expect("the survey met every row");
+            let (holder, held) = if pattern.holds_pair(variable as usize, other as usize) {
+                (variable, other)
+            } else {
+                (other, variable)
+            };
+            let place = pattern.place(holder as usize, held).expect("the survey met every row");
             pairs[place] += weight * value * factor;
         }
     }

@@ -22,7 +22,7 @@ pub(crate) use outputs::{TILE_ROWS, count_used, is_used, padded, runs};
 pub(crate) use prefetch::{prefetch_first, prefetch_item, prefetch_start};
 pub(crate) use row::{Row, Value, add_up, dot, squared_norm};
 pub use rows::Precision;
-pub(crate) use rows::{Layout, RowExtras, Rows, Shape, ValueBuffer, with_values};
+pub(crate) use rows::{Layout, RowExtras, RowKeys, Rows, Shape, ValueBuffer, with_values};
 pub(crate) use simd::vectorized;
 pub(crate) use threshold::{ThresholdWeights, soft_threshold};
 pub(crate) use threshold_matrix::ThresholdMatrix;

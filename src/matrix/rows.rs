@@ -66,13 +66,40 @@ pub(crate) struct Shape {
 pub(crate) struct RowExtras {
     /// What is added to its score.
     pub has_offset: bool,
-    /// After that, the code of its value in the column of folds.
+    /// Last of all, the code of its value in the column of folds.
     pub has_fold: bool,
+    /// Between those two. A store keeps this after the rest of its header.
+    #[serde(skip)]
+    pub keys: RowKeys,
+}
+
+/// The numbers that tie a row to others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct RowKeys {
+    /// The ways in which it belongs to a cluster.
+    pub clusters: u8,
+}
+
+impl RowKeys {
+    /// A key is 62 bits of a value's hash, as a finite number.
+    pub fn of_hash(hash: u64) -> f64 {
+        f64::from_bits(hash >> 2)
+    }
+
+    pub fn len(self) -> usize {
+        self.clusters.into()
+    }
 }
 
 impl RowExtras {
     pub fn len(self) -> usize {
-        usize::from(self.has_offset) + usize::from(self.has_fold)
+        usize::from(self.has_offset) + self.keys.len() + usize::from(self.has_fold)
+    }
+
+    /// From a row's labels and extras.
+    #[inline(always)]
+    pub fn clusters(self, numbers: &[f64]) -> &[f64] {
+        &numbers[numbers.len() - self.len() + usize::from(self.has_offset)..][..self.keys.clusters.into()]
     }
 
     /// From a row's labels and extras, or from the extras alone.

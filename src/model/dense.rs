@@ -37,6 +37,7 @@ impl Model {
             weights,
             schema: store.schema.clone(),
             errors: None,
+            groups: Default::default(),
             extent: all_indices.first().copied().zip(all_indices.last().copied()),
         })
     }
@@ -63,6 +64,7 @@ impl Model {
             weights: Vec::new(),
             schema: store.schema.clone(),
             errors: None,
+            groups: Default::default(),
             extent: None,
         }
     }

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::scoring::NAME_GROWTH;
-use super::{About, Model, ModelSize, liblinear};
+use super::{About, Groups, Model, ModelSize, liblinear};
 use crate::error::Result;
 use crate::memory::{Budget, Reservation};
 use crate::problem::StandardErrors;
@@ -22,11 +22,18 @@ struct ModelHeader {
     schema: Option<Section>,
 }
 
-/// With the standard errors, and the range of the indices.
-type WholeHeader = (ModelHeader, Option<(StandardErrors, Vec<f64>)>, Option<(u32, u32)>);
+/// With the standard errors, the range of the indices and the groups. Since version 4 the errors are the last section.
+type WholeHeader =
+    (ModelHeader, Option<(StandardErrors, Vec<f64>)>, Option<(u32, u32)>, Groups, Option<Section>);
 
 fn read_header(container: &Container) -> Result<WholeHeader> {
-    if container.version == 1 { Ok((container.header()?, None, None)) } else { container.header() }
+    match container.version {
+        1 => Ok((container.header()?, None, None, Groups::default(), None)),
+        2 | 3 => container
+            .header()
+            .map(|(header, errors, extent)| (header, errors, extent, Groups::default(), None)),
+        _ => container.header(),
+    }
 }
 
 /// For a model that the caller will hold.
@@ -80,25 +87,33 @@ impl Model {
         let mut container = ContainerWriter::new(FileKind::Model, out, name)?;
         let (indices, weights) = (container.section(&self.indices)?, container.section(&self.weights)?);
         let schema = container.schema(self.schema.as_deref())?;
-        container
-            .finish(&(
-                ModelHeader { about: self.about.clone(), indices, weights, schema },
-                &self.errors,
-                self.extent,
-            ))
-            .map(drop)
+        let errors = self.errors.as_ref().map(|(_, errors)| container.section(errors)).transpose()?;
+        let kind = self.errors.as_ref().map(|&(kind, _)| (kind, Vec::<f64>::new()));
+        let header = ModelHeader { about: self.about.clone(), indices, weights, schema };
+        container.finish(&(header, kind, self.extent, &self.groups, errors)).map(drop)
     }
 
     pub(super) fn read_size(file: DiskFile) -> Result<ModelSize> {
         let container = Container::open_envelope(file, FileKind::Model)?;
-        let header = read_header(&container)?.0;
+        let (header, .., errors) = read_header(&container)?;
+        let errors = errors.map_or(Ok(0), |section| container.items::<u8>(section))?;
         let names = header.schema.map_or(Ok(0), |section| container.items::<u8>(section))?;
-        Ok(ModelSize::new(&header.about, container.items::<u32>(header.indices)?, NAME_GROWTH * names))
+        Ok(ModelSize::new(
+            &header.about,
+            container.items::<u32>(header.indices)?,
+            NAME_GROWTH * names + errors,
+        ))
     }
 
     pub(crate) fn read(file: DiskFile, budget: &Budget) -> Result<(Self, Reservation)> {
         let container = Container::open_envelope(file, FileKind::Model)?;
-        let (header, errors, extent) = read_header(&container)?;
+        let (header, mut errors, extent, groups, of_errors) = read_header(&container)?;
+        let mut reservation = budget.reserve(0, "the model's weights")?;
+        if let Some(((_, errors), section)) = errors.as_mut().zip(of_errors) {
+            reservation = budget.reserve(8 * container.items::<f64>(section)?, "the model's weights")?;
+            errors.resize(reservation.bytes() / 8, 0.0);
+            container.read_into(section, errors)?;
+        }
         let count = container.items::<u32>(header.indices)?;
         let (cells, outputs) = (container.items::<f64>(header.weights)?, header.about.outputs as usize);
         let estimates = cells + usize::from(header.about.intercepts.is_some());
@@ -108,12 +123,14 @@ impl Model {
         if !header.about.is_consistent() || count * outputs != cells || has_stray_errors {
             return Err(container.damaged("its header contradicts itself"));
         }
-        let mut reservation = budget.reserve(Self::bytes_for(count, outputs), "the model's weights")?;
+        budget.require(Self::bytes_for(count, outputs), "the model's weights")?;
+        reservation.grow(Self::bytes_for(count, outputs))?;
         let schema = container.schema(header.schema, &mut reservation)?;
         let mut model = Self {
             schema,
             errors,
             extent,
+            groups,
             about: header.about,
             indices: vec![0; count],
             weights: vec![0.0; cells],

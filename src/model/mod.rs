@@ -7,6 +7,7 @@ mod effects;
 mod export;
 mod file;
 mod genotypes;
+mod groups;
 mod liblinear;
 mod metrics;
 mod scoring;
@@ -17,6 +18,7 @@ pub(crate) use about::{About, Training};
 pub(crate) use deploy::Prediction;
 pub(crate) use effects::Estimate;
 pub(crate) use export::{NamedWeights, as_cell, write_tsv};
+pub(crate) use groups::Groups;
 pub(crate) use liblinear::LiblinearForm;
 pub(crate) use metrics::{Details, Tally, evaluate, evaluate_together};
 pub use metrics::{Measure, Metrics};
@@ -50,6 +52,7 @@ pub struct Model {
     pub(crate) errors: Option<(StandardErrors, Vec<f64>)>,
     /// The least and the greatest index in the training data. Format version 1 lacks them.
     pub(crate) extent: Option<(u32, u32)>,
+    pub(crate) groups: Groups,
 }
 
 impl Model {
@@ -100,6 +103,7 @@ impl Model {
     }
 
     /// If the fit gave them: a standard error for each of the [`weights`](Self::weights), and then the intercept's.
+    /// Absorbed effects have NaN.
     pub fn standard_errors(&self) -> Option<&[f64]> {
         let estimates = self.indices.len() + usize::from(self.about.intercepts.is_some());
         self.errors.as_ref().map(|(_, errors)| &errors[..estimates])

@@ -1,6 +1,7 @@
 //! What is minimised: losses, penalties and the weights of rows.
 
 mod checks;
+mod effects;
 mod folds;
 mod foreign;
 mod log_labels;
@@ -17,6 +18,7 @@ mod vector_loss;
 mod weighting;
 
 pub use checks::{check_loss, check_penalty};
+pub(crate) use effects::{Effects, Method};
 pub(crate) use folds::{Folds, HeldOut};
 pub(crate) use foreign::Foreign;
 pub(crate) use log_labels::LogLabels;

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use super::checks::check_conjugate;
 use super::loss::WeightedLoss;
-use super::{Link, LogLabels, Loss, Noise, Problem, Regularizer, RowLoss, ScalarLoss, Targets, Term};
+use super::{
+    Effects, Link, LogLabels, Loss, Method, Noise, Problem, Regularizer, RowLoss, ScalarLoss, Targets, Term,
+};
 use crate::error::{Error, Result};
 use crate::gram::{GramForm, Pattern};
 use crate::matrix::{RowExtras, Rows};
@@ -23,6 +25,7 @@ pub(crate) struct Objective {
     pub regularizer: Regularizer,
     /// Of the features' Gram matrix, where the data is a table with large categories.
     pub pattern: Option<Arc<Pattern>>,
+    pub effects: Option<Arc<Effects>>,
     pub extras: RowExtras,
     pub log_labels: Option<LogLabels>,
     /// Of the offsets and of the labels' logarithms: the root of the weighted sum of their squares.
@@ -49,6 +52,7 @@ impl Objective {
             outputs,
             regularizer: Regularizer::new(problem, store, outputs)?,
             pattern: None,
+            effects: None,
             extras,
             log_labels: None,
             size_of_shifts: 0.0,
@@ -102,6 +106,17 @@ impl Objective {
         self.named_loss.joint().is_some()
     }
 
+    /// The absorbed effects, if Newton's method takes them out.
+    pub fn eliminated(&self) -> Option<&Effects> {
+        self.effects.as_deref().filter(|effects| effects.method != Method::Plain)
+    }
+
+    /// The way, up or down, in which the loss of a row with this target falls for ever; or 0.
+    pub fn tail(&self, target: f64) -> f64 {
+        let (least, greatest) = self.loss.slopes(target);
+        if self.named_loss.has_tails() { f64::from(greatest == 0.0) - f64::from(least == 0.0) } else { 0.0 }
+    }
+
     /// Of each of a feature's weights.
     #[inline(always)]
     pub fn term(&self, feature: usize) -> Term {
@@ -113,6 +128,7 @@ impl Objective {
         Ok(Self {
             regularizer: self.regularizer.on_some(chosen, &store.workspace.budget)?,
             pattern: None,
+            effects: None,
             ..self.clone()
         })
     }

@@ -54,6 +54,8 @@ pub struct Problem {
     pub upper: PerFeature,
     /// Whether the model gets [standard errors](crate::Model::standard_errors), and which.
     pub standard_errors: Option<StandardErrors>,
+    /// Whether its data has absorbed terms, whose levels have no penalty.
+    pub(crate) has_effects: bool,
     pub(crate) noise: Option<Noise>,
     pub(crate) custom_loss: Foreign<dyn CustomLoss>,
     pub(crate) custom_penalty: Foreign<dyn CustomPenalty>,
@@ -86,6 +88,8 @@ pub enum StandardErrors {
     Model,
     /// The sandwich (HC0), which does not trust the loss's variance
     Robust,
+    /// The sandwich over the [clusters](crate::ReadOptions::clusters) of the data, whose rows may be correlated
+    Cluster,
 }
 
 /// How uncertain each row's features are, for the robust SVM.
@@ -134,6 +138,7 @@ impl Default for Problem {
             lower: PerFeature::default(),
             upper: PerFeature::default(),
             standard_errors: None,
+            has_effects: false,
             noise: None,
             custom_loss: Foreign::default(),
             custom_penalty: Foreign::default(),
@@ -177,6 +182,7 @@ impl Problem {
     /// Whether features differ in their penalty or have bounds, or none has a penalty.
     pub(crate) fn has_terms(&self) -> bool {
         self.lambda == 0.0
+            || self.has_effects
             || !self.unpenalized.is_empty()
             || self.per_feature().iter().any(|own| own.1.values().next().is_some())
     }
@@ -270,6 +276,10 @@ impl Problem {
 
         let (loss, reason) = if store.has_exposure() {
             (Loss::Poisson, "the rows have an exposure")
+        } else if store.absorbed_terms() > 0
+            && !store.header.labels.classes.iter().any(|class| class.is_text())
+        {
+            (Loss::Squared, "the formula absorbs effects")
         } else {
             choose_loss(store.name(), &store.header.labels)?
         };

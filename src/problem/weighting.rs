@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::folds::class_index;
-use super::{HeldOut, OutputKind};
+use super::{Effects, HeldOut, OutputKind};
 use crate::error::{Error, Result};
 use crate::matrix::with_values;
 use crate::memory::Buffer;
@@ -106,21 +106,26 @@ fn hold_out(store: &Store, held_out: HeldOut) -> Result<Weighted> {
     Ok(Weighted { store: store.through(lens)?, mean_weight, passes: 0 })
 }
 
-/// None if all weights are 1.
+/// None if all weights are 1. The rows that `trimmed` effects leave out get 0.
 pub(crate) fn weigh(
     store: &Store,
     kind: OutputKind,
     by_class: &ClassWeights,
     held_out: Option<HeldOut>,
+    trimmed: Option<&Effects>,
 ) -> Result<Option<Weighted>> {
     let index = class_index(store, kind);
-    if *by_class == ClassWeights::Equal && held_out.is_none() && !store.shape().weighted {
+    if *by_class == ClassWeights::Equal && held_out.is_none() && !store.shape().weighted && trimmed.is_none()
+    {
         return Ok(None);
     } else if *by_class != ClassWeights::Equal && index.is_none() {
         return Err(Error::usage("--class-weight is for rows that have one class each; weigh others by row"));
     }
     if let Some(held_out) = held_out.filter(|_| {
-        *by_class == ClassWeights::Equal && !store.shape().weighted && store.features() > MANY_FEATURES
+        *by_class == ClassWeights::Equal
+            && !store.shape().weighted
+            && store.features() > MANY_FEATURES
+            && trimmed.is_none()
     }) {
         return hold_out(store, held_out).map(Some);
     }
@@ -137,7 +142,8 @@ pub(crate) fn weigh(
             let class = index.as_ref().and_then(|index| index.place(rows.labels_of(row)[0])).unwrap_or(0);
             *weight = held_out.map_or(1.0, |held_out| held_out.share(*weight))
                 * factors[class]
-                * rows.weight_of(row);
+                * rows.weight_of(row)
+                * f64::from(!trimmed.is_some_and(|effects| effects.leaves_out(rows, row)));
             totals[class] += *weight;
             if *weight > 0.0 {
                 with_values!(&rows.values, |values| rows.row(values, row).add_squares_to(*weight, squares));

@@ -3,6 +3,7 @@
 use super::{PhaseName, Progress, Status};
 use crate::certify::{Certifier, Primal, SavedSums};
 use crate::error::Result;
+use crate::problem::Method;
 use crate::store::Column;
 
 /// The reported objective is right to this share, or is measured again.
@@ -16,6 +17,18 @@ pub(crate) fn audit(
 ) -> Result<Option<SavedSums>> {
     let task = progress.task;
     let (certifier, tol) = (task.certifier(), progress.limits.tol);
+    if let Some(effects) = task.objective.eliminated() {
+        if effects.method == Method::Certified {
+            let (model, value) = (task.load_model(&progress.best)?, progress.primal().value());
+            let dual_bound;
+            (progress.standing.primal, dual_bound) =
+                certifier.bound_around_effects(effects, &model, value)?;
+            progress.standing.add(dual_bound);
+            progress.end_pass(PhaseName::Audit)?;
+        }
+        progress.end_audit();
+        return Ok(None);
+    }
     let is_fresh = progress.standing.latest.is_some_and(|latest| latest.is_fresh);
     if !is_fresh && progress.standing.claims_the_optimum(tol) {
         let room = task.zero_column()?;
@@ -53,7 +66,7 @@ pub(crate) fn bound_around_free(progress: &mut Progress, sums: &SavedSums) -> Re
 /// Passes in twice the precision, while the run `may_go_on`.
 fn audit_exactly(progress: &mut Progress, may_go_on: impl Fn(&Progress) -> bool) -> Result<()> {
     let (certifier, tol) = (progress.task.certifier(), progress.limits.tol);
-    if !may_go_on(progress) {
+    if !may_go_on(progress) || progress.task.objective.eliminated().is_some() {
         return Ok(());
     }
     progress.standing.obstacle = None;

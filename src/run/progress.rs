@@ -180,6 +180,28 @@ impl<'a> Progress<'a> {
         self.standing.add(dual_bound);
     }
 
+    /// For a method that has no bound to offer, and expects to gain at most this `share` of the objective. If the problem
+    /// is one that an audit can certify, that is when it is tried. Otherwise the share takes the place of the gap.
+    pub fn offer_expected_gain(&mut self, share: f64, can_be_certified: bool) {
+        self.extras.residual = Some(share);
+        self.standing.estimate = self.primal().value() * (1.0 - share.min(1.0));
+        self.standing.bound = can_be_certified.then(|| self.standing.bound.unwrap_or_default());
+        self.standing.latest = can_be_certified.then(|| DualBound::expecting(self.standing.estimate));
+    }
+
+    /// Ends such a run once its method can do no more. If no audit has proved anything, it may converge without a bound.
+    pub fn end_without_proof(&mut self) {
+        let is_settled = self.extras.residual.is_some_and(|share| share <= self.limits.tol);
+        if is_settled
+            && !self.is_good_enough()
+            && self.standing.audited.get() == 0.0
+            && !self.standing.fits_exactly()
+        {
+            self.standing.bound = None;
+        }
+        self.end_as(Status::Stalled);
+    }
+
     /// For a pass that has no dual variables yet.
     pub fn offer_zero_bound(&mut self) {
         self.standing.bound.get_or_insert_default();

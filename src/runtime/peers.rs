@@ -160,6 +160,19 @@ impl Peers {
         self.exchange(bytes, |network, message| network.broadcast(from, message));
     }
 
+    /// Replaces each item by those of all ranks, joined in their order. They start from all zeros.
+    pub fn fold<T: bytemuck::Pod>(&self, items: &mut [T], join: impl Fn(&mut T, &T)) {
+        for items in items.chunks_mut(4096).filter(|_| self.ranks() > 1) {
+            let own = items.to_vec();
+            items.fill(T::zeroed());
+            for from in 0..self.ranks() {
+                let mut theirs = own.clone();
+                self.broadcast(from, bytemuck::cast_slice_mut(&mut theirs));
+                items.iter_mut().zip(&theirs).for_each(|(all, theirs)| join(all, theirs));
+            }
+        }
+    }
+
     /// Passes `items`, of which all ranks have as many, so many places up the ring of ranks.
     pub fn rotate<T: bytemuck::Pod>(&self, items: &mut [T], places: usize) {
         let (to, from) =

@@ -19,4 +19,4 @@ mod work;
 mod working_set;
 
 pub(crate) use memory::{FEATURE_BYTES, least_memory};
-pub(crate) use schedule::is_quick_to_refine;
+pub(crate) use schedule::{is_quick_to_refine, newton_memory};

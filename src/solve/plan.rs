@@ -34,6 +34,8 @@ pub(super) struct Prospects {
     pub needs_start: bool,
     /// Whoever asks for blocks wants them stepped.
     pub wants_blocks: bool,
+    /// Whether absorbed effects are to be taken out, which only Newton's method does.
+    pub has_effects: bool,
 }
 
 /// Where the run stands.
@@ -71,7 +73,8 @@ pub(super) enum Choice {
 
 impl Prospects {
     pub fn is_newton_quick(&self) -> bool {
-        self.newton_fits && self.work.effort(Stage::Newton, self.features + 1).in_passes <= QUICK
+        self.has_effects
+            || (self.newton_fits && self.work.effort(Stage::Newton, self.features + 1).in_passes <= QUICK)
     }
 
     pub fn suits_working_set(&self, used_features: usize) -> bool {
@@ -110,6 +113,7 @@ pub(super) fn choose(prospects: &Prospects, position: Position) -> Choice {
             && !(prospects.work.is_sparse && prospects.is_newton_quick())
     };
     Choice::Run(match position.moment {
+        _ if prospects.has_effects => Stage::Newton,
         Moment::Ended { stage: Stage::Newton, is_exhausted: false } => Stage::Newton,
         Moment::Ended { stage: Stage::Newton, .. } if prospects.interior_point_fits => Stage::InteriorPoint,
         Moment::Ended { .. } => Stage::Main,
@@ -146,7 +150,7 @@ mod tests {
     fn data(rows: f64, features: usize, hessian_in_passes: f64) -> Prospects {
         let work = Work::for_tests(hessian_in_passes);
         let (newton_fits, may_have_working_set) = (true, true);
-        let [interior_point_fits, can_sample, needs_start, wants_blocks] = [false; 4];
+        let [interior_point_fits, can_sample, needs_start, wants_blocks, has_effects] = [false; 5];
         Prospects {
             rows,
             features,
@@ -158,6 +162,7 @@ mod tests {
             can_sample,
             needs_start,
             wants_blocks,
+            has_effects,
         }
     }
 
@@ -188,6 +193,12 @@ mod tests {
             ("a sample", Prospects { can_sample: true, ..tall }, cold, Sample),
             ("no start", Prospects { needs_start: true, ..tall }, cold, Run(Main)),
             ("blocks", Prospects { wants_blocks: true, ..tall }, cold, Run(Main)),
+            (
+                "absorbed effects",
+                Prospects { has_effects: true, wants_blocks: true, ..narrow },
+                cold,
+                Run(Newton),
+            ),
             ("no memory", Prospects { newton_fits: false, ..tall }, cold, Run(Main)),
             ("no polish", tall, Position { earliest: u64::MAX, ..cold }, Run(Main)),
             ("one pass", tall, Position { passes_left: 1, ..cold }, Run(Main)),

@@ -86,6 +86,8 @@ pub struct ReadOptions {
     pub exposure: Option<String>,
     /// A column whose rows of one value are held out together.
     pub fold_column: Option<String>,
+    /// One or two columns whose rows of one value are a cluster, for [`StandardErrors::Cluster`](crate::StandardErrors).
+    pub clusters: Vec<String>,
     /// With genotypes, the table that has the labels and the covariates.
     pub phenotypes: Option<std::path::PathBuf>,
     /// With genotypes, whether the loss is for amounts. Otherwise a label of 0 among 1s and 2s is missing.
@@ -120,6 +122,8 @@ pub struct ReadOptions {
     pub decimal: Option<Decimal>,
     /// Whether every row is owed a line of output, so that none may be passed over.
     pub(crate) is_predicting: bool,
+    /// Whether the rows are read only to count the levels of absorbed terms, which may then be hashed.
+    pub(crate) is_sizing: bool,
     /// The columns that are printed before each prediction.
     pub(crate) keep: Vec<String>,
     /// Whether each rank has input of its own, and not a share of the same.
@@ -160,7 +164,7 @@ impl ReadOptions {
             [&self.weight_column, &self.offset, &self.exposure, &self.fold_column, &self.time_column]
                 .into_iter()
                 .flatten();
-        self.labels.iter().chain(single).chain(&self.ignore).chain(&self.categorical)
+        self.labels.iter().chain(single).chain(&self.clusters).chain(&self.ignore).chain(&self.categorical)
     }
 
     /// PLINK has -9 for a missing label, and for a status that is 1 or 2, 0 as well.

@@ -60,7 +60,7 @@ impl FileKind {
     /// The one that is written.
     pub fn version(self) -> u32 {
         match self {
-            Self::Store | Self::Model => 3,
+            Self::Store | Self::Model => 4,
             Self::Checkpoint => 2,
         }
     }
@@ -243,7 +243,11 @@ impl Container {
     /// Reads a table's columns, adding the memory that they take to `held`.
     pub fn schema(&self, section: Option<Section>, held: &mut Reservation) -> Result<Option<Arc<Schema>>> {
         let Some(section) = section else { return Ok(None) };
-        let bytes: Buffer<u8> = self.read(section, held.budget(), "the names of the features")?;
+        let mut bytes: Buffer<u8> = self.read(section, held.budget(), "the names of the features")?;
+        if self.version == 3 {
+            // It lacks only the count of the absorbed terms.
+            bytes.extend_from_slice(&0u32.to_le_bytes())?;
+        }
         let decoding = held.budget().reserve(
             SCHEMA_GROWTH[usize::from(self.version > 1)] * bytes.len(),
             "the names of the features",

@@ -125,7 +125,7 @@ fn add_up(
 }
 
 /// The runs of all ranks.
-fn gather(own: Runs, workspace: &Workspace) -> Result<Runs> {
+pub(super) fn gather(own: Runs, workspace: &Workspace) -> Result<Runs> {
     let (peers, room) = (&workspace.peers, workspace.budget.available() / 4);
     let (mut merger, mut all) = (Merger::new(own, workspace, room)?, RunWriter::new(workspace, room)?);
     for from in 0..peers.ranks() {

@@ -35,12 +35,12 @@ impl Dataset {
 
     /// Like [`open`](Self::open), for any [`Input`].
     pub fn read(input: &Input, conversion: &Conversion, resources: &Resources) -> Result<Self> {
-        Ok(Self::ready(store::open_or_convert(
-            input,
-            conversion,
-            conversion.feature_bytes.unwrap_or([FEATURE_BYTES, 0]),
-            &Workspace::new(resources)?,
-        )?))
+        let (workspace, feature_bytes) =
+            (Workspace::new(resources)?, conversion.feature_bytes.unwrap_or([FEATURE_BYTES, 0]));
+        let store = store::open_or_convert(input, conversion, feature_bytes, &workspace);
+        Ok(Self::ready(
+            store.map_err(|error| super::sizing::with_full_advice(error, input, conversion, &workspace))?,
+        ))
     }
 
     /// Copies a matrix, stored by rows, to a temporary store. Column `j` becomes the feature with index `j`.

@@ -102,16 +102,23 @@ impl Driver {
         l1_ratio: f64,
     ) -> Result<LambdaRange> {
         let task = Task::new(store, objective, settings, &self.columns)?;
-        let kept: Vec<u32> =
-            objective.regularizer.forced_features(store.features()).map(|id| id as u32).collect();
-        let small = gather(store, &task.norms, &kept)?;
+        // Absorbed effects are most of the features, and need their pattern.
+        let is_whole = objective.eliminated().is_some();
+        let kept: Vec<u32> = match is_whole {
+            true => (0..store.features() as u32).collect(),
+            false => objective.regularizer.forced_features(store.features()).map(|id| id as u32).collect(),
+        };
+        let copy = (!is_whole).then(|| gather(store, &task.norms, &kept)).transpose()?;
+        let small = copy.as_ref().unwrap_or(store);
         let regularizer = objective.regularizer.at_rest_on(&kept, &store.workspace.budget)?;
-        let plain = Objective { regularizer, pattern: None, ..objective.clone() };
+        let plain = Objective {
+            regularizer,
+            ..if is_whole { objective.clone() } else { objective.on_some(&kept, small)? }
+        };
         let (tol, max_passes) = AT_REST;
         let settings =
             Settings { max_passes: Some(max_passes), max_time: None, ..settings.clone() }.with_tol(tol);
-        let (part, mut ignore) =
-            (Task::new(&small, &plain, &settings, &self.columns)?, |_: &_, _: &_| Ok(()));
+        let (part, mut ignore) = (Task::new(small, &plain, &settings, &self.columns)?, |_: &_, _: &_| Ok(()));
         let mut progress = Progress::new(&part, Limits::new(&settings, Instant::now()), &mut ignore)?;
         let solved = WarmStart::default().descend(&mut progress);
         store.workspace.set_orderly_stop(None);

@@ -3,9 +3,11 @@
 use super::driver::Driver;
 use super::free;
 use crate::error::Result;
-use crate::problem::{Objective, Problem, Terms};
-use crate::run::Settings;
-use crate::solve::FEATURE_BYTES;
+use crate::gram::Forest;
+use crate::memory::MIB;
+use crate::problem::{Objective, Problem, RowColumns, Terms};
+use crate::run::{Settings, Task};
+use crate::solve::{FEATURE_BYTES, newton_memory};
 use crate::store::Store;
 
 /// For each feature: its norms as a lens shows them, its factor and centre, and its term.
@@ -16,11 +18,22 @@ const TERM_BYTES: usize = 24;
 const OUTPUT_BYTES: usize = 18;
 const STRUCTURE_BYTES: usize = 8;
 
+/// Absorbed levels need none.
+fn has_term_for_each(problem: &Problem) -> bool {
+    problem.has_terms() && !problem.has_effects
+}
+
+/// A little more than a fit takes whose absorbed effects are not yet known in full: for so many `features`, of which so
+/// many are `common`, and the `pairs` of the others.
+pub(super) fn bytes_of_effects(features: usize, common: usize, pairs: usize) -> usize {
+    features * (220 + 16 * common) + 96 * pairs + 16 * MIB
+}
+
 /// What a problem holds for each feature throughout, beside its solver's vectors.
 fn held_bytes(problem: &Problem) -> usize {
     NORM_BYTES
         + usize::from(problem.standardize) * SCALING_BYTES
-        + usize::from(problem.has_terms()) * TERM_BYTES
+        + usize::from(has_term_for_each(problem)) * TERM_BYTES
 }
 
 /// About what a fit takes for each feature, and for each further score of each. It is for a conversion, which can
@@ -45,9 +58,16 @@ pub(super) fn require(
     let (mut held, mut solving) =
         (held_bytes(problem) * features, Driver::least_memory(store, objective, settings.solver));
     let mut terms = None;
-    if problem.has_terms() && held + solving <= budget.available() {
-        terms = Some(Terms::new(problem, store)?);
-        held -= TERM_BYTES * features;
+    if objective.eliminated().is_some() {
+        let columns = RowColumns::new(store, outputs)?;
+        // A proof may be kept while Newton's method runs.
+        solving = newton_memory(&Task::new(store, objective, settings, &columns)?).unwrap_or(0)
+            + Forest::bytes_needed(features);
+        purpose = format!("the absorbed effects, with {features} features in all");
+    }
+    if problem.has_effects || (problem.has_terms() && held + solving <= budget.available()) {
+        terms = Some(Terms::new(problem, store, objective.effects.as_deref())?);
+        held -= usize::from(has_term_for_each(problem)) * TERM_BYTES * features;
     }
     let is_free = |feature| {
         terms.as_ref().map_or(problem.lambda == 0.0, |terms| {
@@ -57,9 +77,10 @@ pub(super) fn require(
     let free = (0..features).filter(|&feature| is_free(feature)).count();
     if free > 0 {
         let needed = free::least_memory(store, objective, free, problem.standard_errors)?;
-        if needed > solving {
-            (solving, purpose) = (needed, format!("{free} features without a penalty"));
+        if needed > solving && objective.eliminated().is_none() {
+            purpose = format!("{free} features without a penalty");
         }
+        solving = solving.max(needed);
     }
     budget.require(held + solving, &purpose)?;
     Ok(terms)

@@ -7,6 +7,7 @@ mod lambda_range;
 mod memory;
 mod report;
 pub(crate) mod shared_path;
+mod sizing;
 mod trainer;
 mod view;
 

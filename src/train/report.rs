@@ -44,8 +44,14 @@ pub struct Report {
     pub exchanged_bytes: u64,
     /// What was read from files and written to them after conversion, by the first rank.
     pub io_bytes: u64,
-    /// The rows of the data.
+    /// The rows of the data, but for those that absorbed effects leave out.
     pub rows: u64,
+    /// The rows left out as the only one of an absorbed level.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub singletons: u64,
+    /// The rows left out because all labels of an absorbed level are alike.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub separated: u64,
     /// The distinct features that have a non-zero value in the data.
     pub features: usize,
     /// The scores that the model gives a row.
@@ -57,6 +63,10 @@ pub struct Report {
     /// Where the time went.
     pub seconds: Seconds,
     pub(crate) phases: Vec<PhaseTotal>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// Where the time of a fit went. `total` is `convert + io_wait + communication + compute`.

@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::time::{Duration, Instant};
 
 use super::driver::{Driver, Outcome, Run};
+use super::free::Errors;
 use super::view::View;
 use super::{Dataset, LambdaRange, PhaseTally, Report, Seconds, free};
 use crate::certify::{MeasuredModel, SavedSums, SparseModel};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Budget, Buffer, peak_resident_bytes};
-use crate::model::{About, Model, Training};
+use crate::model::{About, Groups, Model, Training};
 use crate::problem::{HeldOut, Objective, OutputKind, Problem};
 use crate::run::{OnPass, PhaseName, ProblemChecksums, Settings, Solver, Status};
 use crate::store::{Column, Scaling, Store};
@@ -95,6 +96,10 @@ impl<'a> Trainer<'a> {
         let mut owned = Cow::Borrowed(problem);
         if problem.intercept && data.store.schema.as_ref().is_some_and(|schema| schema.lacks_intercept()) {
             owned.to_mut().intercept = false;
+        }
+        if data.store.absorbed_terms() > 0 {
+            // It is the effects' mean, which the model keeps apart so that an unseen level counts as an average one.
+            (owned.to_mut().intercept, owned.to_mut().has_effects) = (true, true);
         }
         let problem = &*owned;
         problem.validate()?;
@@ -224,12 +229,14 @@ impl<'a> Trainer<'a> {
     }
 
     /// What weights without a penalty call for once they are fitted: that there is an optimum, and their errors.
-    fn examine_free_weights(&self, outcome: &mut Outcome) -> Result<Option<Column>> {
+    fn examine_free_weights(&self, outcome: &mut Outcome) -> Result<Option<Errors>> {
         let (store, objective) = (self.view.as_ref().unwrap_or(&self.data.store), &self.objective);
         let may_run_off = objective.named_loss.has_tails()
             && objective.regularizer.free_features(store.features()).next().is_some();
-        let is_suspect =
-            may_run_off && (outcome.status != Status::Converged || self.driver.has_flat_rows()?);
+        let is_suspect = may_run_off
+            && (outcome.status != Status::Converged
+                || outcome.dual.is_none() && objective.effects.is_some()
+                || self.driver.has_flat_rows()?);
         let is_wanted =
             outcome.status != Status::Interrupted && (is_suspect || self.problem.standard_errors.is_some());
         let Some(column) = self.driver.model.as_ref().filter(|_| is_wanted) else { return Ok(None) };
@@ -239,18 +246,20 @@ impl<'a> Trainer<'a> {
         if is_suspect {
             free::rule_out_separation(store, objective, &model)?;
         }
-        let passes = u64::from(is_suspect) * objective.outputs as u64
-            + u64::from(self.problem.standard_errors.is_some());
-        outcome.passes =
-            (outcome.passes + passes).min(self.settings.max_passes.unwrap_or(u64::MAX)).max(outcome.passes);
-        self.problem
+        let errors = self
+            .problem
             .standard_errors
             .map(|kind| free::standard_errors(kind, store, objective, &model))
-            .transpose()
+            .transpose()?;
+        let passes = u64::from(is_suspect) * 2 * objective.outputs as u64
+            + errors.as_ref().map_or(0, |own| own.passes);
+        outcome.passes =
+            (outcome.passes + passes).min(self.settings.max_passes.unwrap_or(u64::MAX)).max(outcome.passes);
+        Ok(errors)
     }
 
     /// The same, but that a signal or the time limit costs only the errors, and not the model.
-    fn examine_in_time(&self, outcome: &mut Outcome) -> Result<Option<Column>> {
+    fn examine_in_time(&self, outcome: &mut Outcome) -> Result<Option<Errors>> {
         let workspace = &self.data.store.workspace;
         let errors = match self.examine_free_weights(outcome) {
             Err(error) if error.kind() == ErrorKind::Interrupted => {
@@ -313,7 +322,9 @@ impl<'a> Trainer<'a> {
             blocks,
             extras,
         } = outcome;
-        let (peers, rows) = (&store.workspace.peers, store.all_rows());
+        let effects = self.objective.effects.as_deref();
+        let [singletons, separated] = effects.map_or([0; 2], |own| own.left_out);
+        let (peers, rows) = (&store.workspace.peers, store.all_rows() - singletons - separated);
         let Problem { penalty, standardize, .. } = *self.problem;
         let training = Training {
             penalty,
@@ -325,14 +336,20 @@ impl<'a> Trainer<'a> {
             dual,
         };
         let about = About { training: Some(training), ..self.about() };
-        let mut model = match self.driver.model.as_ref().filter(|_| self.scaling().is_none()) {
-            Some(weights) => Model::from_column(store, about, weights)?,
-            None => Model::from_column(store, about, &self.weights()?)?,
-        };
-        self.problem
-            .standard_errors
-            .zip(errors)
-            .map_or(Ok(()), |(kind, errors)| model.take_errors(kind, store, &errors))?;
+        let mut model =
+            match self.driver.model.as_ref().filter(|_| self.scaling().is_none() && effects.is_none()) {
+                Some(weights) => Model::from_column(store, about, weights)?,
+                None => Model::from_column(store, about, &self.weights()?)?,
+            };
+        if let Some((kind, errors)) = self.problem.standard_errors.zip(errors.as_ref()) {
+            model.take_errors(kind, store, &errors.column)?;
+        }
+        let (clusters, r2_within) = errors.map(|own| (own.clusters, own.r2_within)).unwrap_or_default();
+        let levels = effects.iter().flat_map(|own| &own.levels).map(|&count| count as u64).collect();
+        model.groups = Groups { levels, singletons, separated, clusters, r2_within };
+        if let Some(effects) = effects.filter(|_| self.fold.is_none()) {
+            model.forget_levels(store, |feature| effects.is_left_out(feature))?;
+        }
         let report = Report {
             status,
             settled: has_settled && status == Status::Converged,
@@ -350,6 +367,8 @@ impl<'a> Trainer<'a> {
             exchanged_bytes: peers.traffic.bytes() - self.since.bytes,
             io_bytes: store.workspace.clocks.bytes() - self.since.io_bytes,
             rows,
+            singletons,
+            separated,
             features: store.features(),
             outputs: self.objective.outputs,
             nonzero_weights: model.nonzero_weights(),
@@ -375,6 +394,9 @@ impl<'a> Trainer<'a> {
 
     /// For a model as the solver holds it.
     pub fn to_original_units(&self, model: &Column) -> Result<()> {
+        if let Some(effects) = &self.objective.effects {
+            effects.centre(model)?;
+        }
         self.scaling().map_or(Ok(()), |scaling| scaling.to_original(model))
     }
 

@@ -2,14 +2,17 @@
 
 use super::{free, memory};
 use crate::error::Result;
-use crate::gram::{GramForm, Pattern};
-use crate::problem::{HeldOut, Link, LogLabels, Objective, Problem, weigh};
+use crate::gram::{GramForm, Pattern, Survey};
+use crate::problem::{Effects, HeldOut, Link, LogLabels, Objective, Problem, weigh};
 use crate::run::{Polish, Settings, Solver};
 use crate::store::{Spread, Store};
 
 /// How many standard deviations from 0 a column must lie to slow DA-BCD, and to cost a Hessian six digits.
 const SLOWS_DESCENT: f64 = 4.0;
 const SPOILS_HESSIAN: f64 = 1e3;
+
+/// Absorbed effects without a pattern are taken out of a square of up to so many features.
+const MOST_SQUARE: usize = 4096;
 
 pub(super) struct View {
     /// None if the store serves as it is.
@@ -29,12 +32,42 @@ impl View {
         let (mut objective, mut view, mut passes) = (Objective::new(problem, loss, store)?, None, 0);
         settings.solver.accept_checked(&objective, store.workspace.peers.ranks())?;
         free::check_errors(problem, &objective, store)?;
-        if wants_pattern(store, problem, &objective, settings) {
-            let (pattern, reads) = Pattern::survey(store, problem.intercept)?;
-            (objective.pattern, passes) = (pattern.map(Into::into), reads);
+        let effects = Effects::new(store, &objective)?;
+        let may_eliminate = effects.is_some() && may_polish(settings) && objective.regularizer.is_separable();
+        if may_eliminate || wants_pattern(store, problem, &objective, settings) {
+            let (survey, reads) = Pattern::survey(store, problem.intercept, store.absorbed_terms())?;
+            if let Survey::TooLarge { pairs, common } = survey
+                && may_eliminate
+            {
+                return Err(store.workspace.budget.shortfall(
+                    memory::bytes_of_effects(store.features(), common, pairs),
+                    "the absorbed effects",
+                ));
+            }
+            (objective.pattern, passes) = (survey.found().map(Into::into), reads);
         }
-        let terms = memory::require(store, problem, &objective, settings)?;
-        if let Some(weighted) = weigh(store, objective.targets.kind(), &problem.class_weights, held_out)? {
+        let kind = objective.targets.kind();
+        let weigh = |trimmed: Option<&Effects>| weigh(store, kind, &problem.class_weights, held_out, trimmed);
+        // Without absorbed effects, a job that cannot fit is refused before any other pass.
+        let mut terms =
+            if effects.is_none() { memory::require(store, problem, &objective, settings)? } else { None };
+        let mut weighted = weigh(None)?;
+        if let Some(mut effects) = effects {
+            passes += effects.trim(weighted.as_ref().map_or(store, |own| &own.store), &objective)?;
+            if effects.left_out != [0; 2] {
+                passes += weighted.map_or(0, |own| own.passes);
+                weighted = weigh(Some(&effects))?;
+            }
+            if may_eliminate && (objective.pattern.is_some() || store.features() <= MOST_SQUARE) {
+                effects.eliminate(&objective.gram_form(store), store.all_rows() as f64);
+            }
+            if held_out.is_none() {
+                tell_of_effects(&effects, store)?;
+            }
+            objective.effects = Some(effects.into());
+            terms = memory::require(store, problem, &objective, settings)?;
+        }
+        if let Some(weighted) = weighted {
             (view, objective.mean_weight) = (Some(weighted.store), weighted.mean_weight);
             passes += weighted.passes;
         }
@@ -52,11 +85,36 @@ impl View {
         if let Some(mut terms) = terms {
             let rows = view.as_ref().unwrap_or(store);
             terms.rescale(&rows.lens);
+            if let Some(effects) = &objective.effects {
+                effects.hold(&mut terms);
+            }
             passes += u64::from(free::settle(rows, &objective, &mut terms, held_out.is_none())?);
             objective.regularizer.set_terms(terms);
         }
         Ok(Self { store: view, objective, passes })
     }
+}
+
+/// Counts and names what is left out.
+fn tell_of_effects(effects: &Effects, store: &Store) -> Result<()> {
+    const NAMED: usize = 3;
+    let causes = [
+        "as singletons, the only rows of their levels",
+        "because all labels of their level are alike, so that its weight would run off",
+    ];
+    let counts = effects.left_out.iter().zip(causes).filter(|own| *own.0 > 0);
+    let counts: Vec<_> = counts.map(|(count, cause)| format!("{count} row(s) {cause}")).collect();
+    if !counts.is_empty() {
+        let levels = || (0..store.features()).filter(|&feature| effects.is_left_out(feature));
+        let names = store.names_of_features(&Vec::from_iter(levels().take(NAMED)))?;
+        store.workspace.warn_once(&format!(
+            "{}: left out {}; {} level(s) have no rows left, such as {names}",
+            store.name(),
+            counts.join(", and "),
+            levels().count()
+        ));
+    }
+    Ok(())
 }
 
 fn may_polish(settings: &Settings) -> bool {
@@ -69,7 +127,7 @@ fn is_brief(settings: &Settings) -> bool {
 }
 
 fn has_free_features(problem: &Problem) -> bool {
-    problem.lambda == 0.0 || !problem.unpenalized.is_empty()
+    problem.lambda == 0.0 || problem.has_effects || !problem.unpenalized.is_empty()
 }
 
 fn wants_pattern(store: &Store, problem: &Problem, objective: &Objective, settings: &Settings) -> bool {

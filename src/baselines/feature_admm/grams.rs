@@ -105,10 +105,10 @@ impl<'a> Grams<'a> {
             gradient: &gradient,
             damping: &damping,
             start: &start,
-            terms: &terms,
+            term: &|variable| terms[variable],
             workspace,
         }
-        .minimise(&mut moves, &mut self.factor)?;
+        .minimise(&mut moves, Some(&mut self.factor))?;
         let is_finite = moves.iter().all(|step| step.is_finite());
         columns_of(entries)
             .zip(moves)

@@ -17,6 +17,7 @@ impl Certifier<'_> {
         let free: Vec<u32> =
             objective.regularizer.free_features(features).map(|feature| feature as u32).collect();
         if free.is_empty()
+            || objective.eliminated().is_some()
             || free.len() * FEW > features
             || objective.outputs > 1
             || !sums.proves_at(objective.regularizer.strength.l1)

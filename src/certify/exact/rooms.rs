@@ -26,30 +26,20 @@ impl RoomSums {
     }
 }
 
-fn add_cells(cells: &mut [[f64; 3]], others: &[[f64; 3]]) {
-    for ([high, low, size], other) in cells.iter_mut().zip(others) {
-        let sum = TwoFloat::new_add(*high, *low) + TwoFloat::new_add(other[0], other[1]);
-        (*high, *low, *size) = (sum.hi(), sum.lo(), *size + other[2]);
-    }
+fn add_cell([high, low, size]: &mut [f64; 3], other: &[f64; 3]) {
+    let sum = TwoFloat::new_add(*high, *low) + TwoFloat::new_add(other[0], other[1]);
+    (*high, *low, *size) = (sum.hi(), sum.lo(), *size + other[2]);
 }
 
 impl Sum for RoomSums {
     fn absorb(&mut self, other: &mut Self) -> Result<()> {
-        add_cells(&mut self.cells, &other.cells);
+        self.cells.iter_mut().zip(other.cells.iter()).for_each(|(own, other)| add_cell(own, other));
         self.full_size += other.full_size;
         self.longest_row.absorb(&mut other.longest_row)
     }
 
     fn unite(&mut self, peers: &Peers) -> Result<()> {
-        for cells in self.cells.chunks_mut(4096).filter(|_| peers.ranks() > 1) {
-            let own = cells.to_vec();
-            cells.fill([0.0; 3]);
-            for from in 0..peers.ranks() {
-                let mut theirs = own.clone();
-                peers.broadcast(from, bytemuck::cast_slice_mut(&mut theirs));
-                add_cells(cells, &theirs);
-            }
-        }
+        peers.fold(&mut self.cells, add_cell);
         self.full_size = peers.total(self.full_size);
         self.longest_row.unite(peers)
     }

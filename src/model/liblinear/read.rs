@@ -164,6 +164,7 @@ pub(in crate::model) fn read(mut lines: Lines, budget: &Budget) -> Result<(Model
             weights: weights.to_vec(),
             schema: None,
             errors: None,
+            groups: Default::default(),
             extent: Some((1, features)),
         },
         held,

@@ -3,21 +3,25 @@
 use super::Term;
 use crate::error::{Error, Result};
 use crate::memory::{Budget, Buffer};
-use crate::problem::{ElasticNet, Problem};
+use crate::problem::{Effects, ElasticNet, Problem};
 use crate::store::{Lens, Store};
 
 /// For each feature of a store: its factor on the penalty, and its bounds in the units that solvers see.
 #[derive(Debug)]
 pub(crate) struct Terms {
     of_features: Buffer<[f64; 3]>,
+    /// Those end with the last feature that is no absorbed level. Each level after that is free, or held at 0 by a 1 here.
+    held_levels: Buffer<u8>,
     /// Other terms that leave the optimum as it is, and that a certificate can meet. By ascending feature.
     equivalents: Vec<(usize, Term)>,
 }
 
 impl Terms {
-    pub fn new(problem: &Problem, store: &Store) -> Result<Self> {
+    pub fn new(problem: &Problem, store: &Store, effects: Option<&Effects>) -> Result<Self> {
+        let is_level = |id: usize| effects.is_some_and(|effects| effects.is_level(id));
+        let listed = (0..store.features()).rfind(|&id| !is_level(id)).map_or(0, |last| last + 1);
         let (indices, budget) = (store.feature_indices()?, &store.workspace.budget);
-        let mut terms = Buffer::<[f64; 3]>::zeroed(budget, indices.len(), "the bounds and factors")?;
+        let mut terms = Buffer::<[f64; 3]>::zeroed(budget, listed, "the bounds and factors")?;
         terms.fill(problem.per_feature().map(|(_, given, default)| given.all.unwrap_or(default)));
         let (names, _lookup) = store.feature_names(&indices)?;
         let mut set = |flag: &str, found: Result<Vec<u32>, String>, part: usize, value: f64| {
@@ -37,6 +41,7 @@ impl Terms {
             found
                 .iter()
                 .filter_map(|index| indices.binary_search(index).ok())
+                .filter(|&id| id < listed)
                 .for_each(|id| terms[id][part] = value);
             Ok::<_, Error>(())
         };
@@ -47,6 +52,9 @@ impl Terms {
             .unpenalized
             .iter()
             .try_for_each(|name| set("unpenalized", names.find_columns(name), 0, 0.0))?;
+        (0..listed)
+            .filter(|&id| is_level(id))
+            .for_each(|id| terms[id] = [0.0, f64::NEG_INFINITY, f64::INFINITY]);
         for (id, [_, lower, upper]) in terms.iter_mut().enumerate() {
             if lower > upper {
                 return Err(Error::usage(format!(
@@ -55,7 +63,15 @@ impl Terms {
                 )));
             }
         }
-        Ok(Self { of_features: terms, equivalents: Vec::new() })
+        Self::of(terms, indices.len() - listed, budget)
+    }
+
+    fn of(of_features: Buffer<[f64; 3]>, levels: usize, budget: &Budget) -> Result<Self> {
+        Ok(Self {
+            of_features,
+            held_levels: Buffer::zeroed(budget, levels, "the bounds and factors")?,
+            equivalents: Vec::new(),
+        })
     }
 
     /// Each feature's factor, lower bound and upper bound.
@@ -63,7 +79,7 @@ impl Terms {
     pub(super) fn given(terms: &[[f64; 3]], budget: &Budget) -> Self {
         let mut of_features = Buffer::with_capacity(budget, terms.len(), "a test").unwrap();
         of_features.extend_from_slice(terms).unwrap();
-        Self { of_features, equivalents: Vec::new() }
+        Self::of(of_features, 0, budget).unwrap()
     }
 
     /// Takes the bounds from the data's units to those that `lens` shows.
@@ -82,22 +98,30 @@ impl Terms {
 
     /// For a store that has only these features.
     pub(super) fn of_some(&self, chosen: &[u32], budget: &Budget) -> Result<Self> {
-        let mut terms = Buffer::with_capacity(budget, chosen.len(), "the bounds and factors")?;
-        for &id in chosen {
-            terms.push(self.of_features[id as usize])?;
+        let (listed, levels) =
+            chosen.split_at(chosen.partition_point(|&id| (id as usize) < self.of_features.len()));
+        let mut some = Self::of(
+            Buffer::with_capacity(budget, listed.len(), "the bounds and factors")?,
+            levels.len(),
+            budget,
+        )?;
+        listed.iter().try_for_each(|&id| some.of_features.push(self.of_features[id as usize]))?;
+        for (held, &id) in some.held_levels.iter_mut().zip(levels) {
+            *held = self.held_levels[id as usize - self.of_features.len()];
         }
-        Ok(Self { of_features: terms, equivalents: Vec::new() })
+        Ok(some)
     }
 
     /// The intercept, which comes after the last feature, is free.
     #[inline(always)]
     pub fn get(&self, feature: usize, ElasticNet { l1, l2 }: ElasticNet) -> Term {
-        self.of_features.get(feature).map_or(Term::FREE, |&[factor, lower, upper]| Term {
-            l1: factor * l1,
-            l2: factor * l2,
-            lower,
-            upper,
-        })
+        match self.of_features.get(feature) {
+            Some(&[factor, lower, upper]) => Term { l1: factor * l1, l2: factor * l2, lower, upper },
+            None if self.held_levels.get(feature - self.of_features.len()) == Some(&1) => {
+                Term { lower: 0.0, upper: 0.0, ..Term::FREE }
+            }
+            None => Term::FREE,
+        }
     }
 
     /// The same with each penalised weight held as near to 0 as its bounds allow.
@@ -115,8 +139,12 @@ impl Terms {
         found.map_or_else(|_| self.get(feature, penalty), |place| self.equivalents[place].1)
     }
 
+    /// An absorbed level can be held only at 0.
     pub fn hold_at(&mut self, feature: usize, weight: f64) {
-        self.of_features[feature] = [0.0, weight, weight];
+        match self.of_features.get_mut(feature) {
+            Some(term) => *term = [0.0, weight, weight],
+            None => self.held_levels[feature - self.of_features.len()] = 1,
+        }
     }
 
     pub fn set_for_bound(&mut self, feature: usize, term: Term) {

@@ -15,6 +15,7 @@ pub(crate) fn takes(store: &Store, objective: &Objective) -> bool {
     is_smooth
         && objective.is_scalar()
         && !objective.is_joint()
+        && objective.effects.is_none()
         && objective.regularizer.is_sparse()
         && store.workspace.peers.ranks() == 1
         && store.rows() < 1 << 32

@@ -8,11 +8,11 @@
 //! would reach zero or a bound on the way is held there, and one that is held is let go if its slope says so.
 //! Coordinate descent alone would need a number of sweeps that grows with the condition number.
 //!
-//! The solve is exact as far as the factor has room. Beyond that, the factor preconditions conjugate gradients.
+//! The factor of a square is updated as weights come and go. Under a pattern each solve makes its own [`Complement`].
 
 use crate::error::Result;
-use crate::gram::{Factor, Gram};
-use crate::matrix::{Row, dot};
+use crate::gram::{Complement, Effort, Factor, Gram, Submatrix};
+use crate::matrix::dot;
 use crate::problem::Term;
 use crate::runtime::Workspace;
 
@@ -24,9 +24,9 @@ const SLACK: f64 = 1e-10;
 
 /// Conjugate gradients leave this share of a residual's square: while the active set changes, and at the end.
 const ROUGH: f64 = 1e-4;
-const FINE: f64 = 1e-16;
-/// Their most iterations in one solve, and in all solves. Newton's next step goes on from there.
-const MOST_ITERATIONS: [usize; 2] = [1000, 5000];
+const FINE: f64 = 1e-20;
+/// Their most iterations in all solves. Newton's next step goes on from there.
+const MOST_ITERATIONS: usize = 3000;
 
 pub(crate) struct Quadratic<'a> {
     pub hessian: &'a Gram,
@@ -34,7 +34,7 @@ pub(crate) struct Quadratic<'a> {
     /// Above zero, which keeps the system solvable when features are collinear.
     pub damping: &'a [f64],
     pub start: &'a [f64],
-    pub terms: &'a [Term],
+    pub term: &'a (dyn Fn(usize) -> Term + Sync),
     pub workspace: &'a Workspace,
 }
 
@@ -46,12 +46,18 @@ struct Point<'a> {
 
 /// The weights that are not held.
 struct Face<'a> {
-    active: Vec<usize>,
-    factor: &'a mut Factor,
-    /// Of conjugate gradients: what they may leave, and whether they have been needed.
-    accuracy: f64,
-    is_inexact: bool,
-    iterations_left: usize,
+    is_active: Vec<bool>,
+    /// Of a square.
+    factor: Option<&'a mut Factor>,
+    effort: Effort,
+    /// The share of a residual's square that the last solve left.
+    left: f64,
+}
+
+impl Face<'_> {
+    fn active(&self) -> impl Iterator<Item = usize> {
+        (0..self.is_active.len()).filter(|&j| self.is_active[j])
+    }
 }
 
 /// A step to the minimum on a face. Like slopes, these have a number for every variable.
@@ -82,43 +88,50 @@ impl Stretch {
 }
 
 impl Quadratic<'_> {
-    /// Turns a guess at `d` into the minimiser. `factor` is room to work in.
-    pub fn minimise(&self, moves: &mut [f64], factor: &mut Factor) -> Result<()> {
-        let weights = (0..moves.len()).map(|j| self.terms[j].clamp(self.start[j] + moves[j])).collect();
+    /// Turns a guess at `d` into the minimiser, and says whether that is exact but for rounding. A square needs a
+    /// `factor` to work in.
+    pub fn minimise(&self, moves: &mut [f64], mut factor: Option<&mut Factor>) -> Result<bool> {
+        let size = self.start.len();
+        let weights = (0..size).map(|j| (self.term)(j).clamp(self.start[j] + moves[j])).collect();
         let mut point = Point { weights, moves };
-        factor.clear();
-        let mut face = Face {
-            active: Vec::new(),
-            factor,
-            accuracy: ROUGH,
-            is_inexact: false,
-            iterations_left: MOST_ITERATIONS[1],
+        if let Some(factor) = &mut factor {
+            factor.clear();
+        }
+        let can_stop = |j: usize| {
+            let Term { l1, lower, upper, .. } = (self.term)(j);
+            lower < upper && (l1 > 0.0 || lower.is_finite() || upper.is_finite())
         };
-        let mut entering: Vec<usize> = (0..self.start.len()).collect();
+        let accuracy = if (0..size).any(can_stop) { ROUGH } else { FINE };
+        let effort = Effort { accuracy, iterations_left: MOST_ITERATIONS };
+        let (mut face, mut is_entering) =
+            (Face { is_active: vec![false; size], factor, effort, left: 0.0 }, vec![true; size]);
         for _ in 0..MOST_ROUNDS {
-            entering.retain(|&j| {
-                let (weight, stretch) = (point.weights[j], Stretch::at(self.terms[j], point.weights[j]));
-                stretch.lower < weight && weight < stretch.upper
+            let entering = (0..size).filter(|&j| {
+                let (weight, stretch) = (point.weights[j], Stretch::at((self.term)(j), point.weights[j]));
+                is_entering[j] && stretch.lower < weight && weight < stretch.upper
             });
-            if !self.hessian.form.is_sparse() {
-                face.factor.extend(self.hessian, &entering, &|j, explained| self.pivot(j, explained))?;
+            if let Some(factor) = &mut face.factor {
+                factor.extend(self.hessian, &Vec::from_iter(entering.clone()), &|j, explained| {
+                    self.pivot(j, explained)
+                })?;
             }
-            face.active.extend(entering);
+            entering.for_each(|j| face.is_active[j] = true);
             self.minimise_on_face(&mut point, &mut face)?;
-            entering = self.move_violators(&mut point, &face.active);
-            if face.iterations_left == 0
-                || (entering.is_empty() && !(face.is_inexact && face.accuracy == ROUGH))
-            {
+            if !self.move_violators(&mut point, &face.is_active, &mut is_entering) {
+                if face.left <= FINE || face.effort.accuracy == FINE {
+                    return Ok(face.left <= FINE);
+                }
+                face.effort.accuracy = FINE;
+            }
+            if face.effort.iterations_left == 0 {
                 break;
-            } else if entering.is_empty() {
-                face.accuracy = FINE;
             }
         }
-        Ok(())
+        Ok(false)
     }
 
     fn diagonal(&self, variable: usize) -> f64 {
-        self.hessian.diagonal(variable).max(0.0) + self.damping[variable] + self.terms[variable].l2
+        self.hessian.diagonal(variable).max(0.0) + self.damping[variable] + (self.term)(variable).l2
     }
 
     /// Rounding cannot take a pivot below the damping.
@@ -127,10 +140,12 @@ impl Quadratic<'_> {
     }
 
     /// The slope of all but the l1 term.
-    fn slope(&self, variable: usize, point: &Point) -> f64 {
+    fn slope(&self, variable: usize, point: &Point, has_moved: bool) -> f64 {
         let own = self.damping[variable] * point.moves[variable]
-            + self.terms[variable].l2 * point.weights[variable];
-        self.gradient[variable] + self.hessian.row_dot(variable, point.moves) + own
+            + (self.term)(variable).l2 * point.weights[variable];
+        self.gradient[variable]
+            + if has_moved { self.hessian.row_dot(variable, point.moves) } else { 0.0 }
+            + own
     }
 
     fn put(&self, variable: usize, weight: f64, point: &mut Point) {
@@ -139,45 +154,46 @@ impl Quadratic<'_> {
     }
 
     fn minimise_on_face(&self, point: &mut Point, face: &mut Face) -> Result<()> {
-        let stretches: Vec<_> =
-            self.terms.iter().zip(&point.weights).map(|(&term, &weight)| Stretch::at(term, weight)).collect();
-        let mut slopes = vec![0.0; self.start.len()];
-        for &j in &face.active {
-            slopes[j] = self.slope(j, point) + stretches[j].slope;
+        let is_negative: Vec<bool> = point.weights.iter().map(|&weight| weight < 0.0).collect();
+        let stretch = |j: usize| Stretch::at((self.term)(j), if is_negative[j] { -1.0 } else { 1.0 });
+        let (mut slopes, has_moved) =
+            (vec![0.0; self.start.len()], point.moves.iter().any(|&own| own != 0.0));
+        for j in face.active() {
+            slopes[j] = self.slope(j, point, has_moved) + stretch(j).slope;
         }
         loop {
             self.workspace.check_interrupt()?;
-            let mut step = self.solve(face, &slopes)?;
-            let end_of = |j: usize| if step.moves[j] < 0.0 { stretches[j].lower } else { stretches[j].upper };
-            let moving = face.active.iter().filter(|&&j| step.moves[j] != 0.0);
-            let mut stops: Vec<_> = moving
-                .map(|&j| Stop {
-                    length: (end_of(j) - point.weights[j]) / step.moves[j],
-                    variable: j,
-                    weight: end_of(j),
-                })
+            let moves = self.solve(face, &slopes)?;
+            let stop = |j: usize| {
+                let weight = if moves[j] < 0.0 { stretch(j).lower } else { stretch(j).upper };
+                Stop { length: (weight - point.weights[j]) / moves[j], variable: j, weight }
+            };
+            let mut stops: Vec<_> = face
+                .active()
+                .filter(|&j| moves[j] != 0.0)
+                .map(stop)
                 .filter(|stop| stop.length < 1.0)
                 .collect();
             stops.sort_by(|one, other| one.length.total_cmp(&other.length));
+            let pushes = if stops.is_empty() { Vec::new() } else { self.pushes(face, &moves, &slopes) };
+            let mut step = Step { moves, pushes };
             let reached = self.follow(&stops, &mut step, &mut slopes);
             let length = reached.last().map_or(1.0, |stop| stop.length.max(0.0));
-            for &j in &face.active {
+            for j in face.active() {
                 point.moves[j] += length * step.moves[j];
                 point.weights[j] = self.start[j] + point.moves[j];
-                slopes[j] += length * step.pushes[j];
             }
             if reached.is_empty() {
                 return Ok(());
             }
-            let mut is_held = vec![false; self.start.len()];
+            face.active().for_each(|j| slopes[j] += length * step.pushes[j]);
             for stop in reached {
                 self.put(stop.variable, stop.weight, point);
-                is_held[stop.variable] = true;
-                if !self.hessian.form.is_sparse() {
-                    face.factor.remove(stop.variable);
+                face.is_active[stop.variable] = false;
+                if let Some(factor) = &mut face.factor {
+                    factor.remove(stop.variable);
                 }
             }
-            face.active.retain(|&j| !is_held[j]);
         }
     }
 
@@ -204,67 +220,53 @@ impl Quadratic<'_> {
         stops
     }
 
-    fn solve(&self, face: &mut Face, slopes: &[f64]) -> Result<Step> {
-        let mut rest = Vec::new();
-        if self.hessian.form.is_sparse() {
-            rest = face
-                .factor
-                .approximate(self.hessian, &face.active, &|j, explained| self.pivot(j, explained))?;
+    /// The moves to the minimum on the face.
+    fn solve(&self, face: &mut Face, slopes: &[f64]) -> Result<Vec<f64>> {
+        let mut moves: Vec<f64> = slopes
+            .iter()
+            .zip(&face.is_active)
+            .map(|(slope, &is_active)| if is_active { -slope } else { 0.0 })
+            .collect();
+        if let Some(factor) = &face.factor {
+            return Ok(factor.solve(self.hessian, &moves));
         }
-        let mut residual = vec![0.0; slopes.len()];
-        face.active.iter().for_each(|&j| residual[j] = -slopes[j]);
-        let precondition = |residual: &[f64]| {
-            let mut solved = face.factor.solve(self.hessian, residual);
-            rest.iter().for_each(|&j| solved[j] = residual[j] / self.diagonal(j));
-            solved
+        let matrix = Submatrix {
+            gram: self.hessian,
+            has: &|j| face.is_active[j],
+            diagonal: &|j| self.diagonal(j),
+            pivot: &|j, explained| self.pivot(j, explained),
         };
-        let mut direction = precondition(&residual);
-        face.is_inexact = !rest.is_empty();
-        if rest.is_empty() {
-            return Ok(Step { moves: direction, pushes: residual });
-        }
-        let zeros = || vec![0.0; slopes.len()];
-        let (mut step, mut product) = (Step { moves: zeros(), pushes: zeros() }, zeros());
-        let mut square = dot(&residual, &direction);
-        let enough = face.accuracy * square;
-        for _ in 0..face.iterations_left.min(MOST_ITERATIONS[0]) {
-            self.workspace.check_interrupt()?;
-            face.iterations_left -= 1;
-            for &j in &face.active {
-                product[j] =
-                    self.hessian.row_dot(j, &direction) + (self.damping[j] + self.terms[j].l2) * direction[j];
-            }
-            let length = square / dot(&direction, &product);
-            if !(length > 0.0 && length.is_finite()) {
-                break;
-            }
-            Row::Dense(&direction[..]).add_to(length, &mut step.moves);
-            Row::Dense(&product[..]).add_to(length, &mut step.pushes);
-            Row::Dense(&product[..]).add_to(-length, &mut residual);
-            let mut next = precondition(&residual);
-            let before = std::mem::replace(&mut square, dot(&residual, &next));
-            if square <= enough {
-                break;
-            }
-            Row::Dense(&direction[..]).add_to(square / before, &mut next);
-            direction = next;
-        }
-        Ok(step)
+        face.left =
+            Complement::new(matrix, self.workspace)?.solve(moves.as_chunks_mut::<1>().0, &mut face.effort)?;
+        Ok(moves)
     }
 
-    /// Takes a coordinate step on each weight that should not be held where it is, and returns those.
-    fn move_violators(&self, point: &mut Point, active: &[usize]) -> Vec<usize> {
-        let (mut is_idle, mut moved) = (vec![true; self.start.len()], Vec::new());
-        active.iter().for_each(|&j| is_idle[j] = false);
-        for j in (0..self.start.len()).filter(|&j| is_idle[j]) {
-            let (term, weight, diagonal) = (self.terms[j], point.weights[j], self.diagonal(j));
-            let new = term.prox(diagonal * weight - self.slope(j, point), 1.0 / diagonal);
+    /// What the `moves` add to the `slopes`, which an exact solve brings to 0.
+    fn pushes(&self, face: &Face, moves: &[f64], slopes: &[f64]) -> Vec<f64> {
+        let mut pushes = vec![0.0; moves.len()];
+        for j in face.active() {
+            pushes[j] = if face.left == 0.0 {
+                -slopes[j]
+            } else {
+                self.hessian.row_dot(j, moves) + (self.damping[j] + (self.term)(j).l2) * moves[j]
+            };
+        }
+        pushes
+    }
+
+    /// Takes a coordinate step on each weight that should not be held where it is, and marks those. Says if there are any.
+    fn move_violators(&self, point: &mut Point, is_active: &[bool], has_moved: &mut [bool]) -> bool {
+        has_moved.fill(false);
+        for j in (0..self.start.len()).filter(|&j| !is_active[j]) {
+            let (term, weight, diagonal) = ((self.term)(j), point.weights[j], self.diagonal(j));
+            let slope = if term.lower < term.upper { self.slope(j, point, true) } else { 0.0 };
+            let new = term.prox(diagonal * weight - slope, 1.0 / diagonal);
             if diagonal * (new - weight).abs() > SLACK * (term.l1 + diagonal * weight.abs()) {
                 self.put(j, new, point);
-                moved.push(j);
+                has_moved[j] = true;
             }
         }
-        moved
+        has_moved.contains(&true)
     }
 }
 
@@ -302,9 +304,9 @@ mod tests {
             let workspace = Workspace::with_threads(1);
             let mut gram = Gram::to_fill(SIZE, &workspace.budget).unwrap();
             gram.cells.copy_from_slice(&hessian);
-            let model = Quadratic { hessian: &gram, gradient: &gradient, damping: &[1e-7; SIZE], start: &start, terms: &terms, workspace: &workspace };
+            let model = Quadratic { hessian: &gram, gradient: &gradient, damping: &[1e-7; SIZE], start: &start, term: &|j| terms[j], workspace: &workspace };
             let mut moves = [0.0; SIZE];
-            model.minimise(&mut moves, &mut Factor::new(&gram.form, SIZE, &workspace).unwrap()).unwrap();
+            model.minimise(&mut moves, Some(&mut Factor::new(&gram.form, SIZE, &workspace).unwrap())).unwrap();
             let point: [f64; SIZE] = std::array::from_fn(|j| start[j] + moves[j]);
             for j in 0..SIZE {
                 let Term { l1, l2, lower, upper } = terms[j];

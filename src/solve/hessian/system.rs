@@ -1,9 +1,11 @@
 //! Passes that sum a Hessian and right-hand sides on all threads, and the steps that those give.
 
+use std::borrow::Cow;
+
 use super::{Quadratic, Variables};
 use crate::certify::MuSum;
 use crate::error::Result;
-use crate::gram::{Factor, Gram, GramForm};
+use crate::gram::{Complement, Factor, Gram, GramForm};
 use crate::memory::{Buffer, MIB, Reservation};
 use crate::problem::Term;
 use crate::run::Task;
@@ -12,11 +14,11 @@ use crate::store::{Archive, Duals, Largest, Scan, Segment, Sum, sum_of_fields};
 
 const PURPOSE: &str = "the Hessian";
 
-/// The small vectors of a method and of the active-set solver, for each cell.
-const CELL_BYTES: usize = 280;
-
-/// Under a pattern, a factor is made afresh for each solve. With this many in its core that takes milliseconds.
-const MOST_CORE: usize = 384;
+/// The small vectors of the active-set solver, for each cell; and what it adds for one that can come to a stop.
+const CELL_BYTES: usize = 36;
+const STOP_BYTES: usize = 72;
+/// With several blocks, or a square, those are copied.
+const COPY_BYTES: usize = 96;
 
 /// What a method keeps on each thread.
 #[derive(Clone, Copy)]
@@ -25,6 +27,8 @@ pub(crate) struct LaneShape {
     pub sums: usize,
     /// Numbers for each row of a segment.
     pub row_numbers: usize,
+    /// Its vectors like a model, on all threads together: those that it keeps, and those that last for a step.
+    pub vectors: [usize; 2],
 }
 
 /// One thread's share of a pass.
@@ -82,7 +86,10 @@ pub(crate) struct System<'a> {
     task: &'a Task<'a>,
     pub variables: Variables,
     scan: Scan<'a, Lane>,
-    factor: Factor,
+    /// Of a square.
+    factor: Option<Factor>,
+    /// Whether every solve since the last pass was exact but for rounding.
+    pub is_exact: bool,
     /// Under a joint loss, the Hessian of all classes.
     joint: Option<Gram>,
     _vectors: Reservation,
@@ -98,7 +105,24 @@ impl<'a> System<'a> {
     /// The variables of a block that its factor holds in a square.
     pub fn core(task: &Task) -> usize {
         let form = Self::form(task);
-        if form.is_sparse() { form.core().min(MOST_CORE) } else { form.size * Variables::of(task).width() }
+        Complement::widest(&form) * Variables::of(task).width()
+    }
+
+    /// What a step takes beyond what a method keeps.
+    fn stepping_bytes(task: &Task, shape: LaneShape) -> usize {
+        let form = Self::form(task);
+        let stops = task.cells() - task.objective.effects.as_ref().map_or(0, |effects| effects.features());
+        let copies = if form.is_sparse() && task.outputs() == 1 { 0 } else { COPY_BYTES };
+        (CELL_BYTES + copies + 8 * shape.vectors[1]) * task.cells() + STOP_BYTES * stops
+    }
+
+    fn solver_bytes(task: &Task) -> usize {
+        let (form, workspace) = (Self::form(task), &task.store.workspace);
+        if form.is_sparse() {
+            Complement::bytes_needed(&form, 1, workspace)
+        } else {
+            Factor::bytes_needed(&form, Self::core(task), workspace)
+        }
     }
 
     /// None if the penalty is not one that it takes.
@@ -107,24 +131,31 @@ impl<'a> System<'a> {
         if !task.objective.regularizer.is_separable() || (!form.is_sparse() && task.cells() >= 1 << 20) {
             return None;
         }
+        let model = Buffer::<f64>::bytes_needed(task.cells());
         let lane = variables.grams() * form.bytes_needed()
-            + 2 * shape.sums * Buffer::<f64>::bytes_needed(task.cells())
+            + shape.sums * MuSum::bytes_needed(task.store, task.outputs())
             + Buffer::<f64>::bytes_needed(task.streams().largest_segment().0 * shape.row_numbers);
         let least = lane
-            + Factor::bytes_needed(&form, core, &task.store.workspace)
+            + Self::solver_bytes(task)
             + if variables.is_joint { Buffer::<f64>::bytes_needed(core * core) } else { 0 }
             + task.streams().least_bytes()
-            + (CELL_BYTES + 64) * task.cells()
+            + Self::stepping_bytes(task, shape)
+            + shape.vectors[0] * model
             + MIB / 2;
-        // The columns take a small share of whatever is free.
-        Some(least + least / 6)
+        // The columns of the rows take a small share of whatever is free, if they fit in that.
+        let has_resident_rows = 8 * task.store.rows() as usize <= least / 16;
+        Some(least + if has_resident_rows { least / 6 } else { least / 64 })
     }
 
     pub fn new(task: &'a Task<'a>, shape: LaneShape) -> Result<Self> {
         let (budget, variables, form, core) =
             (task.budget(), Variables::of(task), Self::form(task), Self::core(task));
-        let _vectors = budget.reserve(CELL_BYTES * task.cells(), PURPOSE)?;
-        let factor = Factor::new(&form, core, &task.store.workspace)?;
+        let _vectors = budget.reserve(Self::stepping_bytes(task, shape), PURPOSE)?;
+        let factor =
+            (!form.is_sparse()).then(|| Factor::new(&form, core, &task.store.workspace)).transpose()?;
+        // Each solve takes this for itself, so neither threads nor segments may have it.
+        let _complement =
+            budget.reserve(if form.is_sparse() { Self::solver_bytes(task) } else { 0 }, PURPOSE)?;
         let joint = variables.is_joint.then(|| Gram::to_fill(core, budget)).transpose()?;
         let numbers = task.streams().largest_segment().0 * shape.row_numbers;
         let mut scan = Scan::new(task.streams(), || {
@@ -139,7 +170,7 @@ impl<'a> System<'a> {
             })
         })?;
         scan.keep_resident()?;
-        Ok(Self { task, variables, scan, factor, joint, _vectors })
+        Ok(Self { task, variables, scan, factor, is_exact: false, joint, _vectors })
     }
 
     /// Reads the data once. Returns each block's totals over all threads and ranks.
@@ -159,12 +190,6 @@ impl<'a> System<'a> {
             }
         }
         Ok(self.scan.run(duals, visit)?.totals.clone())
-    }
-
-    /// Whether its factor has room for every variable.
-    pub fn is_exact(&self) -> bool {
-        let form = &self.scan.lanes[0].grams[0].form;
-        !form.is_sparse() || form.core() <= MOST_CORE
     }
 
     /// From the last pass.
@@ -191,36 +216,46 @@ impl<'a> System<'a> {
     }
 
     /// Sets a block's `moves` from `model` to the minimum of the quadratic model with the penalty. They come
-    /// in as a guess at it. All the vectors are like a model.
+    /// in as a guess at it. All the vectors are like a model, and the `gradient` is by default the first sum.
     pub fn minimise(
         &mut self,
         block: usize,
-        [model, gradient, damping]: [&[f64]; 3],
+        model: &[f64],
+        gradient: Option<&[f64]>,
+        damping: &[f64],
         moves: &mut [f64],
     ) -> Result<()> {
-        let (variables, grams, workspace) =
-            (self.variables, &self.scan.lanes[0].grams, &self.task.store.workspace);
+        let (variables, lane, objective) = (self.variables, &self.scan.lanes[0], self.task.objective);
+        let workspace = &self.task.store.workspace;
         if let Some(joint) = &mut self.joint {
-            assemble(variables, grams, &mut joint.cells);
+            assemble(variables, &lane.grams, &mut joint.cells);
         }
-        let hessian = self.joint.as_ref().unwrap_or_else(|| &grams[block]);
+        let is_whole = variables.blocks() == 1;
         let of_block = |vector: &[f64]| variables.cells(block).map(|cell| vector[cell]).collect::<Vec<_>>();
-        let (mut own, [start, gradient, damping]) =
-            (of_block(moves), [model, gradient, damping].map(of_block));
-        let mut terms: Vec<_> = variables
-            .penalised(block)
-            .map(|cell| self.task.objective.term(cell / variables.outputs))
-            .collect();
-        terms.resize(own.len(), Term::FREE);
-        Quadratic {
+        let [start, gradient, damping] = [model, gradient.unwrap_or(&lane.sums[0]), damping].map(|vector| {
+            if is_whole {
+                Cow::Borrowed(&vector[..variables.size * variables.outputs])
+            } else {
+                of_block(vector).into()
+            }
+        });
+        let mut copy = if is_whole { Vec::new() } else { of_block(moves) };
+        let own = if is_whole { &mut moves[..start.len()] } else { &mut copy[..] };
+        let term = |variable: usize| {
+            let feature = variable / variables.width();
+            if feature < variables.features { objective.term(feature) } else { Term::FREE }
+        };
+        let hessian = self.joint.as_ref().unwrap_or_else(|| &lane.grams[block]);
+        let quadratic = Quadratic {
             hessian,
             gradient: &gradient,
             damping: &damping,
             start: &start,
-            terms: &terms,
+            term: &term,
             workspace,
-        }
-        .minimise(&mut own, &mut self.factor)?;
+        };
+        let is_exact = workspace.peers.all(quadratic.minimise(own, self.factor.as_mut())?);
+        self.is_exact = is_exact && (block == 0 || self.is_exact);
         if variables.is_joint {
             // A shift of all the intercepts changes nothing, so only rounding would decide it.
             let intercepts = &mut own[variables.features * variables.outputs..];
@@ -228,8 +263,8 @@ impl<'a> System<'a> {
             intercepts.iter_mut().for_each(|intercept| *intercept -= mean);
         }
         // Processors may round a product differently, and all ranks must keep one model.
-        workspace.peers.broadcast(0, bytemuck::cast_slice_mut(&mut own));
-        variables.cells(block).zip(own).for_each(|(cell, own)| moves[cell] = own);
+        workspace.peers.broadcast(0, bytemuck::cast_slice_mut(own));
+        variables.cells(block).zip(copy).for_each(|(cell, own)| moves[cell] = own);
         Ok(())
     }
 

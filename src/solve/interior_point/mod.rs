@@ -125,7 +125,7 @@ impl<'a> InteriorPoint<'a> {
         let damping: Vec<f64> =
             self.system.diagonal().iter().map(|own| (DAMPING * own).max(1e-200)).collect();
         for block in 0..self.lengths.len() {
-            self.system.minimise(block, [&self.model, gradient, &damping], &mut self.moves)?;
+            self.system.minimise(block, &self.model, Some(gradient), &damping, &mut self.moves)?;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use crate::certify::Meter;
 use crate::error::Result;
-use crate::matrix::{add_up, vectorized, with_values};
+use crate::matrix::add_up;
 use crate::problem::{VectorLoss, log_sum_exp};
 use crate::run::Task;
 use crate::solve::hessian::{Grams, Lane, LaneShape, Variables};
@@ -10,7 +10,7 @@ use crate::store::{Archive, Column, Segment};
 
 /// A row's share of the Hessian is redone only when its curvature has changed by this share.
 /// So the squared loss builds one Hessian in all, and near the optimum any loss redoes few rows.
-const CURVATURE_TOLERANCE: f64 = 0.15;
+pub(super) const CURVATURE_TOLERANCE: f64 = 0.15;
 
 /// Where a loss is nearly straight, it counts with this share of the curvature of the parabola that
 /// touches it and falls to 0, as in reweighted least squares. That keeps the step finite.
@@ -40,10 +40,16 @@ pub(super) struct Trial<'a> {
 }
 
 impl RowState {
+    /// Absorbed effects have a bound of their own.
+    pub fn can_foresee(task: &Task) -> bool {
+        task.outputs() == 1 && task.objective.eliminated().is_none()
+    }
+
     pub fn lane_shape(task: &Task) -> LaneShape {
         let has_one = usize::from(task.outputs() == 1);
         LaneShape {
-            sums: 1 + has_one,
+            sums: 1 + usize::from(Self::can_foresee(task)),
+            vectors: [3, 2],
             row_numbers: 2 * task.outputs() + 2 * Variables::of(task).grams() + has_one,
         }
     }
@@ -53,7 +59,7 @@ impl RowState {
         Ok(Self {
             scores: [column(task.outputs())?, column(task.outputs())?],
             curvatures: column(Variables::of(task).grams())?,
-            slopes: (task.outputs() == 1).then(|| column(1)).transpose()?,
+            slopes: Self::can_foresee(task).then(|| column(1)).transpose()?,
         })
     }
 
@@ -151,17 +157,14 @@ impl RowState {
                 lane.sums[1].add(rows, segment.duals)?;
             }
         }
-        with_values!(&rows.values, |values| vectorized!(|| {
-            for (place, gram) in lane.grams.iter_mut().enumerate() {
-                for row in 0..rows.len() {
-                    let (held, now) = (&mut held[row * count + place], curvatures[row * count + place]);
-                    if (now - *held).abs() > CURVATURE_TOLERANCE * now {
-                        gram.add(rows.row(values, row), now - std::mem::replace(held, now))?;
-                    }
-                }
+        for (place, gram) in lane.grams.iter_mut().enumerate() {
+            for (row, change) in starts[..rows.len()].iter_mut().enumerate() {
+                let (held, now) = (&mut held[row * count + place], curvatures[row * count + place]);
+                let is_stale = (now - *held).abs() > CURVATURE_TOLERANCE * now;
+                (*change, *held) = if is_stale { (now - *held, now) } else { (0.0, *held) };
             }
-            Ok::<_, crate::error::Error>(())
-        }))?;
+            gram.add_rows(rows, &starts[..rows.len()])?;
+        }
         self.curvatures.write(segment.first_row, held)?;
         self.scores[1].write(segment.first_row, scores)
     }

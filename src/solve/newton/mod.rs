@@ -7,7 +7,7 @@
 mod derivatives;
 mod line_search;
 
-use derivatives::{RowState, Trial};
+use derivatives::{CURVATURE_TOLERANCE, RowState, Trial};
 use line_search::Line;
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,7 @@ use super::hessian::{Grams, System};
 use super::phase::{Phase, Turn};
 use crate::error::Result;
 use crate::memory::Buffer;
-use crate::problem::RowLoss;
+use crate::problem::{Method, RowLoss};
 use crate::run::{PhaseName, Progress, Task};
 use crate::store::{Archive, Duals};
 
@@ -100,7 +100,7 @@ impl<'a> Newton<'a> {
     fn measure_trial(&mut self, progress: &mut Progress) -> Result<Vec<f64>> {
         let (task, certifier) = (self.task, self.task.certifier());
         let grams = if self.needs_rebuild { Grams::Rebuild } else { Grams::Update };
-        let foresees = task.outputs() == 1 && grams == Grams::Update && !self.blocks[0].is_searched;
+        let foresees = RowState::can_foresee(task) && grams == Grams::Update && !self.blocks[0].is_searched;
         let compares = progress.is_refining() && self.blocks.iter().all(|block| !block.is_searched);
         let meter = certifier.meter(&self.trial);
         let trial = Trial { meter: &meter, grams, compares, foresees };
@@ -113,14 +113,37 @@ impl<'a> Newton<'a> {
         if compares && self.has_settled(totals[0].largest.0, losses.iter().sum()) {
             progress.settle();
         }
+        if let Some(effects) = task.objective.eliminated() {
+            let can_be_certified = effects.method == Method::Certified;
+            progress.offer_expected_gain(self.expected_gain(losses[0], can_be_certified), can_be_certified);
         // The first slopes prove little, and on many short rows a bound costs much of a pass.
-        if self.blocks[0].promised.is_infinite() && task.columns.lanes() > 1 && progress.passes_left() > 1 {
+        } else if self.blocks[0].promised.is_infinite()
+            && task.columns.lanes() > 1
+            && progress.passes_left() > 1
+        {
             progress.offer_zero_bound();
         } else {
             progress.offer_bound(certifier.dual_bound(self.system.sum(usize::from(foresees)))?);
         }
         progress.end_pass(PhaseName::Newton)?;
         Ok(losses)
+    }
+
+    /// The share of the objective that further steps should gain, once the last has left this `loss`. A whole step leaves
+    /// far less than it promised, and on a quadratic nothing, which is believed only if an audit `will_check` it.
+    fn expected_gain(&self, loss: f64, will_check: bool) -> f64 {
+        let block = self.blocks[0];
+        let value = loss + self.system.variables.penalty_of(self.task.objective, 0, &self.trial);
+        let has_gained = block.value - value >= SUFFICIENT_GAIN * block.promised - ROUNDING * block.value;
+        if block.promised.is_infinite() {
+            return 1.0;
+        }
+        let share_left = match () {
+            () if block.is_searched || !has_gained || !self.system.is_exact || !will_check => 1.0,
+            () if self.task.objective.loss.is_quadratic() => 0.0,
+            () => CURVATURE_TOLERANCE,
+        };
+        share_left * block.promised.max(0.0) / value.max(f64::MIN_POSITIVE)
     }
 
     /// After a whole step that moved no score `further`, and left this `loss`.
@@ -132,7 +155,7 @@ impl<'a> Newton<'a> {
             1.0
         };
         // One step solves a quadratic, unless conjugate gradients were cut short.
-        (objective.loss.is_quadratic() && self.system.is_exact()) || further <= SETTLED * unit
+        (objective.loss.is_quadratic() && self.system.is_exact) || further <= SETTLED * unit
     }
 
     fn watch_diagonal(&mut self) {
@@ -178,14 +201,14 @@ impl<'a> Newton<'a> {
         variables.cells(number).for_each(|cell| self.model[cell] = self.trial[cell]);
         let damping: Vec<f64> =
             self.peaks.iter().map(|peak| (block.damping * peak).max(LEAST_DAMPING)).collect();
-        let (gradient, mut moves) = (self.system.sum(0).to_vec(), vec![0.0; self.model.len()]);
-        self.system.minimise(number, [&self.model, &gradient, &damping], &mut moves)?;
+        let mut moves = vec![0.0; self.model.len()];
+        self.system.minimise(number, &self.model, None, &damping, &mut moves)?;
         if !moves.iter().all(|step| step.is_finite()) {
             moves.fill(0.0);
         }
         variables.cells(number).for_each(|cell| self.trial[cell] += moves[cell]);
         objective.regularizer.clamp(0, &mut self.trial);
-        let linear: f64 = variables.cells(number).map(|cell| gradient[cell] * moves[cell]).sum();
+        let linear: f64 = variables.cells(number).map(|cell| self.system.sum(0)[cell] * moves[cell]).sum();
         let [before, after] =
             [&self.model, &self.trial].map(|model| variables.penalty_of(objective, number, model));
         *block = Block { value, promised: before - after - linear, is_searched: false, ..*block };
@@ -230,6 +253,7 @@ impl Phase for Newton<'_> {
             .try_for_each(|vector| archive.items(vector))?;
         archive.value(&mut self.blocks)?;
         archive.value(&mut self.needs_rebuild)?;
+        archive.value(&mut self.system.is_exact)?;
         archive.value(&mut self.turn)
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Duals, Lens, Scaling, Store, Sum};
 use crate::error::Result;
-use crate::matrix::{Layout, Rows, runs, with_values};
+use crate::matrix::{Layout, Rows, with_values};
 use crate::memory::{Budget, Buffer};
 use crate::runtime::Peers;
 use crate::store::NormBound;
@@ -116,18 +116,7 @@ impl Sum for Moments {
             return Ok(());
         }
         self.weight = peers.total(self.weight);
-        for run in runs(self.features.len(), 1, 4096) {
-            let own = self.features[run.clone()].to_vec();
-            self.features[run.clone()].fill([0.0; 3]);
-            for from in 0..peers.ranks() {
-                let mut theirs = own.clone();
-                peers.broadcast(from, bytemuck::cast_slice_mut(&mut theirs));
-                self.features[run.clone()]
-                    .iter_mut()
-                    .zip(theirs)
-                    .for_each(|(all, theirs)| *all = joined(*all, theirs));
-            }
-        }
+        peers.fold(&mut self.features, |all, &theirs| *all = joined(*all, theirs));
         let own = self.common.take();
         for from in 0..peers.ranks() {
             let len = peers.take_from(from, own.as_ref().map_or(-1.0, |ids| ids.len() as f64));
@@ -187,8 +176,10 @@ impl Store {
     /// are none.
     pub fn centred(&self, features: usize) -> Result<Option<Self>> {
         let moments = Moments::of(self, features)?;
-        let mut scaling = self.unit_scaling(0, features)?;
-        for feature in (0..features).filter(|&feature| moments.is_in_every_row(feature)) {
+        let (mut scaling, is_absorbed) = (self.unit_scaling(0, features)?, self.absorbed_test()?);
+        for feature in
+            (0..features).filter(|&feature| moments.is_in_every_row(feature) && !is_absorbed(feature))
+        {
             scaling.centres[feature] = rounded(moments.mean(feature), moments.variance(feature));
         }
         let has_centres = scaling.centres.iter().any(|&centre| centre != 0.0);
@@ -199,19 +190,31 @@ impl Store {
     /// constant feature keeps its scale.
     pub fn scaled(&self, may_centre: bool, spread: Spread) -> Result<Self> {
         let (features, moments) = (self.features(), Moments::of(self, self.features())?);
-        let is_centred = |feature: usize| may_centre && moments.is_in_every_row(feature);
+        let is_absorbed = self.absorbed_test()?;
+        let is_centred =
+            |feature: usize| may_centre && moments.is_in_every_row(feature) && !is_absorbed(feature);
         let centred = (0..features).rfind(|&feature| is_centred(feature)).map_or(0, |last| last + 1);
         let mut scaling = self.unit_scaling(features, centred)?;
         let common = (spread == Spread::Common)
             .then(|| (0..features).map(|feature| moments.variance(feature)).sum::<f64>());
         for feature in 0..features {
             let deviation = common.unwrap_or(moments.variance(feature)).sqrt();
-            scaling.factors[feature] = if deviation.is_normal() { 1.0 / deviation } else { 1.0 };
+            scaling.factors[feature] =
+                if deviation.is_normal() && !is_absorbed(feature) { 1.0 / deviation } else { 1.0 };
             if is_centred(feature) {
                 scaling.centres[feature] = moments.mean(feature);
             }
         }
         self.seen_with(scaling, moments)
+    }
+
+    /// Whether a feature is an absorbed level, which must stay a 1.
+    fn absorbed_test(&self) -> Result<impl Fn(usize) -> bool> {
+        let terms = self.absorbed_terms();
+        let categories = (terms > 0).then(|| self.categories()).transpose()?;
+        Ok(move |feature: usize| {
+            categories.as_ref().is_some_and(|all| (1..=terms).contains(&all[feature].into()))
+        })
     }
 
     fn unit_scaling(&self, factors: usize, centres: usize) -> Result<Scaling> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::calls::Calls;
 use crate::encode::{FeatureNames, Schema};
 use crate::error::{IoContext, Result};
-use crate::matrix::{Layout, Precision, Rows, Shape, with_values};
+use crate::matrix::{FeatureIndex, Layout, Precision, RowExtras, Rows, Shape, with_values};
 use crate::memory::{Budget, Buffer, KIB, Reservation};
 use crate::runtime::{DiskFile, PageCache, Workspace};
 use crate::source::{LabelKind, LabelSets, ParsedRow, RowBuilder, quoted};
@@ -48,12 +48,20 @@ impl Store {
         workspace: &Workspace,
     ) -> Result<Self> {
         let container = Container::open_envelope(file, FileKind::Store)?;
-        let (mut header, has_codes, extras, means): (StoreHeader, _, _, Option<Section>) =
-            if container.version == 1 {
-                (container.header()?, false, Default::default(), None)
-            } else {
-                container.header()?
-            };
+        let (mut header, has_codes, mut extras, means, keys): (
+            StoreHeader,
+            _,
+            RowExtras,
+            Option<Section>,
+            _,
+        ) = match container.version {
+            1 => (container.header()?, false, Default::default(), None, Default::default()),
+            2 | 3 => container.header().map(|(header, has_codes, extras, means)| {
+                (header, has_codes, extras, means, Default::default())
+            })?,
+            _ => container.header()?,
+        };
+        extras.keys = keys;
         (header.shape.has_codes, header.shape.extras) = (has_codes, extras);
         let chunks: Buffer<ChunkEntry> =
             container.read(header.chunks, &workspace.budget, "the list of chunks")?;
@@ -216,6 +224,35 @@ impl Store {
             Some(()) if from_gaps(&mut indices) <= 1 << 32 => Ok(indices),
             _ => Err(self.container.damaged("its list of features cannot be decoded")),
         }
+    }
+
+    /// How many of its terms are absorbed.
+    pub fn absorbed_terms(&self) -> usize {
+        self.schema.as_ref().map_or(0, |schema| schema.absorbed().len())
+    }
+
+    /// For each feature, the term that it is a level of, counted from 1 with the absorbed ones first; or 0.
+    pub fn categories(&self) -> Result<Buffer<u8>> {
+        let (budget, indices) = (&self.workspace.budget, self.feature_indices()?);
+        let (index, mut categories) = (
+            FeatureIndex::new(budget, &indices)?,
+            Buffer::zeroed(budget, indices.len(), "the list of features")?,
+        );
+        let terms = self
+            .schema
+            .iter()
+            .filter(|_| self.header.fourier.is_none())
+            .flat_map(|schema| schema.levels_by_term());
+        for (category, levels) in (1..=u8::MAX).zip(terms) {
+            for level in levels {
+                index.locate(&[level], |_, id, is_present| {
+                    if is_present {
+                        categories[id as usize] = category;
+                    }
+                });
+            }
+        }
+        Ok(categories)
     }
 
     /// Finds features by name, given the store's `indices`; and the memory that this takes.

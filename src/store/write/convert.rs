@@ -9,11 +9,11 @@ use super::ranks::{can_share_chunks, require_same};
 use super::spool::{Spool, Spooled};
 use super::table_columns::{expected_of, survey};
 use super::{Conversion, genotypes};
-use crate::encode::Learnt;
+use crate::encode::{Learnt, TableJob};
 use crate::error::{Error, Result};
 use crate::matrix::Precision;
 use crate::runtime::Workspace;
-use crate::source::{Division, Fileset, Input, LabelKind, RowBatch};
+use crate::source::{Division, Fileset, Input, LabelKind, ParsedRow, ReadOptions, RowBatch, RowRules};
 use crate::store::{Store, Written};
 
 /// The entries of a matrix that are copied at once.
@@ -105,6 +105,34 @@ pub(crate) fn open_or_convert(
     }
 }
 
+/// Hands `take` each row of some tables with its categories hashed, which takes no memory for their names.
+pub(crate) fn for_each_hashed_row<S: Send>(
+    input: &Input,
+    conversion: &Conversion,
+    states: &mut [S],
+    take: impl Fn(&mut S, ParsedRow) -> Result<()> + Sync,
+    workspace: &Workspace,
+) -> Result<()> {
+    let reading = ReadOptions { hash_bits: Some(31), is_sizing: true, ..conversion.reading.clone() };
+    let conversion = &Conversion { reading, ..conversion.clone() };
+    let workspace = &workspace.with_encoding(conversion.reading.encoding);
+    let Inputs { division, first, mut learnt, .. } = Inputs::open(input, conversion, workspace)?;
+    let (rules, mut first) =
+        (RowRules { precision: conversion.precision, labels_required: true }, Some(first));
+    for part in &division.parts {
+        let opened = first
+            .take()
+            .map_or_else(|| Opened::open(part, &conversion.reading, &expected_of(&learnt), workspace), Ok)?;
+        let Opened::Table(mut table) = opened else { return Err(Error::usage("only a table can be hashed")) };
+        TableJob { table: &mut table, options: &conversion.reading, rules, workspace }.learn(
+            &mut learnt,
+            states,
+            &take,
+        )?;
+    }
+    Ok(())
+}
+
 /// Whether flags name columns, beyond repeating those that `store` has for its weights, offsets and folds.
 fn names_other_columns(conversion: &Conversion, store: &Store) -> bool {
     let mut text = conversion.reading.clone();
@@ -121,6 +149,9 @@ fn names_other_columns(conversion: &Conversion, store: &Store) -> bool {
             (&mut text.exposure, exposure),
         ] {
             given.take_if(|given| Some(given.as_str()) == own);
+        }
+        if text.clusters == schema.cluster_columns() {
+            text.clusters.clear();
         }
     }
     text.names_columns()

@@ -19,7 +19,7 @@ mod terms;
 mod writer;
 
 pub use conversion::Conversion;
-pub(crate) use convert::{convert, convert_matrix, open_or_convert};
+pub(crate) use convert::{convert, convert_matrix, for_each_hashed_row, open_or_convert};
 pub(crate) use gather::{gather, gathering_bytes};
 pub(crate) use opened::Opened;
 pub(crate) use ranks::value_of;

@@ -186,7 +186,13 @@ impl<'a> StoreWriter<'a> {
             rows: header.rows,
             features: indices.len(),
             nonzeros,
-            bytes: self.container.finish(&(&header, self.shape.has_codes, self.shape.extras, means))?,
+            bytes: self.container.finish(&(
+                &header,
+                self.shape.has_codes,
+                self.shape.extras,
+                means,
+                self.shape.extras.keys,
+            ))?,
         })
     }
 }

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::gram::{Factor, Gram};
 use crate::matrix::Precision;
 use crate::memory::Buffer;
-use crate::problem::{Link, Objective, RowLoss, Term, Terms, VectorLoss};
+use crate::problem::{Link, Objective, Term, Terms};
 use crate::store::Store;
 
 /// A row is far out on its tail where its loss is below this.
@@ -16,12 +16,6 @@ const FAR_OUT: f64 = 1e-8;
 /// A feature helps to span another if it gives this share of its square.
 const TAKES_PART: f64 = 1e-10;
 const CURES: &str = "give the weights a penalty (--lambda above 0) or bounds";
-
-/// The way that a row's tail goes for one output, or 0.
-fn tail(objective: &Objective, row: &VectorLoss, output: usize) -> f64 {
-    let (least, greatest) = objective.loss.slopes(row.targets()[output]);
-    if objective.named_loss.has_tails() { f64::from(greatest == 0.0) - f64::from(least == 0.0) } else { 0.0 }
-}
 
 /// Of a value that was stored as f32, a little more than the square of the most that it can be off.
 fn squared_rounding(value: f64) -> f64 {
@@ -47,12 +41,15 @@ pub(in crate::train) fn settle(
     }
     let design =
         Design::new(store, objective, (0..store.features()).filter(|&feature| term(feature).is_free()))?;
+    if design.size() == 0 {
+        return Ok(false);
+    }
     let (count, is_rounded) = (design.features.len(), store.header.shape.precision == Precision::F32);
     let zeros = |len| Buffer::<f64>::zeroed(&store.workspace.budget, len, "the free weights");
     // For each weight, the rows that stand in its way down, and up; and for each feature, the noise in its square.
     let start = || Ok((zeros(2 * count * outputs)?, zeros(count)?));
-    let (grams, (obstacles, noise)) =
-        design.grams(None, start, |(obstacles, noise), DesignRow { loss, values, .. }| {
+    let (within, (obstacles, noise)) =
+        design.gram_of_spans(None, start, |(obstacles, noise), DesignRow { loss, values, .. }| {
             let weight = loss.of_output(0).weight;
             values.for_each(|place, seen| {
                 let (factor, centre) = store.lens.units_of(design.features[place]);
@@ -61,12 +58,12 @@ pub(in crate::train) fn settle(
                 }
                 let value = seen + centre * factor;
                 for output in (0..outputs).filter(|_| value != 0.0 && objective.named_loss.has_tails()) {
-                    let (tail, cell) = (tail(objective, loss, output), place * outputs + output);
+                    let (tail, cell) = (objective.tail(loss.targets()[output]), place * outputs + output);
                     obstacles[2 * cell] += f64::from(tail * value >= 0.0);
                     obstacles[2 * cell + 1] += f64::from(tail * value <= 0.0);
                 }
             });
-            [weight]
+            weight
         })?;
     let runs_off = |&place: &usize| {
         let (Term { lower, upper, .. }, own) =
@@ -76,11 +73,11 @@ pub(in crate::train) fn settle(
     };
     refuse_separating(&design, &Vec::from_iter((0..count).filter(runs_off)))?;
 
-    let ((order, is_reference), gram) = (order_of(&design)?, &grams[0]);
+    let ((order, is_reference), gram) = (order_of(&design)?, &within.gram);
     let is_open = |&place: &usize| place < count && term(design.features[place]).open_side() != 0.0;
     let (one_sided, unbounded): (Vec<_>, Vec<_>) = order.into_iter().partition(is_open);
     let order = design.after_intercept(unbounded.into_iter().chain(one_sided));
-    let factor = design.factor(gram, &order, |place| !is_open(&place) && !is_reference[place], &noise)?;
+    let factor = design.factor(&within, &order, |place| !is_open(&place) && !is_reference[place], &noise)?;
     let (idle, mut spanned): (Vec<_>, Vec<_>) =
         factor.spanned.iter().filter(|&&place| place < count).partition(|place| is_open(place));
     idle.iter().for_each(|&place| settle_bounded(&design, gram, &factor, place, terms));
@@ -94,9 +91,12 @@ pub(in crate::train) fn settle(
             ""
         };
         let names = design.names(&spanned)?;
-        store
-            .workspace
-            .warn_once(&format!("other features span these, which get the weight 0: {names}{doubt}"));
+        let others = if objective.effects.is_some() {
+            "the absorbed effects and other features"
+        } else {
+            "other features"
+        };
+        store.workspace.warn_once(&format!("{others} span these, which get the weight 0: {names}{doubt}"));
     }
     Ok(true)
 }
@@ -142,12 +142,19 @@ fn settle_bounded(design: &Design, gram: &Gram, factor: &Factor, place: usize, t
 /// The places of the design's features as a table has them; and for each place, whether it is a reference category.
 fn order_of(design: &Design) -> Result<(Vec<usize>, Vec<bool>)> {
     let (store, indices) = (design.store, design.store.feature_indices()?);
+    let has_levels = design
+        .objective
+        .effects
+        .as_ref()
+        .is_some_and(|effects| design.features.iter().any(|&own| effects.is_level(own)));
+    let own: Vec<u32> = design.features.iter().map(|&feature| indices[feature]).collect();
+    let is_wanted = |index: u32| has_levels && own.binary_search(&index).is_ok();
     let named = store
         .schema
         .iter()
         .filter(|_| store.header.fourier.is_none())
-        .flat_map(|schema| schema.order_for_spans());
-    let place_of = |index: u32| design.features.binary_search(&indices.binary_search(&index).ok()?).ok();
+        .flat_map(|schema| schema.order_for_spans(is_wanted));
+    let place_of = |index: u32| own.binary_search(&index).ok();
     let (mut order, mut is_reference) = (Vec::new(), vec![false; design.size()]);
     let mut is_listed = vec![false; design.features.len()];
     for (place, own) in named.filter_map(|(index, is_reference)| Some((place_of(index)?, is_reference))) {
@@ -158,7 +165,7 @@ fn order_of(design: &Design) -> Result<(Vec<usize>, Vec<bool>)> {
     Ok((order, is_reference))
 }
 
-/// One pass for each output, after a fit that proves no optimum. Refuses a `model` with a direction that only rows
+/// Two passes for each output, after a fit that proves no optimum. Refuses a `model` with a direction that only rows
 /// far out on their tails have any say in.
 pub(in crate::train) fn rule_out_separation(
     store: &Store,
@@ -175,24 +182,22 @@ pub(in crate::train) fn rule_out_separation(
         objective.regularizer.free_features(store.features()).filter(is_loose),
     )?;
     for output in 0..objective.outputs {
-        let (grams, []) = design.grams(
-            Some(model),
-            || Ok([]),
-            |_, DesignRow { loss, scores, .. }| {
+        let order = design.after_intercept(0..design.features.len());
+        let spanned = |counts_far_out: bool| {
+            let weigh = |_: &mut _, DesignRow { loss, scores, .. }: DesignRow| {
                 let own = loss.of_output(output);
                 let lead = if objective.is_joint() {
                     scores[output] - best_rival(scores, output)
                 } else {
                     scores[output]
                 };
-                let is_far_out =
-                    tail(objective, loss, output) != 0.0 && own.value(lead) < FAR_OUT * own.weight;
-                [1.0, f64::from(!is_far_out)]
-            },
-        )?;
-        let order = design.after_intercept(0..design.features.len());
-        let spanned = |gram| design.factor(gram, &order, |_| true, &[]).map(|factor| factor.spanned);
-        let (all, mut near) = (spanned(&grams[0])?, spanned(&grams[1])?);
+                let is_far_out = objective.tail(own.target) != 0.0 && own.value(lead) < FAR_OUT * own.weight;
+                f64::from(counts_far_out || !is_far_out)
+            };
+            let (within, []) = design.gram_of_spans(Some(model), || Ok([]), weigh)?;
+            design.factor(&within, &order, |_| true, &[]).map(|factor| factor.spanned)
+        };
+        let (all, mut near) = (spanned(true)?, spanned(false)?);
         if near.len() > all.len() {
             near.retain(|place| !all.contains(place));
             let among = Some(design.names(&near)?)

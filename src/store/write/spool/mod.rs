@@ -335,8 +335,9 @@ impl Spool {
         // A rank may have met no row.
         let (label_columns, has_fold) = self.form.unwrap_or((1, false));
         let (label_columns, has_fold) = (peers.largest(label_columns as f64) as usize, peers.any(has_fold));
-        let extras =
-            schema.as_ref().map_or(RowExtras { has_offset: false, has_fold }, |(schema, _)| schema.extras());
+        let extras = schema
+            .as_ref()
+            .map_or(RowExtras { has_fold, ..RowExtras::default() }, |(schema, _)| schema.extras());
         let kind = match schema.as_ref().map_or(label_columns, |(schema, _)| schema.label_names().len()) {
             _ if self.unlabelled => LabelKind::One,
             columns @ 2.. => LabelKind::Columns(columns as u16),
