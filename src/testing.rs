@@ -27,7 +27,7 @@ pub(crate) fn on_fixture<T>(
     let (input, workspace) = (Input::files(&[format!("fixtures/{name}")]), Workspace::with_threads(threads));
     let store = open_or_convert(&input, &Conversion::default(), [0; 2], &workspace).unwrap();
     let objective = Objective::new(problem, problem.loss.unwrap(), &store).unwrap();
-    let (columns, mut ignore) = (RowColumns::new(&store, objective.outputs).unwrap(), |_: &_, _: &_| Ok(()));
+    let (columns, mut ignore) = (RowColumns::new(&store, &objective).unwrap(), |_: &_, _: &_| Ok(()));
     let task = Task::new(&store, &objective, settings, &columns).unwrap();
     test(&mut Progress::new(&task, Limits::new(settings, Instant::now()), &mut ignore).unwrap()).unwrap()
 }

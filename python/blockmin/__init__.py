@@ -11,11 +11,16 @@ from importlib.metadata import version
 from blockmin._commands import convert, load, path
 from blockmin._estimators import Classifier, ClassifierCV, Regressor, RegressorCV
 from blockmin._job import InputWarning
+from blockmin._samples import Cox, CoxCV, Ranker, RankerCV
 
 __all__ = [
     "Classifier",
     "ClassifierCV",
+    "Cox",
+    "CoxCV",
     "InputWarning",
+    "Ranker",
+    "RankerCV",
     "Regressor",
     "RegressorCV",
     "convert",
@@ -25,5 +30,5 @@ __all__ = [
 __version__ = version("blockmin")
 
 # Pickles name a class by its module, and the private ones may move.
-for _public in (Classifier, ClassifierCV, InputWarning, Regressor, RegressorCV):
+for _public in (Classifier, ClassifierCV, Cox, CoxCV, InputWarning, Ranker, RankerCV, Regressor, RegressorCV):
     _public.__module__ = __name__

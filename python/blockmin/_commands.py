@@ -8,9 +8,13 @@ from _blockmin import native
 from blockmin._data import Data, names_label
 from blockmin._estimators import Classifier, Regressor
 from blockmin._flags import training_flags
-from blockmin._parameters import ForAmounts, ForClasses, Grid, Path, Problem, Reading
+from blockmin._parameters import ForAmounts, ForClasses, ForSurvival, Grid, Path, Problem, Reading
 from blockmin._predictors import LOSSES
+from blockmin._samples import Cox, Ranker
 from blockmin._slices import Container
+
+Estimator = Classifier | Regressor | Ranker | Cox
+BY_LOSS = {"pairwise": Ranker, "listwise": Ranker, "cox": Cox}
 
 
 def with_defaults(command: str, given: dict[str, Container], *kinds: type) -> dict[str, Container]:
@@ -26,23 +30,34 @@ def labelled(data: Data, y: Container, formula: object) -> Data:
     return data
 
 
-def estimator_for(model: native.Model, parameters: dict[str, Container]) -> Classifier | Regressor:
-    estimator = Regressor() if json.loads(model.describe())["predicts"] == "amounts" else Classifier()
+def estimator_for(model: native.Model, parameters: dict[str, Container]) -> Estimator:
+    facts = json.loads(model.describe())
+    estimator = BY_LOSS.get(facts["loss"], Regressor if facts["predicts"] == "amounts" else Classifier)()
     known = estimator.get_params()
     return estimator.set_params(**{name: value for name, value in parameters.items() if name in known})
 
 
 def path(
-    X: Container, y: Container = None, sample_weight: Container = None, **parameters: Container
-) -> list[Classifier | Regressor]:
+    X: Container,
+    y: Container = None,
+    sample_weight: Container = None,
+    qid: Container = None,
+    **parameters: Container,
+) -> list[Estimator]:
     """Fits a falling sequence of lambdas, each from where the last ended, and gives an estimator for each.
 
-    It takes the parameters of `ClassifierCV` or `RegressorCV`, but for those of folds. An estimator's
+    It takes the parameters of a cross-validating estimator, but for those of folds. An estimator's
     lambda is its `lam`. Without a `loss`, the labels decide between classes and amounts.
     """
-    parameters = with_defaults("path", parameters, Problem, ForClasses, ForAmounts, Grid)
+    parameters = with_defaults("path", parameters, Problem, ForClasses, ForAmounts, ForSurvival, Grid)
     loss = LOSSES.get(str(parameters["loss"]).replace("_", "-"), {})
     data = labelled(Data(X, y, sample_weight, loss.get("classifies")), y, parameters["formula"])
+    if qid is not None:
+        parameters["loss"] = parameters["loss"] or "pairwise"
+        if isinstance(qid, str):
+            parameters["query"] = qid
+        else:
+            data.take_queries(qid)
     estimators = []
     for lam, outcome in data.job(training_flags(parameters, data), parameters).run(native.path):
         estimators.append(estimator_for(outcome[0], parameters | {"lam": lam}))
@@ -62,7 +77,7 @@ def convert(
     data.job(training_flags(parameters, data), parameters).run(native.convert, output)
 
 
-def load(path: Path) -> Classifier | Regressor:
+def load(path: Path) -> Estimator:
     """Reads a model that an estimator, the bmtrain command or LIBLINEAR wrote.
 
     The file has no report, and of the parameters only the loss, the penalty and their numbers.
@@ -71,7 +86,7 @@ def load(path: Path) -> Classifier | Regressor:
     facts = json.loads(model.describe())
     parameters = {
         name: facts[name]
-        for name in ("loss", "penalty", "l1_ratio", "standardize", "offset", "exposure", "formula")
+        for name in ("loss", "penalty", "l1_ratio", "standardize", "offset", "exposure", "formula", "ties")
         if name in facts
     }
     parameters |= {"lam": facts.get("lambda"), "fit_intercept": facts["intercept"] is not None}

@@ -14,7 +14,7 @@ from sklearn.utils import check_array
 from blockmin import _rows, _tables
 from blockmin._job import Job, Listener, warn
 from blockmin._slices import Container, as_floats, take
-from blockmin._targets import Targets
+from blockmin._targets import Targets, query_codes
 
 SAMPLE_BYTES = 1 << 16
 
@@ -87,6 +87,14 @@ class Data:
             self.note_label(self.label_names[0])
         if self.table and len(self.label_names) > 1:
             self.table = _tables.ending_with(self.table, self.label_names)
+        if self.rows is not None:
+            self.targets.require_rows(self.rows)
+
+    def take_queries(self, qid: Container) -> None:
+        """`qid` has a value for each row."""
+        if self.paths:
+            raise ValueError("where X is a path, qid must be the name of one of its columns")
+        self.targets.queries = query_codes(qid)
         if self.rows is not None:
             self.targets.require_rows(self.rows)
 
@@ -166,6 +174,10 @@ class Data:
         labels, width = self.targets.labels, self.targets.width
         own = list(labels.columns) if hasattr(labels, "columns") else [getattr(labels, "name", None)] * width
         wanted = [("label", name.strip() if isinstance(name, str) and name.strip() else "y") for name in own]
+        if self.targets.times is not None:
+            # The formula names these, so they have no flag.
+            wanted = [("", "event"), ("", "time")]
+        wanted += [("query", "qid")] * (self.targets.queries is not None)
         wanted += [("weight-column", "sample_weight")] * (self.targets.weights is not None)
         wanted += [("time-column" if self.has_periods else "fold-column", "fold")] * (
             self.targets.folds is not None
@@ -182,7 +194,7 @@ class Data:
         named = [("label", name) for name in self.label_names] + [
             ("weight-column", name) for name in [self.weight_name] if name
         ]
-        flags = flags + [f"--{flag}={name}" for flag, name in named + added]
+        flags = flags + [f"--{flag}={name}" for flag, name in named + added if flag]
         chunks: Iterator[object] = iter(())
         if not self.paths:
             room = native.host_bytes([flag for flag in flags if flag.startswith("--mem-limit=")])

@@ -1,4 +1,4 @@
-"""The four estimators."""
+"""The estimators of classes and of amounts, and the ways to fit that all estimators share."""
 
 import json
 import numbers
@@ -12,6 +12,7 @@ from sklearn.model_selection import TimeSeriesSplit, check_cv
 from blockmin._data import Data
 from blockmin._fitted import Fitted
 from blockmin._flags import training_flags
+from blockmin._help import explained
 from blockmin._job import Job
 from blockmin._parameters import ForAmounts, ForClasses, OneLambda, Validation
 from blockmin._predictors import Classifying, Regressing
@@ -23,33 +24,9 @@ Choosing = TypeVar("Choosing", bound="ChoosesLambda")
 
 USUAL_FOLDS = 5
 
-SHARED_DOC = """
-
-    The parameters are the flags of the bmtrain command, with underscores, and None leaves one at its default.
-    ``bmtrain fit --help`` and docs/python.md have them all. The main ones:
-
-    formula : R's notation, such as "log(price) ~ bs(age, df=4) + town"; with a left side, give no y
-    penalty : "l1", "l2", "elastic-net" (with `l1_ratio`), "group-lasso" (with `groups`) or "nuclear"
-    fit_intercept : the intercept has no penalty
-    standardize : penalise the weights as if each feature had a standard deviation of 1
-    tol : stop once the model is certainly within this share of the optimum
-    mem_limit : the most that a call adds to the process, such as "2G"
-    categorical, ignore, interact, unpenalized : columns, by name or by position from 0
-    missing : "error", "skip", "zero" or "mean"
-
-    X is an array or memmap, a sparse matrix, a frame, an Arrow stream, or paths. Where it has named
-    columns, y and sample_weight may be names.
-
-    Attributes
-    ----------
-    coef_, intercept_, coef_names_ : the weights, and the encoded features that they belong to
-    gap_ : the model's objective is certainly within this share of the optimum
-    n_iter_ : the passes over the data
-    report_ : all that ``bmtrain fit --report`` writes
-    """
-
 
 def training_job(estimator: Fitted, parameters: dict[str, Any], data: Data) -> Job:
+    parameters = parameters | {"loss": parameters["loss"] or estimator._usual_loss}
     flags = [*training_flags(parameters, data), f"--classifies={str(estimator._classifies).lower()}"]
     return data.job(flags, parameters)
 
@@ -71,11 +48,13 @@ def periods_of(splitter: TimeSeriesSplit, data: Data) -> np.ndarray:
 class FitsOnce(OneLambda, Fitted):
     def fit(self: Single, X: Container, y: Container = None, sample_weight: Container = None) -> Single:
         """Streams X to a temporary store, unless it is a store, and fits it."""
-        data = self._training_data(X, y, sample_weight)
+        return self._fit(self._training_data(X, y, sample_weight), self.get_params(deep=False))
+
+    def _fit(self: Single, data: Data, parameters: dict[str, Any]) -> Single:
         start = getattr(self, "_model", None) if self.warm_start else None
         if start is None and self.init is not None:
             start = native.Model.load(self.init)
-        self._finish(training_job(self, self.get_params(deep=False), data).run(native.fit, start), data)
+        self._finish(training_job(self, parameters, data).run(native.fit, start), data)
         return self
 
 
@@ -91,7 +70,9 @@ class ChoosesLambda(Validation, Fitted):
 
         groups : each row's group, or a column's name. A group's rows are held out together
         """
-        data, parameters = self._training_data(X, y, sample_weight), self.get_params(deep=False)
+        return self._choose(self._training_data(X, y, sample_weight), self.get_params(deep=False), groups)
+
+    def _choose(self: Choosing, data: Data, parameters: dict[str, Any], groups: Container) -> Choosing:
         if self.cv is not None and (self.folds is not None or self.fold_column is not None):
             raise ValueError("cv cannot go with folds or fold_column")
         if isinstance(self.cv, numbers.Integral):
@@ -148,40 +129,34 @@ class ChoosesLambda(Validation, Fitted):
         return folds
 
 
+@explained
 @dataclass(kw_only=True, repr=False, eq=False)
 class Classifier(ForClasses, FitsOnce, Classifying):
     """A linear classifier that minimises the sum of the rows' losses plus `lam` times the penalty.
 
-    loss : "squared-hinge" (the default), "logistic", "hinge", "smoothed-hinge", "multinomial"
-        or "crammer-singer"
-    lam : 1 by default; or give `C`, its inverse
-    class_weight : "balanced", or a factor for each label"""
+    Its losses are "squared-hinge" (the default), "logistic", "hinge", "smoothed-hinge", "multinomial"
+    and "crammer-singer".
+    """
 
 
+@explained
 @dataclass(kw_only=True, repr=False, eq=False)
 class Regressor(ForAmounts, FitsOnce, Regressing):
     """A linear regression that minimises the sum of the rows' losses plus `lam` times the penalty.
 
-    loss : "squared" (the default), "poisson", "gamma", "tweedie", "negative-binomial" (with `theta`),
-        "binomial" (for shares), "huber", "quantile" or "epsilon-insensitive"
-    lam : 1 by default, and 0 for no penalty
-    exposure, offset : a column whose logarithm, or which itself, is added to the score"""
+    Its losses are "squared" (the default), "poisson" (the default with an exposure), "gamma", "tweedie",
+    "negative-binomial", "binomial" (for shares), "huber", "quantile", "epsilon-insensitive"
+    and "squared-epsilon-insensitive".
+    """
 
 
+@explained
 @dataclass(kw_only=True, repr=False, eq=False)
 class ClassifierCV(ForClasses, ChoosesLambda, Classifying):
-    """A `Classifier` that chooses `lam_` by cross-validation. `validation_` has the measure at each lambda.
-
-    lambdas, points, lambda_min, lambda_max : the lambdas to try, which by default suit the data
-    folds, fold_column, cv : how many folds, a column that names each row's, or scikit-learn's splits
-    time_column : numbers or dates, by which each period is measured with a model of those before it
-    metric, pick : what to measure, and whether to take the "best" lambda or the "one-se" one"""
+    """A `Classifier` that chooses `lam_` by cross-validation. `validation_` has each lambda's measure."""
 
 
+@explained
 @dataclass(kw_only=True, repr=False, eq=False)
 class RegressorCV(ForAmounts, ChoosesLambda, Regressing):
-    """A `Regressor` that chooses `lam_` by cross-validation, with `ClassifierCV`'s parameters for that."""
-
-
-for _estimator in (Classifier, Regressor, ClassifierCV, RegressorCV):
-    _estimator.__doc__ = (_estimator.__doc__ or "") + SHARED_DOC
+    """A `Regressor` that chooses `lam_` by cross-validation. `validation_` has each lambda's measure."""

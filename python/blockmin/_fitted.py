@@ -25,6 +25,8 @@ FITTED_ON = ("n_features_in_", "feature_names_in_")
 
 class Fitted(Problem, BaseEstimator):
     _classifies: bool
+    # Where the labels do not decide it.
+    _usual_loss: str | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -55,10 +57,7 @@ class Fitted(Problem, BaseEstimator):
         if len(given) > 1 and [name.lower() for name in given] != [name.lower() for name in outputs or given]:
             warn(f"the outputs are in the order of the file's columns: {', '.join(outputs)}")
         self.gap_: float | None = self._facts.get("gap")
-        intercept = self._facts["intercept"]
-        self._intercepts = np.zeros(self._facts["outputs"]) + (
-            0 if intercept is None else np.array(intercept)
-        )
+        self._intercepts = np.zeros(self._facts["outputs"]) + np.array(model.intercepts() or 0)
 
     def _finish(self, outcome: tuple[native.Model, str], data: Data) -> None:
         self._adopt(outcome[0], data)
@@ -77,7 +76,11 @@ class Fitted(Problem, BaseEstimator):
         check_is_fitted(self)
         facts = self._facts
         if facts["rff"] is None and facts["columns"] is not None:
-            named = self._model.feature_names()
+            named = [
+                (index, column if category is None else f"{column}={category}")
+                for index, column, category in self._model.feature_names()
+                if column not in facts.get("levels", ())
+            ]
             first, last = facts["hashed_indices"] or (0, -1)
             named += [(index, f"#hash={index - first}") for index in range(first, last + 1)]
             return np.array([index for index, _ in named], np.int64), [name for _, name in named]
@@ -106,6 +109,20 @@ class Fitted(Problem, BaseEstimator):
         return np.array([f"x{index}" for index in indices] if names is None else names, object)
 
     @property
+    def effects_(self) -> dict[str, dict[str, float]]:
+        """For each absorbed term, the weight of each level. Those of a term average 0 over the rows."""
+        check_is_fitted(self)
+        if "levels" not in self._facts:
+            raise AttributeError("effects_ needs a formula with terms after a |")
+        indices, weights = self._model.weights()
+        held = dict(zip(np.frombuffer(indices, "<u4").tolist(), np.frombuffer(weights).tolist(), strict=True))
+        effects: dict[str, dict[str, float]] = {term: {} for term in self._facts["levels"]}
+        for index, column, category in self._model.feature_names():
+            if column in effects and category is not None:
+                effects[column][category] = held.get(index, 0.0)
+        return effects
+
+    @property
     def estimates_(self) -> list[dict[str, Any]]:
         """With `standard_errors`: each weight's name, estimate, standard error, z, p and interval."""
         check_is_fitted(self)
@@ -122,6 +139,9 @@ class Fitted(Problem, BaseEstimator):
         """The measures of ``bmtrain eval``. The rows are streamed, and no prediction is kept."""
         data = Data(X, y, sample_weight, self._classifies)
         self._match_labels(data)
+        return self._evaluate(data)
+
+    def _evaluate(self, data: Data) -> dict[str, Any]:
         return json.loads(self._scoring_job(data, self.missing).run(native.evaluate, self._model))
 
     def _match_labels(self, data: Data) -> None:

@@ -12,6 +12,7 @@ from blockmin._data import Data
 from blockmin._slices import Container
 
 COLUMNS = {"ignore", "categorical", "offset", "exposure", "weight_column", "fold_column", "time_column"}
+COLUMNS |= {"cluster", "query"}
 FOR_TABLES = COLUMNS | {"formula", "interact", "hash_bits", "missing"}
 SWITCHES = {"periods", "standardize", "multi_label", "fit_intercept"}
 NOT_FLAGS = {"verbose", "warm_start", "init", "cv"}
@@ -19,6 +20,8 @@ USUAL_TOL = 1e-3
 # Up to so many values and columns, a fit to the last digits takes no time to speak of.
 SMALL = (100_000, 500)
 FINE_TOL = 1e-10
+# The certificate of a loss over several rows has fewer digits.
+FINE_TOLS = dict.fromkeys(("pairwise", "listwise", "cox"), 1e-8)
 # Where a column's range is this share of its size, f32 keeps three digits of it.
 NARROW = 1e-4
 
@@ -56,7 +59,7 @@ def spell(name: str, value: Container, data: Data) -> Iterator[str]:
 def texts_of(name: str, value: Container, data: Data) -> list[str]:
     if name in COLUMNS or name == "unpenalized":
         columns = listed(value)
-        if name not in ("ignore", "categorical", "unpenalized") and columns != [value]:
+        if name not in ("ignore", "categorical", "unpenalized", "cluster") and columns != [value]:
             raise ValueError(f"{name} must be the name or the position of a column of X")
         return [data.name_of(column, name in COLUMNS) for column in columns]
     if name == "interact":
@@ -111,6 +114,11 @@ def training_flags(parameters: Mapping[str, Any], data: Data) -> list[str]:
     parameters = dict(parameters)
     if data.matrix is not None and any(parameters.get(name) is not None for name in FOR_TABLES):
         data.name_columns([f"x{place}" for place in range(data.matrix.shape[1])])
+    if data.table and data.targets.times is not None:
+        event, time = (name for _, name in data.added_columns()[:2])
+        parameters["formula"] = f"Surv({time}, {event}) {parameters.get('formula') or '~ .'}"
+    if parameters.get("query") is not None and data.targets.queries is not None:
+        raise ValueError("query cannot go with qid")
     if parameters.get("penalty", "") is None:
         if "lam" not in parameters or parameters["lam"] or parameters["C"]:
             raise ValueError("penalty=None leaves no lambda to give or to choose")
@@ -118,7 +126,8 @@ def training_flags(parameters: Mapping[str, Any], data: Data) -> list[str]:
     if "tol" in parameters and is_small(data) and "text(" not in (parameters.get("formula") or ""):
         parameters["precision"] = parameters["precision"] or "f64"
         if all(parameters.get(name) is None for name in ("tol", "solver", "polish", "rff", "max_passes")):
-            parameters["usual_tol"] = FINE_TOL
+            loss = "cox" if "Surv(" in (parameters.get("formula") or "") else parameters.get("loss")
+            parameters["usual_tol"] = FINE_TOLS.get(str(loss), FINE_TOL)
     elif parameters["precision"] is None and has_narrow_column(data):
         parameters["precision"] = "f64"
     if parameters.get("weight_column") is not None and (data.weight_name or data.targets.weights is not None):

@@ -1,4 +1,4 @@
-"""The estimators' parameters, which are the program's flags. None leaves a flag at its default."""
+"""The estimators' parameters, which are the program's flags."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -49,6 +49,8 @@ class Reading(Dialect, Resources):
     weight_column: Column | None = None
     fold_column: Column | None = None
     time_column: Column | None = None
+    cluster: Columns | None = None
+    query: Column | None = None
     row_weights: Path | None = None
     multi_label: bool = False
     precision: str | None = None
@@ -88,6 +90,11 @@ class ForAmounts:
     epsilon: float | None = None
     tweedie_power: float | None = None
     theta: float | None = None
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class ForSurvival:
+    ties: str | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

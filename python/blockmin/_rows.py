@@ -28,6 +28,8 @@ class Rows:
     spellings: list[str] | None = None
     weights: bytes = b""
     folds: bytes = b""
+    queries: bytes = b""
+    times: bytes = b""
 
 
 def chunks_of(matrix: Container, targets: Targets, room: int) -> Iterator[Rows]:
@@ -49,6 +51,10 @@ def chunks_of(matrix: Container, targets: Targets, room: int) -> Iterator[Rows]:
             chunk.weights = as_floats(take(targets.weights, span), "sample_weight").tobytes()
         if targets.folds is not None:
             chunk.folds = targets.folds[span].astype("<u4").tobytes()
+        if targets.queries is not None:
+            chunk.queries = targets.queries[span].astype("<u4").tobytes()
+        if targets.times is not None:
+            chunk.times = as_floats(targets.times[span], "y").tobytes()
         start = span.stop
         yield chunk
 

@@ -158,6 +158,10 @@ def added_columns(targets: Targets, span: slice) -> list[pa.Array]:
         else:
             places = pa.array(np.nan_to_num(labels).astype(np.int32), mask=np.isnan(labels))
             columns.append(pa.DictionaryArray.from_arrays(places, pa.array(targets.spellings, pa.string())))
+    if targets.times is not None:
+        columns.append(pa.array(as_floats(targets.times[span], "y")))
+    if targets.queries is not None:
+        columns.append(pa.array(targets.queries[span]))
     if targets.weights is not None:
         columns.append(pa.array(as_floats(take(targets.weights, span), "sample_weight")))
     if targets.folds is not None:

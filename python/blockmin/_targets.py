@@ -1,4 +1,4 @@
-"""What goes with each row of X: its labels, its weight and its fold."""
+"""What goes with each row of X: its labels, its weight, its fold, and its query or its time."""
 
 import ast
 import numbers
@@ -83,6 +83,17 @@ class GroupCodes:
         return np.array([zlib.crc32(str(group).encode()) for group in groups], np.uint32)
 
 
+def query_codes(qid: Container) -> np.ndarray:
+    """Unlike groups, no two queries may share a code."""
+    values = np.asarray(qid)
+    if values.ndim != 1:
+        raise ValueError("qid must have one dimension")
+    missing = np.array(list(map(is_missing, values)), bool) if values.dtype == object else values != values
+    if missing.any():
+        raise ValueError(f"qid, row {missing.argmax()}: the query is missing or NaN")
+    return np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)[1]
+
+
 @dataclass
 class Targets:
     """Labels that are numbers go as they are. Others go as their places among `spellings`."""
@@ -90,6 +101,8 @@ class Targets:
     labels: Container = None
     weights: Container = None
     folds: np.ndarray | GroupCodes | None = None
+    queries: np.ndarray | None = None
+    times: np.ndarray | None = None
     classifies: bool | None = None
     dtype: np.dtype | None = None
     width: int = 0
@@ -97,6 +110,11 @@ class Targets:
     spellings: list[str] | None = None
 
     def __post_init__(self) -> None:
+        if names := getattr(getattr(self.labels, "dtype", None), "names", None):
+            if len(names) != 2 or self.labels.dtype[0].kind != "b":
+                raise ValueError("a structured y must have two fields: the event, as bool, and then the time")
+            self.labels, self.times = self.labels[names[0]], self.labels[names[1]]
+            self.classifies = False
         if self.weights is not None:
             is_scalar = isinstance(self.weights, numbers.Real) and self.labels is not None
             self.weights = (
@@ -138,7 +156,8 @@ class Targets:
         return values.shape[0] if hasattr(values, "shape") else len(values)
 
     def require_rows(self, rows: int, is_all: bool = True) -> None:
-        for name, values in (("y", self.labels), ("sample_weight", self.weights), ("groups", self.folds)):
+        given = {"y": self.labels, "sample_weight": self.weights, "groups": self.folds, "qid": self.queries}
+        for name, values in given.items():
             count = rows if values is None else self.count_of(values)
             if count < rows or (count > rows and is_all):
                 found = f"X has {'' if is_all else 'at least '}{rows} rows, and {name} has {count}"

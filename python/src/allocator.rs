@@ -10,7 +10,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::ptr::null_mut;
 
 const LARGE_BYTES: usize = 128 << 10;
-const PAGE: usize = 4096;
+const LEAST_PAGE: usize = 4096;
 
 struct Allocator;
 
@@ -18,7 +18,7 @@ struct Allocator;
 static ALLOCATOR: Allocator = Allocator;
 
 fn is_mapped(layout: Layout) -> bool {
-    layout.size() >= LARGE_BYTES && layout.align() <= PAGE
+    layout.size() >= LARGE_BYTES && layout.align() <= LEAST_PAGE
 }
 
 /// Zeroed pages, or null.

@@ -19,9 +19,13 @@ pub struct Rows {
     spellings: Option<Vec<String>>,
     weights: PyBackedBytes,
     folds: PyBackedBytes,
+    queries: PyBackedBytes,
+    /// With these, the labels are events.
+    times: PyBackedBytes,
 }
 
 #[derive(FromPyObject)]
+#[allow(clippy::large_enum_variant, reason = "only one is held at a time")]
 pub enum Chunk {
     Arrow(PyBackedBytes),
     Rows(Rows),
@@ -41,6 +45,7 @@ impl Rows {
         let labels_a_row = self.labels.len() / (2 * self.ends.len()).max(1);
         let (mut labels, mut weights, mut folds) =
             (floats(&self.labels), floats(&self.weights), counts(&self.folds));
+        let (mut queries, mut times) = (counts(&self.queries), floats(&self.times));
         for end in counts(&self.ends).map(|end| end as usize) {
             let values = floats(&self.values[8 * start..8 * end]);
             let mut row = match &self.indices {
@@ -48,10 +53,14 @@ impl Rows {
                 None => batch.push((0..).zip(values)),
             };
             for label in labels.by_ref().take(labels_a_row) {
-                row = match &self.spellings {
-                    Some(spellings) => row.text_label(&spellings[label as usize]),
-                    None => row.label(label),
+                row = match (&self.spellings, times.next()) {
+                    (_, Some(time)) => row.survival(time, label != 0.0, 0),
+                    (Some(spellings), _) => row.text_label(&spellings[label as usize]),
+                    _ => row.label(label),
                 };
+            }
+            if let Some(query) = queries.next() {
+                row = row.query(query);
             }
             if let Some(weight) = weights.next() {
                 row = row.weight(weight);

@@ -106,6 +106,12 @@ fn respell(message: &str) -> String {
     bmtrain::__Keywords::respell(message)
 }
 
+/// Each keyword with its help, as JSON.
+#[pyfunction]
+fn keywords() -> String {
+    bmtrain::__Keywords::help().to_string()
+}
+
 /// The table of losses, as JSON.
 #[pyfunction]
 fn losses() -> String {
@@ -121,6 +127,7 @@ fn run_command(py: Python, arguments: Vec<OsString>) -> u8 {
 mod native {
     #[pymodule_export]
     use super::{
-        Model, convert, cross_validate, evaluate, fit, host_bytes, losses, path, respell, run_command, score,
+        Model, convert, cross_validate, evaluate, fit, host_bytes, keywords, losses, path, respell,
+        run_command, score,
     };
 }

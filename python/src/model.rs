@@ -42,10 +42,13 @@ impl Model {
         (indices.collect(), weights.collect())
     }
 
-    fn feature_names(&self) -> Vec<(u32, String)> {
-        let name = |column: &str, category: Option<&str>| {
-            category.map_or_else(|| column.into(), |category| format!("{column}={category}"))
-        };
-        self.0.feature_names().map(|(index, column, category)| (index, name(column, category))).collect()
+    /// Unlike a description, it counts the mean of any absorbed effects.
+    fn intercepts(&self) -> Option<Vec<f64>> {
+        self.0.intercepts().map(<[f64]>::to_vec)
+    }
+
+    /// Each feature's index, column and category.
+    fn feature_names(&self) -> Vec<(u32, &str, Option<&str>)> {
+        self.0.feature_names().collect()
     }
 }

@@ -105,3 +105,9 @@ def test_the_examples_in_the_manual_run(page, fixtures, tmp_path):
     (tmp_path / "fixtures").symlink_to(fixtures)
     assert examples
     run("\n".join(examples), tmp_path)
+
+
+def test_a_build_without_mpi_says_how_to_get_it():
+    command = [Path(sys.executable).with_name("bmtrain"), "fit", "data", "--mpi"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 2 and "--features mpi" in done.stderr and "libopenmpi-dev" in done.stderr

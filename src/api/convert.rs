@@ -59,5 +59,8 @@ pub(crate) fn convert_to(
     conversion: &Conversion,
     resources: &Resources,
 ) -> Result<Written> {
-    store::convert(input, conversion, out, name, &Workspace::new(resources)?)
+    // The loss is not known yet.
+    let mut conversion = conversion.clone();
+    conversion.reading.keeps_qid = true;
+    store::convert(input, &conversion, out, name, &Workspace::new(resources)?)
 }

@@ -3,10 +3,11 @@
 //! | Implement | Give it with |
 //! |---|---|
 //! | [`CustomLoss`] | [`Problem::set_loss`](crate::Problem::set_loss) |
+//! | [`SampleLoss`], on all the rows of a query | [`Problem::set_sample_loss`](crate::Problem::set_sample_loss) |
 //! | [`CustomPenalty`] | [`Problem::set_penalty`](crate::Problem::set_penalty) |
 //! | [`BlockSolver`] | [`Settings::set_block_solver`](crate::Settings::set_block_solver) |
 //!
-//! The model is an ordinary one, which is saved, loaded and scored without your code. `examples/` has a loss and a solver.
+//! The model is an ordinary one, which is saved, loaded and scored without your code. `examples/` has two losses and a solver.
 //!
 //! ```
 //! use bmtrain::custom::{CustomPenalty, check_penalty};
@@ -39,5 +40,7 @@
 //! # Ok::<(), bmtrain::Error>(())
 //! ```
 
-pub use crate::problem::{CustomLoss, CustomPenalty, check_loss, check_penalty};
+pub use crate::problem::{
+    CustomLoss, CustomPenalty, SampleLoss, check_loss, check_penalty, check_sample_loss,
+};
 pub use crate::run::{Block, BlockSolver};

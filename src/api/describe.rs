@@ -10,8 +10,9 @@ use serde_json::{Map, Value, json};
 use crate::certify::relative_gap;
 use crate::encode::Schema;
 use crate::error::{Error, Result};
+use crate::matrix::RowKeys;
 use crate::model::Model;
-use crate::problem::Penalty;
+use crate::problem::{Penalty, Ties};
 use crate::runtime::{Resources, Workspace};
 use crate::source::{Class, LabelKind, Source};
 use crate::store::{Container, FileKind, Store};
@@ -114,6 +115,7 @@ fn store_facts(store: &Store) -> Facts {
         ("row_weights", json!(store.shape().weighted)),
         ("offsets", json!(store.shape().extras.has_offset)),
         ("folds", json!(store.shape().extras.has_fold)),
+        ("queries", json!(store.shape().extras.keys.sample == RowKeys::QUERY)),
         (
             "clusters",
             json!(store.schema.as_ref().map(|schema| schema.cluster_columns()).filter(|own| !own.is_empty())),
@@ -158,6 +160,9 @@ fn model_facts(model: &Model) -> Facts {
     ]);
     let Some(training) = about.training else { return facts };
     facts.extend(about.loss.parameter().map(|(_, value)| ("loss_parameter", json!(value))));
+    facts.extend(
+        about.loss.ties().map(|ties| ("ties", json!(if ties == Ties::Efron { "efron" } else { "breslow" }))),
+    );
     facts.push(("penalty", json!(training.penalty.name())));
     if let Penalty::ElasticNet(ratio) = training.penalty {
         facts.push(("l1_ratio", json!(ratio)));

@@ -92,7 +92,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, saved: Option<SavedSum
         )?;
         task.columns.mark_filled();
         mu.unite(task.peers())?;
-        progress.offer_model(&model, meter.finish())?;
+        progress.offer_model(&model, meter.finish()?)?;
         progress.offer_bound(task.certifier().dual_bound(&mu)?);
         model[features] -= step * mu[features];
         model[..features]

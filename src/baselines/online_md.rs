@@ -88,7 +88,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
             },
         )?;
         task.columns.mark_filled();
-        progress.offer_model(&model, meter.finish())?;
+        progress.offer_model(&model, meter.finish()?)?;
         learner.write_model(&mut model);
         progress.end_pass(task.settings.solver)
     })

@@ -136,7 +136,7 @@ impl<'a> Scheme<'a> {
         self.tau = task.peers().largest(self.tau);
         self.partner.fill(0.0);
         self.block_mu.fill(0.0);
-        progress.offer_model(model, meter.finish())?;
+        progress.offer_model(model, meter.finish()?)?;
         progress.offer_zero_bound();
         progress.end_pass(task.settings.solver)
     }
@@ -219,7 +219,7 @@ impl<'a> Scheme<'a> {
         )?;
         task.columns.mark_filled();
         self.mu.unite(task.peers())?;
-        Ok((meter.finish(), task.peers().total(dual_size)))
+        Ok((meter.finish()?, task.peers().total(dual_size)))
     }
 }
 

@@ -97,7 +97,7 @@ pub(crate) fn solve(task: &Task, progress: &mut Progress, _: Option<SavedSums>) 
         let residual = if excess == 0.0 { 0.0 } else { excess / relaxed.max(floor) };
         let residual = Some(if knows_mu { residual } else { 1.0 });
         progress.extras = Extras { relaxed_objective: Some(relaxed), residual, ..Extras::default() };
-        progress.replace_model(&mean, meter.finish())?;
+        progress.replace_model(&mean, meter.finish()?)?;
         progress.end_pass(task.settings.solver)
     })
 }

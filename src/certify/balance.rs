@@ -7,7 +7,7 @@ use twofloat::TwoFloat;
 
 use super::Certifier;
 use super::compensated::CompensatedSum;
-use super::duals::{DualTile, TILE_ADDITIONS};
+use super::duals::{DualTile, TILE_ROUNDING};
 use crate::error::Result;
 use crate::matrix::vectorized;
 use crate::problem::{Objective, OutputKind};
@@ -90,7 +90,9 @@ impl Balance {
 
         let mut balance = Self {
             factors: vec![[1.0; 2]; objective.outputs],
-            rounding: (2 * peers.ranks() + TILE_ADDITIONS + 6) as f64 * f64::EPSILON,
+            rounding: (2 * peers.ranks() + 6) as f64 * f64::EPSILON
+                + TILE_ROUNDING
+                + certifier.samples().map_or(0.0, |(samples, state)| samples.rounding(state)),
             outputs: Vec::new(),
             is_joint: objective.is_joint(),
         };
@@ -100,7 +102,8 @@ impl Balance {
         for (factors, sides) in balance.factors.iter_mut().zip(sides) {
             let [size, squares, defects, moment] = std::array::from_fn(|sum| sides[0][sum] + sides[1][sum]);
             let (heavier, mut moved) = (usize::from(sides[1][0] > sides[0][0]), certifier.length_of(defects));
-            if objective.intercept && !balance.is_joint && size != 0.0 {
+            // The tangents of a loss that no shift changes sum to zero by themselves.
+            if objective.intercept && !balance.is_joint && objective.samples.is_none() && size != 0.0 {
                 factors[heavier] = sides[1 - heavier][0] / sides[heavier][0];
                 moved += (1.0 - factors[heavier]) * certifier.length_of(sides[heavier][1]);
             }

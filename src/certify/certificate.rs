@@ -172,6 +172,9 @@ impl<'a> Certificate<'a> {
                 );
             }
         }
+        if self.certifier.samples().is_some_and(|(samples, state)| !samples.is_proof(state)) {
+            bounds.fill(0.0);
+        }
         let bound =
             (bounds.iter().sum::<f64>() * (1.0 - bounds.len() as f64 * f64::EPSILON) - excess).max(0.0);
         // Processors may round a singular value differently, and all ranks must get one number.
@@ -194,6 +197,16 @@ impl<'a> Certificate<'a> {
         let (balance, last) = (&self.balance, factors.len() - 1);
         if factors.iter().all(|&factor| factor == 0.0) {
             return Ok(vec![[0.0; 2]; factors.len()]);
+        }
+        if let Some((_, state)) = self.certifier.samples() {
+            // No loss is negative, so shrunk dual variables have the minorant that is shrunk alike.
+            let (mut sum, mut size) = (CompensatedSum::default(), 0.0);
+            state.minorants.for_each_entry(|_, own| {
+                sum.add(own[0]);
+                size += own[0].abs();
+            })?;
+            let sums = self.certifier.peers().totals([sum.get(), self.conjugate_rounding() * size]);
+            return Ok(vec![sums.map(|sum| factors[0] * sum)]);
         }
         let empty = (CompensatedSum::default(), 0.0);
         let lanes = self.certifier.sum_tiles(vec![empty; factors.len()], |sums, tile| {
@@ -267,8 +280,7 @@ mod tests {
         let matrix = rows.iter().map(|&(x, label)| (label, [(0, x)].into_iter()));
         let store = convert_matrix(matrix, &Conversion::default(), &Workspace::for_tests(16 << 20)).unwrap();
         let objective = Objective::new(&Problem::new(loss, penalty), loss, &store).unwrap();
-        let (columns, norms) =
-            (RowColumns::new(&store, objective.outputs).unwrap(), store.column_norms().unwrap());
+        let (columns, norms) = (RowColumns::new(&store, &objective).unwrap(), store.column_norms().unwrap());
         let certifier = Certifier {
             store: &store,
             objective: &objective,

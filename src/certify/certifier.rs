@@ -1,6 +1,6 @@
 //! One problem on one store, as the certifier sees it.
 
-use crate::problem::{Objective, RowColumns};
+use crate::problem::{Objective, RowColumns, SampleState, Samples};
 use crate::runtime::Peers;
 use crate::store::{NormBound, Store};
 
@@ -21,6 +21,11 @@ pub(crate) struct Certifier<'a> {
 impl<'a> Certifier<'a> {
     pub(super) fn peers(&self) -> &'a Peers {
         &self.store.workspace.peers
+    }
+
+    /// Where a sample is several rows.
+    pub fn samples(&self) -> Option<(&'a Samples, &'a SampleState)> {
+        self.objective.samples.as_deref().zip(self.columns.samples.as_ref())
     }
 
     pub(super) fn cells(&self) -> usize {

@@ -52,17 +52,19 @@ impl SparseModel {
 pub(crate) struct MeasuredModel {
     model: SparseModel,
     loss: f64,
+    /// Under Cox's loss, that of the slopes which came with it.
+    minorant: Option<f64>,
 }
 
 impl MeasuredModel {
     /// Fills `scores`, which are as long as the set's columns, and sums the losses of the rows of `view` at those.
-    /// `labels` are all of those rows', and `ones` is a 1 for each.
+    /// `labels` are all of those rows', and `ones` is a 1 for each. Under Cox's loss it fills `slopes` too.
     pub fn new(
         model: SparseModel,
         (set, ones): (&ColumnSet, &[f64]),
         (view, labels): (&Store, &[f64]),
         objective: &Objective,
-        scores: &mut [f64],
+        (scores, slopes): (&mut [f64], &mut [f64]),
     ) -> Result<Self> {
         let mut loss = TwoFloat::default();
         scores.fill(model.intercept);
@@ -71,6 +73,14 @@ impl MeasuredModel {
                 Ok(place) => set.add_to(place, weight, ones, scores),
                 Err(_) => loss = f64::INFINITY.into(),
             }
+        }
+        if let Some(sets) = objective.risk_sets() {
+            let loss = loss.hi() + sets.differentiate(scores, |row, [_, slope, _]| slopes[row] = slope)?;
+            let along = scores
+                .iter()
+                .zip(&*slopes)
+                .fold(TwoFloat::default(), |sum, (score, slope)| sum + score * slope);
+            return Ok(Self { model, loss, minorant: Some(along.hi() - loss) });
         }
         let (width, mut weights) = (view.shape().label_width, Vec::new());
         for (first, labels) in (0..).step_by(WINDOW).zip(labels.chunks(WINDOW * width)) {
@@ -81,7 +91,11 @@ impl MeasuredModel {
                 loss += objective.loss_at(labels, weights.get(row).copied().unwrap_or(1.0)).value(score);
             }
         }
-        Ok(Self { model, loss: loss.hi() })
+        Ok(Self { model, loss: loss.hi(), minorant: None })
+    }
+
+    pub fn minorant(&self) -> Option<f64> {
+        self.minorant
     }
 
     pub fn model(&self) -> &SparseModel {

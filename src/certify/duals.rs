@@ -6,8 +6,8 @@ use crate::matrix::{TILE_ROWS, add_up, runs, vectorized};
 use crate::problem::{JointLoss, Objective, RowWindow, VectorLoss};
 use crate::runtime::in_lanes;
 
-/// The most additions that a term goes through in the sum of a tile.
-pub(super) const TILE_ADDITIONS: usize = TILE_ROWS / 4 + 2;
+/// The most that rounding changes a term of a tile's sum by, as a share: half an epsilon for each addition.
+pub(super) const TILE_ROUNDING: f64 = TILE_ROWS.ilog2() as f64 * f64::EPSILON / 2.0;
 
 /// One output of a few rows, laid out for SIMD. A row of weight 0 has the slope 0.
 pub(super) struct DualTile {
@@ -37,7 +37,13 @@ impl DualTile {
         for (row, own) in terms[..len].iter_mut().enumerate() {
             *own = term(row);
         }
-        add_up(&terms[..len])
+        // By halves, so that each term goes through few additions.
+        for half in (0..TILE_ROWS.ilog2()).rev().map(|level| 1 << level) {
+            for row in 0..half {
+                terms[row] += terms[row + half];
+            }
+        }
+        terms[0]
     }
 
     /// The sum of the conjugates, and that of their [sizes](weighted_conjugate).
@@ -63,7 +69,7 @@ impl DualTile {
                 // No loss is negative, so no conjugate is above 0 at the slope 0.
                 (values[row], sizes[row]) = if self.slopes[row] == 0.0 { (0.0, 0.0) } else { (value, size) };
             }
-            (add_up(&values[..self.len]), add_up(&sizes[..self.len]))
+            (self.sum(|row| values[row]), add_up(&sizes[..self.len]))
         })
     }
 

@@ -199,7 +199,7 @@ impl Certifier<'_> {
             moved: effects.levels.len() as f64 * largest
                 + centres.map(|((factor, centre), weight)| (weight * factor * centre).abs()).sum::<f64>(),
         };
-        let (form, known) = (objective.gram_form(store), effects.within.get());
+        let (form, known) = (objective.gram_form(store), effects.kept.get().map(|kept| &kept.1));
         let start = || {
             let gram = Vec::from_iter(known.is_none().then(|| Gram::new(&form, budget)).transpose()?);
             Ok(Sums { gram, mu: Buffer::zeroed(budget, features + 1, PURPOSE)?, totals: Totals::default() })

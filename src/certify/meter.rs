@@ -3,8 +3,9 @@
 use std::sync::Mutex;
 
 use super::{Certifier, Primal};
+use crate::error::{Error, Result};
 use crate::matrix::add_up;
-use crate::problem::VectorLoss;
+use crate::problem::{SampleState, Samples, VectorLoss};
 use crate::runtime::lock;
 use crate::store::Segment;
 
@@ -13,6 +14,8 @@ pub(crate) struct Meter<'a> {
     model: &'a [f64],
     /// Kept apart, so that their sum does not depend on timing, and no row can be left out or counted twice.
     parts: Mutex<Vec<Part>>,
+    /// Of saving scores.
+    fault: Mutex<Option<Error>>,
 }
 
 struct Part {
@@ -23,13 +26,46 @@ struct Part {
 
 impl<'a> Certifier<'a> {
     pub fn meter(&self, model: &'a [f64]) -> Meter<'a> {
-        Meter { certifier: *self, model, parts: Mutex::default() }
+        Meter { certifier: *self, model, parts: Mutex::default(), fault: Mutex::default() }
     }
 }
 
 impl Meter<'_> {
     pub fn add(&self, segment: &Segment) {
-        self.note(segment, self.certifier.objective.loss_of(self.model, segment.rows));
+        let Certifier { objective, columns, .. } = self.certifier;
+        let Some(state) = columns.samples.as_ref().filter(|_| objective.risk_sets().is_some()) else {
+            return self.note(segment, objective.loss_of(self.model, segment.rows));
+        };
+        // Cox's loss is known only once all scores are.
+        if let Err(error) = state.scores.write(segment.first_row, &self.scores_of(segment)) {
+            *lock(&self.fault) = Some(error);
+        }
+        self.note(segment, 0.0);
+    }
+
+    fn scores_of(&self, segment: &Segment) -> Vec<f64> {
+        let mut scores = vec![0.0; segment.rows.len()];
+        segment.rows.score_from(0, self.model, &mut scores);
+        scores
+    }
+
+    /// Where a sample is several rows. The tangents become the dual variables, and the scores are returned.
+    pub fn add_tangents(
+        &self,
+        (samples, state): (&Samples, &SampleState),
+        segment: &mut Segment,
+    ) -> Result<Vec<f64>> {
+        let mut scores = Vec::new();
+        match samples {
+            Samples::Queries(_) => scores = self.scores_of(segment),
+            Samples::RiskSets(_) => {
+                state.scores.read_window(segment.first_row, segment.rows.len(), &mut scores)?
+            }
+        }
+        let loss = samples.take_tangents(state, (segment.rows, segment.first_row), &scores, segment.duals)?;
+        self.note(segment, loss);
+        self.certifier.columns.note_labels(std::slice::from_ref(segment))?;
+        Ok(scores)
     }
 
     /// The same, and hands `visit` each row's place, its loss and its scores.
@@ -60,12 +96,22 @@ impl Meter<'_> {
     }
 
     /// The objective at the model, over all ranks. It is infinite unless every row was shown exactly once.
-    pub fn finish(self) -> Primal {
-        let mut parts = std::mem::take(&mut *lock(&self.parts));
+    pub fn finish(self) -> Result<Primal> {
+        lock(&self.fault).take().map_or(Ok(()), Err)?;
+        let (certifier, mut parts) = (self.certifier, std::mem::take(&mut *lock(&self.parts)));
         parts.sort_unstable_by_key(|part| part.first_row);
         let end = parts.iter().try_fold(0, |next, part| (part.first_row == next).then_some(next + part.rows));
-        let is_whole = end == Some(self.certifier.store.rows());
-        let loss = if is_whole { parts.iter().map(|part| part.loss).sum() } else { f64::INFINITY };
-        self.certifier.primal(self.model, self.certifier.peers().total(loss))
+        let is_whole = end == Some(certifier.store.rows());
+        let mut loss = certifier.peers().total(if is_whole {
+            parts.iter().map(|part| part.loss).sum()
+        } else {
+            f64::INFINITY
+        });
+        if let Some((sets, state)) = certifier.objective.risk_sets().zip(certifier.columns.samples.as_ref())
+            && loss.is_finite()
+        {
+            loss = state.measure(sets)?;
+        }
+        Ok(certifier.primal(self.model, loss))
     }
 }

@@ -1,7 +1,8 @@
 //! The certifier's own reads of the data.
 
-use super::{Certifier, MuSum, Primal};
+use super::{Certifier, Meter, MuSum, Primal};
 use crate::error::Result;
+use crate::problem::SampleState;
 use crate::store::{Duals, Segment};
 
 impl Certifier<'_> {
@@ -15,7 +16,7 @@ impl Certifier<'_> {
                 Ok(())
             },
         )?;
-        Ok(meter.finish())
+        meter.finish()
     }
 
     /// `mu` for the saved dual variables.
@@ -24,17 +25,29 @@ impl Certifier<'_> {
     }
 
     /// The same, with the objective at `model`.
+    /// Under Cox's loss only tangents prove anything, so it takes those.
     pub fn sum_and_measure(&self, model: &[f64]) -> Result<(MuSum, Primal)> {
+        if self.objective.risk_sets().is_some() {
+            return self.take_slopes(model);
+        }
         let meter = self.meter(model);
         let sums = self.sum_mu(Duals::Read(&self.columns.duals), |segment| {
             meter.add(segment);
             Ok(())
         })?;
-        Ok((sums, meter.finish()))
+        Ok((sums, meter.finish()?))
     }
 
     /// The same, after setting the dual variables to the slopes of the losses under `model`.
     pub fn take_slopes(&self, model: &[f64]) -> Result<(MuSum, Primal)> {
+        if let Some(samples) = self.samples() {
+            let measured = self.objective.risk_sets().map(|_| self.measure(model)).transpose()?;
+            return self.take_tangents(model, measured, |meter| {
+                self.sum_mu(Duals::Update(&self.columns.duals), |segment| {
+                    meter.add_tangents(samples, segment).map(drop)
+                })
+            });
+        }
         let meter = self.meter(model);
         let sums = self.sum_mu(Duals::Update(&self.columns.duals), |segment| {
             let mut curvatures = vec![0.0; self.objective.outputs];
@@ -45,7 +58,21 @@ impl Certifier<'_> {
             self.columns.note_labels(std::slice::from_ref(segment))
         })?;
         self.columns.mark_filled();
-        Ok((sums, meter.finish()))
+        Ok((sums, meter.finish()?))
+    }
+
+    /// Has `pass` [add the tangents](Meter::add_tangents) at `model`. Cox's loss must have been `measured` there first.
+    pub fn take_tangents<T>(
+        &self,
+        model: &[f64],
+        measured: Option<Primal>,
+        pass: impl FnOnce(&Meter) -> Result<T>,
+    ) -> Result<(T, Primal)> {
+        let meter = self.meter(model);
+        let sums = pass(&meter)?;
+        self.columns.mark_filled();
+        self.columns.samples.iter().for_each(SampleState::note_tangents);
+        Ok((sums, measured.map_or_else(|| meter.finish(), Ok)?))
     }
 
     /// `prepare` may change a segment's dual variables first.

@@ -106,6 +106,10 @@ impl Certifier<'_> {
                 f64::INFINITY
             };
         }
+        if objective.samples.is_some() {
+            // Each built-in one has a gradient whose square is at most this times twice the loss.
+            smoothness = 4.0 * self.all_rows;
+        }
         // The factors of 2 cover a joint loss, whose slope and curvature are spread over two scores.
         let by_slope = 2.0 * steepest * (self.all_rows * objective.mean_weight).sqrt() * error;
         let by_curvature = 2.0 * (smoothness * loss).sqrt() * error + smoothness * error * error;

@@ -44,7 +44,7 @@ Usage: bmtrain fit [OPTIONS] <DATA>...
       --lambda <X>        Its weight; bmtrain cv chooses one [default: 1]
       --standardize       Penalise features as if they had one scale
       --label <COLUMNS>   A table's column to predict [default: the first]
-      --ignore <COLUMNS>  Columns to leave out
+      --formula <TEXT>    Or that and its terms, as in R: 'y ~ log(x) + town'
       --tol <X>           Stop within this share of the optimum [default: 1e-3]
       --test <DATA>       Measure the model on these rows
       --report <FILE>     Write the summary as JSON

@@ -56,8 +56,13 @@ impl ResourceFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Reading data")]
 pub(super) struct ConversionFlags {
-    /// For a table, what to predict and from which terms, such as 'log(price) ~ bs(age, df=4) + town'
-    #[arg(long, value_name = "FORMULA", allow_hyphen_values = true)]
+    /// What to predict and from which terms, such as 'log(price) ~ bs(age, df=4) + town'
+    #[arg(
+        long,
+        help_heading = "Tables (CSV, Parquet, Arrow)",
+        value_name = "FORMULA",
+        allow_hyphen_values = true
+    )]
     formula: Option<String>,
 
     /// How feature values are stored [default: f32]
@@ -99,6 +104,9 @@ pub(super) struct ConversionFlags {
     /// One or two columns whose rows of one value are a cluster, for --standard-errors cluster
     #[arg(long, value_name = "A[,B]", value_delimiter = ',')]
     cluster: Vec<String>,
+    /// A column whose rows of one value are ranked against each other, for --loss pairwise and listwise
+    #[arg(long, value_name = "COLUMN")]
+    query: Option<String>,
     /// Rows have sets of labels, such as 1,3 [default: detected in LIBSVM text]
     #[arg(long)]
     multi_label: bool,
@@ -153,6 +161,7 @@ impl ConversionFlags {
                 fold_column: self.fold_column.clone(),
                 time_column: self.time_column.clone(),
                 clusters: self.cluster.clone(),
+                query: self.query.clone(),
                 formula: self.formula.clone(),
                 multi_label: self.multi_label,
                 products: self.interact.clone(),
@@ -174,10 +183,11 @@ impl ConversionFlags {
         ReadOptions { labels: Vec::new(), ignore: Vec::new(), categorical: Vec::new(), ..self.text.options() }
     }
 
-    /// The loss says whether a person's label of 0 is a value.
+    /// The loss says whether a person's label of 0 is a value, and whether queries matter.
     pub fn conversion_for(&self, loss: Option<Loss>) -> Conversion {
         let mut conversion = self.conversion();
         conversion.reading.labels_are_amounts = loss.is_some_and(|loss| !loss.classifies());
+        conversion.reading.keeps_qid = loss.is_some_and(Loss::takes_queries);
         conversion
     }
 

@@ -12,6 +12,7 @@ use super::grid_flags::PlanFlags;
 use super::method_flags::MethodFlags;
 use super::spelling::as_keywords;
 use crate::error::{Error, Result};
+use crate::matrix::RowKeys;
 use crate::memory::{Budget, MIB, default_limit};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::run::Settings;
@@ -76,6 +77,24 @@ impl Keywords {
         as_keywords(message, &Self::command())
     }
 
+    /// Each keyword with its help.
+    pub fn help() -> Value {
+        let command = super::in_order_of_need(Self::command());
+        let describe = |flag: &clap::Arg| {
+            let choices: Vec<_> =
+                flag.get_possible_values().iter().map(|own| format!("{:?}", own.get_name())).collect();
+            let mut help = as_keywords(&flag.get_help()?.to_string(), &command);
+            if flag.get_action().takes_values() && !choices.is_empty() {
+                help += &format!(" [one of {}]", choices.join(", "));
+            }
+            help.extend(
+                flag.get_default_values().iter().map(|own| format!(" [default: {}]", own.to_string_lossy())),
+            );
+            Some((flag.get_long()?.replace('-', "_"), help))
+        };
+        command.get_arguments().filter_map(describe).collect()
+    }
+
     /// What each loss predicts, its link, and the keyword of its parameter.
     pub fn losses() -> Value {
         let describe = |loss: Loss| {
@@ -133,12 +152,19 @@ impl Keywords {
         let (mut conversion, mut resources) = (self.conversion(), resources.clone());
         conversion.reading.labels_are_amounts =
             problem.loss.map(Loss::classifies).or(self.classifies) == Some(false);
+        conversion.reading.keeps_qid = problem.loss.is_some_and(Loss::takes_queries);
         if let Some(tol) = self.usual_tol {
             settings = settings.with_usual_tol(tol);
         }
         self.checkpoint.prepare(&problem, &mut conversion, &mut settings, &mut resources)?;
         let data = Dataset::read(input, &conversion, &resources)?;
-        let usual = if data.store.has_exposure() { Loss::Poisson } else { Loss::Squared };
+        let usual = if data.store.shape().extras.keys.sample == RowKeys::SURVIVAL {
+            Loss::Cox
+        } else if data.store.has_exposure() {
+            Loss::Poisson
+        } else {
+            Loss::Squared
+        };
         problem.loss = problem
             .loss
             .or(self.classifies.map(|classifies| if classifies { Loss::SquaredHinge } else { usual }));

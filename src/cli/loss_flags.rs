@@ -13,10 +13,11 @@ pub(super) struct LossFlags {
     name: Option<String>,
     /// By their flags.
     given: Vec<(&'static str, f64)>,
+    ties: Option<String>,
 }
 
 fn losses() -> impl Iterator<Item = Loss> {
-    Loss::all(|parameter| parameter.default)
+    Loss::all(|parameter| parameter.default).filter(|&loss| loss != Loss::CoxBreslow)
 }
 
 fn parameters() -> Vec<Parameter> {
@@ -31,7 +32,16 @@ impl LossFlags {
         let value = |parameter: Parameter| {
             self.given.iter().find(|own| own.0 == parameter.flag).map_or(parameter.default, |own| own.1)
         };
-        let loss = Loss::all(value).find(|loss| Some(loss.name()) == self.name.as_deref());
+        let loss = match (
+            Loss::all(value).find(|loss| Some(loss.name()) == self.name.as_deref()),
+            self.ties.as_deref(),
+        ) {
+            (loss, None) => loss,
+            (None | Some(Loss::Cox), Some(ties)) => {
+                Some(if ties == "breslow" { Loss::CoxBreslow } else { Loss::Cox })
+            }
+            _ => return Err(Error::usage("--ties needs --loss cox")),
+        };
         let takes = |loss: Loss, flag: &str| loss.parameter().is_some_and(|own| own.0.flag == flag);
         let Some((flag, _)) = self.given.iter().find(|own| !loss.is_some_and(|loss| takes(loss, own.0)))
         else {
@@ -55,6 +65,14 @@ impl Args for LossFlags {
         command
             .arg(Arg::new("loss").long("loss").value_name("LOSS").value_parser(names).help(HELP))
             .args(parameters)
+            .arg(
+                Arg::new("ties")
+                    .long("ties")
+                    .value_name("RULE")
+                    .value_parser(["efron", "breslow"])
+                    .help("How cox takes events at one time [default: efron]")
+                    .display_order(500),
+            )
     }
 
     fn augment_args_for_update(command: Command) -> Command {
@@ -65,7 +83,11 @@ impl Args for LossFlags {
 impl FromArgMatches for LossFlags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let given = parameters().into_iter().filter_map(|own| Some((own.flag, *matches.get_one(own.flag)?)));
-        Ok(Self { name: matches.get_one("loss").cloned(), given: given.collect() })
+        Ok(Self {
+            name: matches.get_one("loss").cloned(),
+            given: given.collect(),
+            ties: matches.get_one("ties").cloned(),
+        })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {

@@ -15,7 +15,7 @@ use crate::runtime::Observer;
 #[derive(Args)]
 pub(super) struct MethodFlags {
     /// With --lambda 0, estimate each weight's standard error: as the loss's own variance has it, by the sandwich, or by that over the clusters of --cluster
-    #[arg(long, value_name = "model|robust|cluster", hide_possible_values = true, value_parser = choice([("model", StandardErrors::Model), ("robust", StandardErrors::Robust), ("cluster", StandardErrors::Cluster)]))]
+    #[arg(long, help_heading = super::problem_flags::HEADING, value_name = "model|robust|cluster", hide_possible_values = true, value_parser = choice([("model", StandardErrors::Model), ("robust", StandardErrors::Robust), ("cluster", StandardErrors::Cluster)]))]
     standard_errors: Option<StandardErrors>,
     /// The method, by a name from docs/solvers.md [default: da-bcd, the one to use; with noise, constrained-admm]
     #[arg(long, value_name = "NAME", help_heading = TUNING, hide_short_help = true, hide_possible_values = true, value_parser = solver_names())]

@@ -76,7 +76,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Fit(Box<fit::Fit>),
-    Convert(convert::Convert),
+    Convert(Box<convert::Convert>),
     Predict(predict::Predict),
     Eval(eval::Eval),
     Export(export::Export),
@@ -124,6 +124,7 @@ fn run_program(arguments: Vec<OsString>, host_bytes: usize) -> u8 {
     hush_guarded_panics();
     let is_brief = arguments.iter().any(|argument| argument == "-h");
     let parser = Cli::command()
+        .mut_subcommands(in_order_of_need)
         .mut_subcommand("fit", |fit| if is_brief { fit.override_help(fit::BRIEF_HELP) } else { fit });
     let cli = parser.try_get_matches_from(arguments).and_then(|matches| Cli::from_arg_matches(&matches));
     let cli = cli.unwrap_or_else(|error| with_better_tip(error).exit());
@@ -139,11 +140,25 @@ fn run_program(arguments: Vec<OsString>, host_bytes: usize) -> u8 {
     exit as u8
 }
 
-/// clap's own tips mislead those who type LIBLINEAR's flags, or `--mpi` where it does not belong.
+/// Puts the headings of the help in order. clap prints them as their flags come, and moves a changed flag to the end.
+fn in_order_of_need(command: clap::Command) -> clap::Command {
+    const HEADINGS: [&str; 9] =
+        ["Problem", "Lambdas", "Resources", "Tables", "Reading", "Solving", "Single", "Robust", "The papers"];
+    let rank = |flag: &clap::Arg| {
+        HEADINGS.iter().position(|start| flag.get_help_heading().is_some_and(|own| own.starts_with(start)))
+    };
+    let mut flags: Vec<_> =
+        command.get_arguments().filter_map(|flag| Some((rank(flag)?, flag.get_id().clone()))).collect();
+    flags.sort_by_key(|flag| flag.0);
+    flags.into_iter().fold(command, |command, (_, id)| command.mut_arg(id, |flag| flag))
+}
+
+/// clap's own tips mislead those who type LIBLINEAR's flags, `--mpi` where it does not belong, or a file for `--output`.
 fn with_better_tip(mut error: clap::Error) -> clap::Error {
     let tip = match error.get(ContextKind::InvalidArg).map(ToString::to_string).as_deref() {
         Some("-c") => "LIBLINEAR's -c is -C here",
         Some("-s" | "-B" | "-w" | "-v" | "-e" | "-p") => "docs/liblinear.md maps LIBLINEAR's flags to these",
+        Some("--output <WHAT>") => "to write the predictions to a file, give -o FILE",
         Some("--mpi") => "fit, convert, path, cv, predict and eval take --mpi",
         _ => return error,
     };

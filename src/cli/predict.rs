@@ -40,7 +40,7 @@ pub(super) struct Predict {
     #[arg(required = true)]
     data: Vec<PathBuf>,
 
-    /// What to print
+    /// What to print; -o says where
     #[arg(long, value_name = "WHAT", default_value = "label")]
     output: Prediction,
 

@@ -12,7 +12,7 @@ use crate::memory::Reservation;
 use crate::problem::{ClassWeights, Loss, Penalty, Problem, Targets, announce};
 use crate::store::Store;
 
-const HEADING: &str = "Problem: minimise the sum of the losses + lambda * penalty";
+pub(super) const HEADING: &str = "Problem: minimise the sum of the losses + lambda * penalty";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum PenaltyName {

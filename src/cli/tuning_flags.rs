@@ -7,7 +7,7 @@ use crate::problem::{Penalty, Problem};
 use crate::run::{Polish, Settings, Solver};
 use crate::runtime::Observer;
 
-pub(super) const TUNING: &str = "Tuning a solver";
+pub(super) const TUNING: &str = "The papers' solvers (see docs/solvers.md)";
 
 #[derive(Args)]
 #[command(next_help_heading = TUNING)]

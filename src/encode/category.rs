@@ -120,6 +120,10 @@ pub(super) fn padding(name: &[u8]) -> usize {
 }
 
 fn spell_number(number: f64, name: &mut String) {
+    // Ids are whole numbers, whose digits take a tenth of the time.
+    if number.abs() < 1e15 && number as i64 as f64 == number {
+        return name.push_str(itoa::Buffer::new().format(number as i64));
+    }
     // A fraction that came as an f32 is spelled with the digits that it was written with.
     let is_narrow = number.fract() != 0.0 && f64::from(number as f32) == number;
     let _ = if is_narrow { write!(name, "{}", number as f32) } else { write!(name, "{}", number + 0.0) };

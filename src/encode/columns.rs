@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::schema::{Role, Schema};
+use super::schema::Schema;
+use super::table_column::Role;
 use crate::formula::nearest;
 use crate::source::{Header, ReadOptions, quoted};
 

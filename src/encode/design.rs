@@ -4,7 +4,8 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::columns::{find, find_all, find_pair, has_no_label};
-use super::schema::{Design, Reading, Role, Schema, Source, TableColumn};
+use super::schema::{Design, Reading, Schema};
+use super::table_column::{Role, Source, TableColumn};
 use crate::formula::{Formula, Operand, Recipe, Variable};
 use crate::source::{Header, MAX_CLASSES, ReadOptions, quoted};
 
@@ -64,6 +65,7 @@ impl Schema {
         let time = options.time_column.as_ref().map(|name| find(names, name)).transpose()?;
         let clusters =
             options.clusters.iter().map(|name| find(names, name)).collect::<Result<Vec<_>, _>>()?;
+        let query = options.query.as_ref().map(|name| find(names, name)).transpose()?;
         if clusters.len() > 2 || clusters.windows(2).any(|pair| pair[0] == pair[1]) {
             return Err("--cluster takes one column, or two different ones".into());
         }
@@ -74,6 +76,7 @@ impl Schema {
                 || special.contains_key(&place)
                 || time == Some(place)
                 || clusters.contains(&place)
+                || query == Some(place)
         })?;
         if labels.iter().any(|place| special.contains_key(place)) {
             return Err(
@@ -84,15 +87,19 @@ impl Schema {
             return Err(format!("--label takes up to {MAX_CLASSES} columns, and one with --multi-label"));
         }
 
-        if !formula.absorbed.is_empty() && options.hash_bits.is_some() && !options.is_sizing {
+        if query.is_some() && formula.duration.is_some() {
+            return Err("--query cannot go with Surv; give strata() in the formula".into());
+        } else if !formula.absorbed.is_empty() && options.hash_bits.is_some() && !options.is_sizing {
             return Err(
                 "absorbed levels each need a weight of their own, so --hash-bits cannot go with them".into(),
             );
         }
         let factors: BTreeSet<usize> =
             formula.terms.iter().chain(&formula.absorbed).flatten().copied().collect();
-        let (mut bare, mut inputs) =
-            (HashSet::new(), HashSet::<usize>::from_iter(time.into_iter().chain(clusters.iter().copied())));
+        let (mut bare, mut inputs) = (
+            HashSet::new(),
+            HashSet::<usize>::from_iter(time.into_iter().chain(query).chain(clusters.iter().copied())),
+        );
         for variable in factors.iter().chain(&formula.offsets).map(|&variable| &formula.variables[variable]) {
             let is_bare =
                 matches!((&variable.operand, &variable.recipe), (Operand::Column(_), Recipe::Plain));
@@ -106,7 +113,8 @@ impl Schema {
                 if is_bare { &mut bare } else { &mut inputs }.insert(column);
             }
         }
-        inputs.extend(formula.label.iter().flat_map(|&label| formula.variables[label].columns()));
+        let outside = formula.label.iter().chain(&formula.duration).chain(&formula.strata);
+        inputs.extend(outside.flat_map(|&variable| formula.variables[variable].columns()));
 
         let reading = Reading {
             delimiter: header.delimiter,
@@ -154,6 +162,7 @@ impl Schema {
         let first_absorbed =
             schema.design.terms.len() - options.products.len() - schema.design.absorbed as usize;
         schema.design.terms[first_absorbed..].rotate_right(options.products.len());
+        query.into_iter().for_each(|place| schema.add_key(place, Role::Query));
         clusters.into_iter().for_each(|place| schema.add_key(place, Role::Cluster));
         if let Some(place) = time {
             schema.add_column(schema.columns[place].name.clone(), Role::Time, Source::Time(place as u32));
@@ -218,7 +227,15 @@ impl Schema {
 
     /// `factors` are the variables that its terms have.
     fn add_terms(&mut self, formula: Formula, factors: BTreeSet<usize>) -> Result<(), String> {
-        let others = formula.label.iter().map(|&label| (label, Role::Label));
+        for &stratum in &formula.strata {
+            let place = self.add_operand(&formula.variables[stratum].operand, false);
+            self.add_key(place as usize, Role::Stratum);
+        }
+        let others = formula
+            .label
+            .iter()
+            .map(|&label| (label, Role::Label))
+            .chain(formula.duration.map(|own| (own, Role::Lifetime)));
         for (variable, role) in others.chain(formula.offsets.iter().map(|&offset| (offset, Role::Offset))) {
             let (name, text) = match &formula.variables[variable].operand {
                 Operand::Column(_) if role == Role::Label => continue,

@@ -6,7 +6,8 @@ use serde::Deserialize;
 
 use super::Variants;
 use super::category::Edition;
-use super::schema::{Design, Reading, Role, Schema, Source, TableColumn};
+use super::schema::{Design, Reading, Schema};
+use super::table_column::{Role, Source, TableColumn};
 use super::vocabulary::Vocabulary;
 
 #[derive(Deserialize)]

@@ -1,6 +1,7 @@
-//! What a schema knows of absorbed terms, of clusters, and of which features are the levels of one category.
+//! What a schema knows of absorbed terms, of keys, and of which features are the levels of one category.
 
-use super::schema::{Role, Schema, Source, TableColumn};
+use super::schema::Schema;
+use super::table_column::{Role, Source, TableColumn};
 
 impl Schema {
     /// The places of the absorbed terms.
@@ -76,6 +77,10 @@ impl Schema {
 
     pub fn cluster_columns(&self) -> Vec<&str> {
         self.columns.iter().filter(|own| own.role == Role::Cluster).map(|own| &*own.name).collect()
+    }
+
+    pub fn query_column(&self) -> Option<&str> {
+        self.columns.iter().find(|own| own.role == Role::Query).map(|own| &*own.name)
     }
 
     /// Adds a column of codes that stand for the values of one of the table's own, which may have other uses too.

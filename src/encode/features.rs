@@ -9,7 +9,8 @@ use super::lane::{Fault, Lane, NO_FEATURE};
 use super::new_categories::NewCategories;
 use super::plan::Plan;
 use super::recent::Key;
-use super::schema::{RARE, Role, Schema, Source};
+use super::schema::Schema;
+use super::table_column::{RARE, Role, Source};
 use super::unseen::UnseenCounts;
 use super::vocabulary::Vocabulary;
 use crate::matrix::Precision;
@@ -195,6 +196,8 @@ impl Lane {
         self.values[slot * rows..][..rows].fill(1.0);
         let (indices, known) = (&mut self.indices[slot * rows..][..rows], &mut self.known[..]);
         let mut unknown = Unknown { column, new: &mut self.new, unseen: &mut self.findings.unseen };
+        // A panel has the rows of one id together.
+        let mut last = (f64::NAN, NO_FEATURE);
         for &row in self.kept.iter() {
             let remembered = codes.get(row as usize).and_then(|&code| known.get_mut(code as usize));
             if let Some(&mut index @ 1..) = remembered {
@@ -202,6 +205,12 @@ impl Lane {
                 continue;
             }
             let raw = cells.get(row as usize);
+            if let Raw::Number(number) = raw
+                && number == last.0
+            {
+                indices[row as usize] = last.1;
+                continue;
+            }
             let key =
                 if let (Raw::Text(text), None) = (raw, &remembered) { Key::new(slot, text) } else { None };
             if let Some(index) = key.and_then(|key| self.recent.get(key)) {
@@ -251,6 +260,9 @@ impl Lane {
                 found = unknown.find(row, slot * rows + row as usize, &name, vocabulary, buckets)?;
             }
             indices[row as usize] = found.unwrap_or(NO_FEATURE);
+            if let (Raw::Number(number), Some(index)) = (raw, found) {
+                last = (number, index);
+            }
             key.zip(found).into_iter().for_each(|(key, index)| self.recent.set(key, index));
             remembered.into_iter().for_each(|index| *index = indices[row as usize]);
         }

@@ -137,6 +137,7 @@ mod tests {
             mapper
                 .apply(ParsedRow {
                     extras: &[],
+                    keys: &[],
                     line: 1,
                     labels: &[],
                     weight: None,

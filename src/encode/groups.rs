@@ -3,7 +3,6 @@
 //! Commas or tabs part them, or spaces on a line with neither. A feature is an index or a range such
 //! as `4-9`; for a table it is a column, which stands for all its categories, or `column=category`.
 
-use std::collections::HashSet;
 use std::path::Path;
 
 use super::FeatureNames;
@@ -12,9 +11,9 @@ use crate::memory::Reservation;
 use crate::runtime::Workspace;
 use crate::source::Lines;
 
-/// What a group takes in memory; and a member, once read and while the file is read.
+/// What a group takes in memory, and a member.
 const GROUP_BYTES: usize = 64;
-const MEMBER_BYTES: (usize, usize) = (8, 24);
+const MEMBER_BYTES: usize = 8;
 
 /// The indices in each group, and the memory that they take.
 pub(crate) fn read_groups(
@@ -23,8 +22,8 @@ pub(crate) fn read_groups(
     workspace: &Workspace,
 ) -> Result<(Vec<Vec<u32>>, Reservation)> {
     let budget = &workspace.budget;
-    let (mut reading, mut held) = (budget.reserve(0, "the groups")?, budget.reserve(0, "the groups")?);
-    let (mut lines, mut groups, mut seen) = (Lines::open(path, workspace)?, Vec::new(), HashSet::new());
+    let (mut lines, mut groups, mut held) =
+        (Lines::open(path, workspace)?, Vec::new(), budget.reserve(0, "the groups")?);
     let mut read_group = |line: &[u8]| {
         let (line, mut group) = (String::from_utf8_lossy(line), Vec::new());
         let marks: &[char] = if line.contains([',', '\t']) { &[',', '\t'] } else { &[' '] };
@@ -33,15 +32,8 @@ pub(crate) fn read_groups(
             line.split(if is_one_name { &[] } else { marks }).map(str::trim).filter(|word| !word.is_empty())
         {
             for index in names.find(word)? {
-                let bytes = MEMBER_BYTES.0 + if group.is_empty() { GROUP_BYTES } else { 0 };
-                held.grow(bytes)
-                    .and_then(|()| reading.grow(MEMBER_BYTES.1))
-                    .map_err(|_| "the groups are too large for --mem-limit")?;
-                if !seen.insert(index) {
-                    return Err(format!(
-                        "'{word}' is in a group already; a line lists the features of one group, and groups may not overlap"
-                    ));
-                }
+                let bytes = MEMBER_BYTES + if group.is_empty() { GROUP_BYTES } else { 0 };
+                held.grow(bytes).map_err(|_| "the groups are too large for --mem-limit")?;
                 group.push(index);
             }
         }

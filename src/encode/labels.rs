@@ -5,11 +5,12 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::category::Numbers;
 use super::lane::{Fault, Lane};
 use super::plan::Plan;
-use super::schema::{Role, Schema};
-use crate::matrix::RowKeys;
+use super::schema::Schema;
+use super::table_column::Role;
+use crate::matrix::{RowKeys, scramble};
 use crate::source::{
-    Cell, CellReader, Decimal, LabelList, MISSING_LABEL, Raw, label_code, number_code, quoted, text_of,
-    weight_fault,
+    Cell, CellReader, Decimal, LabelList, MISSING_LABEL, Raw, duration_fault, label_code, number_code,
+    quoted, text_of, weight_fault,
 };
 
 /// A cell, for a message.
@@ -53,6 +54,13 @@ impl Lane {
                 }
                 (Cell::Missing, _) => continue,
                 _ if plan.multi_label => read_set(raw, reader, &mut set).map(|()| MISSING_LABEL),
+                (Cell::Number(event), _)
+                    if plan.row_keys.sample == RowKeys::SURVIVAL && event != 0.0 && event != 1.0 =>
+                {
+                    Err(format!(
+                        "the event is {event}, and must be 0 or 1; for other codes write one as in Surv(time, status == 2)"
+                    ))
+                }
                 // Longer ones may be ids, whose last digits count.
                 (Cell::Number(label), _) if label.abs() < 1e15 => Ok(label + 0.0),
                 (_, Raw::Number(label)) => {
@@ -156,22 +164,36 @@ impl Lane {
 
     pub fn encode_keys(&mut self, plan: &Plan, schema: &Schema) -> Result<(), Fault> {
         let (rows, mut name) = (self.batch.rows(), String::new());
-        for (part, &place) in (plan.labels.len() + 3..).zip(&plan.keys) {
+        let all = &mut self.labels[(plan.labels.len() + 3) * rows..];
+        all.fill(0.0);
+        for &(place, part) in &plan.keys {
             let Some(cells) = plan.sources[place].map(|column| self.batch.cells(column)) else { continue };
+            let role = &schema.columns[place].role;
             for &row in self.kept.iter() {
-                let raw = cells.get(row as usize);
-                let hash = match raw {
+                let (raw, key) = (cells.get(row as usize), &mut all[part * rows + row as usize]);
+                let spelled = match (raw, role) {
                     _ if plan.reader(place).is_missing(raw) || matches!(raw, Raw::Vector { .. }) => {
                         return Err((row, lacking(&schema.describe(place), raw)));
                     }
-                    Raw::Text(text) if text.iter().all(u8::is_ascii_digit) => xxh3_64(text),
+                    (Raw::Number(duration), Role::Lifetime) => {
+                        duration_fault(duration)
+                            .map_or(Ok(()), |fault| Err((row, format!("the time {duration} {fault}"))))?;
+                        *key = duration + 0.0;
+                        continue;
+                    }
+                    (Raw::Text(text), _) if text.iter().all(u8::is_ascii_digit) => text,
                     _ => {
                         name.clear();
                         plan.spelling.spell(raw, Numbers::AsWritten, &mut name);
-                        xxh3_64(name.as_bytes())
+                        name.as_bytes()
                     }
                 };
-                self.labels[part * rows + row as usize] = RowKeys::of_hash(hash);
+                // Several columns of strata make one key.
+                *key = if *role == Role::Query {
+                    RowKeys::of_query(spelled)
+                } else {
+                    RowKeys::of_hash(xxh3_64(spelled) ^ scramble(key.to_bits()))
+                };
             }
         }
         Ok(())

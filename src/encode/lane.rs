@@ -8,7 +8,8 @@ use super::network::sort_rows;
 use super::new_categories::NewCategories;
 use super::plan::Plan;
 use super::recent::Recent;
-use super::schema::{Role, Schema};
+use super::schema::Schema;
+use super::table_column::Role;
 use super::unseen::UnseenCounts;
 use crate::error::Result;
 use crate::formula::WordRoom;
@@ -153,7 +154,7 @@ impl Lane {
         self.indices.set_len(rows * plan.slots.len())?;
         self.indices.fill(NO_FEATURE);
         self.values.set_len(rows * plan.slots.len())?;
-        self.labels.set_len(rows * (plan.labels.len() + 3 + plan.keys.len()))
+        self.labels.set_len(rows * (plan.labels.len() + 3 + plan.row_keys.len()))
     }
 
     #[inline(always)]
@@ -240,10 +241,11 @@ impl Lane {
     pub fn for_each_row(&mut self, plan: &Plan, mut take: impl FnMut(ParsedRow) -> Result<()>) -> Result<()> {
         let (rows, slots, mut labels) = (self.batch.rows(), plan.slots.len(), LabelList::default());
         self.row.make_room(slots)?;
-        let parts = (!plan.offsets.is_empty())
-            .then_some(1)
-            .into_iter()
-            .chain(3..3 + plan.keys.len())
+        let (of_sample, offset) =
+            (usize::from(plan.row_keys.sample), (!plan.offsets.is_empty()).then_some(1));
+        let parts = (3..3 + of_sample)
+            .chain(offset)
+            .chain(3 + of_sample..3 + plan.row_keys.len())
             .chain(plan.fold.map(|_| 2));
         let starts_of_extras: Vec<usize> = parts.map(|part| (plan.labels.len() + part) * rows).collect();
         let mut extras = vec![0.0; starts_of_extras.len()];
@@ -295,7 +297,8 @@ impl Lane {
                 .zip(&starts_of_extras)
                 .for_each(|(extra, start)| *extra = self.labels[start + row]);
             take(ParsedRow {
-                extras: &extras,
+                keys: &extras[..of_sample],
+                extras: &extras[of_sample..],
                 line: self.batch.lines[row],
                 labels: &labels.codes,
                 spelling: &labels.spelling,

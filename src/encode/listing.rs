@@ -2,7 +2,8 @@
 
 use serde_json::{Map, Value, json};
 
-use super::schema::{RARE, Role, Schema, Source};
+use super::schema::Schema;
+use super::table_column::{RARE, Role, Source};
 use crate::formula::{Curve, DateOrder};
 use crate::source::Missing;
 

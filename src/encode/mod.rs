@@ -27,6 +27,7 @@ mod sql;
 mod structure;
 mod survey;
 mod suspects;
+mod table_column;
 mod unite;
 mod unseen;
 mod variants;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::Schema;
 use super::columns::find_all;
-use super::schema::{Role, TableColumn};
+use super::table_column::{Role, TableColumn};
 
 /// Before a number, for Python: a table's column counted from 0, or else a feature's index.
 const POSITION: &str = "#position:";

@@ -5,9 +5,11 @@ use std::collections::{BTreeSet, HashMap};
 use super::category::{Edition, Spelling};
 use super::columns::find;
 use super::kept_columns;
-use super::schema::{Role, Schema, Source, TableColumn};
+use super::schema::Schema;
+use super::table_column::{Role, Source, TableColumn};
 use crate::error::{Error, Result};
 use crate::formula::{DateOrder, Expression, Reading};
+use crate::matrix::RowKeys;
 use crate::source::{CellReader, Declared, Missing, Raw, ReadOptions, RowRules, Table, Unseen, Use, quoted};
 
 /// A column that is worked out for each batch, and added to it.
@@ -53,8 +55,9 @@ pub(super) struct Plan {
     /// The places of the offset and the exposure, and of the folds if they are wanted.
     pub offsets: Vec<usize>,
     pub fold: Option<usize>,
-    /// Those of the keys that are wanted, in the order that a row has them.
-    pub keys: Vec<usize>,
+    /// Those of the keys that are wanted, each with its place among a row's: those of its sample, and then its clusters.
+    pub keys: Vec<(usize, usize)>,
+    pub row_keys: RowKeys,
     /// The file's columns that `--keep` names.
     pub kept_columns: Vec<usize>,
     /// For each column of the schema, what the file says of it.
@@ -140,9 +143,28 @@ impl Plan {
         let labels_read = labels.iter().filter(|_| !options.is_predicting);
         let offsets: Vec<_> = with(|role| matches!(role, Role::Offset | Role::Exposure)).collect();
         let fold = with(|role| matches!(role, Role::Fold | Role::Time)).find(|_| rules.labels_required);
-        let keys: Vec<_> = with(|role| *role == Role::Cluster).filter(|_| rules.labels_required).collect();
-        let all: Vec<_> =
-            slots.iter().chain(labels_read).chain(&offsets).chain(&fold).chain(&keys).copied().collect();
+        // Measuring needs a row's sample, and says so itself if the file lacks that.
+        let of_sample = with(|role| role.is_key() && *role != Role::Cluster);
+        let is_there = |place: usize| schema.inputs_of(place).iter().all(|&input| sources[input].is_some());
+        let mut row_keys = schema.extras().keys;
+        if !rules.labels_required {
+            let is_wanted = !options.is_predicting && of_sample.clone().all(is_there);
+            row_keys = RowKeys { clusters: 0, sample: if is_wanted { row_keys.sample } else { 0 } };
+        }
+        let of_sample = of_sample
+            .filter(|_| row_keys.sample > 0)
+            .map(|place| (place, usize::from(schema.columns[place].role == Role::Lifetime)));
+        let keys: Vec<_> = of_sample
+            .chain(with(|role| *role == Role::Cluster).zip(row_keys.sample.into()..row_keys.len()))
+            .collect();
+        let all: Vec<_> = slots
+            .iter()
+            .chain(labels_read)
+            .chain(&offsets)
+            .chain(&fold)
+            .chain(keys.iter().map(|own| &own.0))
+            .copied()
+            .collect();
         let mut read: BTreeSet<usize> = wanted.unwrap_or(&all).iter().copied().collect();
         read.extend(Vec::from_iter(
             read.iter().flat_map(|&place| schema.columns[place].source.parts()).map(|&part| part as usize),
@@ -178,7 +200,7 @@ impl Plan {
             let role = &schema.columns[place].role;
             let is_text = role.vocabulary().is_some()
                 || (declared[place].is_categorical && matches!(role, Role::Undecided(_)))
-                || matches!(role, Role::Fold | Role::Cluster)
+                || matches!(role, Role::Fold | Role::Cluster | Role::Query | Role::Stratum)
                 || (options.multi_label && *role == Role::Label);
             used[place] = sources[place];
             if let Some(own) =
@@ -269,6 +291,7 @@ impl Plan {
             offsets,
             fold,
             keys,
+            row_keys,
             kept_columns,
             rules,
         })

@@ -8,7 +8,7 @@ use std::fmt::Write;
 use super::features::{Column, Unknown};
 use super::lane::{Fault, Lane, NO_FEATURE};
 use super::recent::Key;
-use super::schema::Role;
+use super::table_column::Role;
 use crate::formula::MOST_FACTORS;
 use crate::source::{Missing, Raw};
 

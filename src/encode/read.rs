@@ -5,7 +5,7 @@ use std::sync::{PoisonError, RwLock};
 use super::columns::find_all;
 use super::lane::{Findings, Lane};
 use super::plan::Plan;
-use super::schema::Role;
+use super::table_column::Role;
 use super::{Learnt, Schema, UnseenCounts};
 use crate::error::{Error, Result};
 use crate::matrix::vectorized;

@@ -4,7 +4,8 @@
 
 use std::collections::BTreeMap;
 
-use super::schema::{RARE, Role, Schema, Source, TableColumn};
+use super::schema::Schema;
+use super::table_column::{RARE, Role, Source, TableColumn};
 use crate::formula::{Curve, Leaf, Piece, Reading, truth_in_sql};
 use crate::source::{Missing, quoted};
 

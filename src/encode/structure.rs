@@ -1,7 +1,8 @@
 //! How a schema's columns are made from each other, and which features are reference levels.
 
 use super::columns::find;
-use super::schema::{Role, Schema, Source, TableColumn};
+use super::schema::Schema;
+use super::table_column::{Role, Source, TableColumn};
 use crate::formula::{Expression, MOST_FACTORS, Reading};
 
 /// One feature of a term.

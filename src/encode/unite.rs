@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use super::Learnt;
-use super::schema::{Role, Schema, Source, TableColumn};
+use super::schema::Schema;
+use super::table_column::{Role, Source, TableColumn};
 use super::unseen::UnseenCounts;
 use crate::error::{Error, Result};
 use crate::runtime::Workspace;
@@ -48,6 +49,8 @@ fn key(column: &TableColumn) -> (&str, u8) {
         Role::Time => 2,
         Role::Offset => 3,
         Role::Cluster => 5,
+        Role::Query | Role::Stratum => 6,
+        Role::Lifetime => 7,
         _ => 4 * u8::from(!column.role.is_feature()),
     };
     (&column.name, kind)
@@ -68,6 +71,9 @@ fn holding(role: &Role) -> String {
         Role::Exposure => "exposures".into(),
         Role::Fold => "folds".into(),
         Role::Cluster => "clusters".into(),
+        Role::Query => "queries".into(),
+        Role::Stratum => "strata".into(),
+        Role::Lifetime => "times".into(),
         Role::Vector { size, .. } => format!("lists of {size} numbers"),
     }
 }

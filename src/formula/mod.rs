@@ -36,6 +36,20 @@ pub(crate) fn needs_survey(text: &str) -> bool {
     syntax::parse(text).is_ok_and(|sides| sides.into_iter().flatten().any(|side| variable::learns(&side)))
 }
 
+/// Whether it has terms after a bar.
+pub(crate) fn absorbs(text: &str) -> bool {
+    syntax::parse(text).is_ok_and(|[_, right]| {
+        right.is_some_and(|own| matches!(&own.kind, syntax::Kind::Chain(_, rest) if rest[0].0 == "|"))
+    })
+}
+
+/// Whether it begins with `Surv`.
+pub(crate) fn is_survival(text: &str) -> bool {
+    syntax::parse(text).is_ok_and(|[left, _]| {
+        left.is_some_and(|own| matches!(&own.kind, syntax::Kind::Call(name, _) if name == terms::SURVIVAL))
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -44,7 +58,7 @@ mod tests {
     use crate::testing::seeded;
 
     const WORDS: &str = "y|x|`a b`|é|~|+|-|*|/|:|^|(|)|[|]|,|=|==|>|&|!|.|0|1|2.5|1e999|'s|'t'|`| |log(|I(|C(|bs(|ns(|bins(|\
-                         text(|offset(|month(|c(|df=|knots=|edges=|ref=|ngrams=|chars=|min_count=";
+                         text(|offset(|strata(|Surv(|month(|c(|df=|knots=|edges=|ref=|ngrams=|chars=|min_count=";
 
     proptest! {
         #![proptest_config(seeded(30_000))]
@@ -57,11 +71,4 @@ mod tests {
             }
         }
     }
-}
-
-/// Whether it has terms after a bar.
-pub(crate) fn absorbs(text: &str) -> bool {
-    syntax::parse(text).is_ok_and(|[_, right]| {
-        right.is_some_and(|own| matches!(&own.kind, syntax::Kind::Chain(_, rest) if rest[0].0 == "|"))
-    })
 }

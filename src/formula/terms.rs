@@ -3,12 +3,13 @@
 use std::collections::{HashMap, HashSet};
 
 use super::expression::Find;
-use super::syntax::{Kind, Node, parse};
+use super::syntax::{Argument, Kind, Node, parse};
 use super::{Fault, Operand, Reading, Recipe, Variable};
 
 pub(crate) const MOST_FACTORS: usize = 8;
 const MOST_PRODUCTS: usize = 10_000;
 const MOST_ABSORBED: usize = 100;
+pub(super) const SURVIVAL: &str = "Surv";
 
 /// The places of its variables, in the order in which they were written.
 type Term = Vec<usize>;
@@ -17,6 +18,10 @@ pub(crate) struct Formula {
     pub variables: Vec<Variable>,
     /// The variable on the left.
     pub label: Option<usize>,
+    /// With `Surv(time, event)` there, the label is the event, and this the time.
+    pub duration: Option<usize>,
+    /// Those in `strata()`.
+    pub strata: Vec<usize>,
     pub offsets: Vec<usize>,
     /// Those of fewer variables first, and otherwise as they were written.
     pub terms: Vec<Term>,
@@ -72,6 +77,8 @@ impl Formula {
         let formula = Self {
             variables: Vec::new(),
             label: None,
+            duration: None,
+            strata: Vec::new(),
             offsets: Vec::new(),
             terms: Vec::new(),
             absorbed: Vec::new(),
@@ -79,7 +86,22 @@ impl Formula {
         };
         let mut builder = Builder { formula, text, find, known: HashMap::new(), others: Vec::new() };
         let mut of_label = Vec::new();
-        if let Some(left) = &left {
+        if let Some(left @ Node { kind: Kind::Call(name, arguments), .. }) = &left
+            && name == SURVIVAL
+        {
+            let [Argument { name: None, value: time }, Argument { name: None, value: event }] =
+                &arguments[..]
+            else {
+                return Err(
+                    left.fault("Surv takes a time and an event; late entry and intervals are not supported")
+                );
+            };
+            let [time, event] =
+                [Variable::computed(time, text, find)?, Variable::computed(event, text, find)?];
+            of_label = [time.columns(), event.columns()].concat();
+            (builder.formula.duration, builder.formula.label) = (Some(0), Some(1));
+            builder.formula.variables.extend([time, event]);
+        } else if let Some(left) = &left {
             let label = Variable::of(left, text, find)?;
             if !matches!(label.recipe, Recipe::Plain) {
                 return Err(left.fault("the label must be a column, or a number made from columns"));
@@ -104,6 +126,9 @@ impl Formula {
             // As in R, a column stays beside its own powers and logarithms.
             let mut taken: HashSet<usize> = of_label.into_iter().collect();
             taken.extend(builder.formula.variables.iter().flat_map(columns_taken_by));
+            taken.extend(
+                builder.formula.strata.iter().flat_map(|&own| builder.formula.variables[own].columns()),
+            );
             for column in (0..names.len()).filter(|column| spare(*column) && !taken.contains(column)) {
                 let variable = Variable {
                     name: names[column].clone(),
@@ -118,6 +143,10 @@ impl Formula {
         let mut formula = builder.formula;
         if terms.iter().flatten().any(|&variable| Some(variable) == formula.label) {
             return Err(right.fault("the label cannot be a term too"));
+        } else if formula.duration.is_some() && !formula.absorbed.is_empty() {
+            return Err(
+                right.fault("Surv absorbs no effects; strata() gives each level a baseline of its own")
+            );
         } else if formula.absorbed.len() > MOST_ABSORBED {
             return Err(right.fault(format!("at most {MOST_ABSORBED} terms can be absorbed")));
         } else if terms.iter().any(|term| formula.absorbed.iter().any(|own| sorted(own) == sorted(term))) {
@@ -190,6 +219,20 @@ impl Builder<'_> {
         Ok(match (&node.kind, is_added) {
             (&Kind::Number(number @ (0.0 | 1.0)), Some(is_added)) => {
                 self.formula.has_intercept = is_added == (number == 1.0);
+                Vec::new()
+            }
+            (Kind::Call(name, arguments), _) if name == "strata" => {
+                if self.formula.duration.is_none() || is_added != Some(true) || arguments.is_empty() {
+                    return Err(
+                        node.fault("strata takes columns, and is added to the terms of Surv(time, event)")
+                    );
+                }
+                for Argument { value, .. } in arguments {
+                    let variable = self.register(Variable::absorbed(value, self.text, self.find)?);
+                    if !self.formula.strata.contains(&variable) {
+                        self.formula.strata.push(variable);
+                    }
+                }
                 Vec::new()
             }
             (Kind::Dot, _) => self.others.iter().map(|&variable| vec![variable]).collect(),

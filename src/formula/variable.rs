@@ -69,6 +69,7 @@ pub(super) fn learns(side: &Node) -> bool {
     side.any(&|node| match &node.kind {
         Kind::Call(name, arguments) => match function(name) {
             Some(function) => function.takes_dates,
+            None if ["Surv", "strata"].contains(&&**name) => false,
             None => arguments.len() > 1 || !["C", "factor", "offset"].contains(&&**name),
         },
         _ => false,
@@ -115,6 +116,16 @@ impl Variable {
             return Err(node.fault("text takes the name of a column"));
         }
         Ok(Self { name: written(node), operand, recipe })
+    }
+
+    /// A number that is worked out even if it is a column as it stands, which may then hold truth values.
+    pub(super) fn computed(node: &Node, text: &str, find: Find) -> Result<Self, Fault> {
+        let name = text[node.span.clone()].to_owned();
+        Ok(Self {
+            operand: Operand::Computed(name.clone(), Expression::of(node, find)?),
+            name,
+            recipe: Recipe::Plain,
+        })
     }
 
     /// After the bar, even a column of numbers is a category.

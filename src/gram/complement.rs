@@ -8,10 +8,10 @@
 use faer::MatRef;
 
 use super::cholesky::Pivot;
-use super::laplacian::{Graph, SampledFactor, add_multiple};
+use super::laplacian::{Graph, SampledFactor};
 use super::{Cholesky, Gram, GramForm};
 use crate::error::Result;
-use crate::matrix::{Row, scramble, vectorized};
+use crate::matrix::{Row, add_multiple, scramble, vectorized};
 use crate::memory::{Budget, Buffer};
 use crate::runtime::Workspace;
 

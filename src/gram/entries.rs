@@ -1,8 +1,7 @@
 //! Reads a Gram matrix that has been summed: its entries, its rows, and its products with vectors.
 
-use super::laplacian::add_multiple;
 use super::{Gram, Pattern};
-use crate::matrix::{Row, vectorized};
+use crate::matrix::{Row, add_multiple, vectorized};
 
 /// The cells of a matrix with a pattern.
 struct Parts<'a> {

@@ -85,10 +85,8 @@ impl Forest {
                     let further = (distance + 1.0 / weight).min(f64::MAX);
                     if !(weight > 0.0 && further < distances[other]) {
                         return;
-                    } else if weight == gram.diagonal(other)
-                        && gram.degree(other) <= 1
-                        && gram.is_isolated(other)
-                    {
+                    }
+                    if weight == gram.diagonal(other) && gram.degree(other) <= 1 && gram.is_isolated(other) {
                         // Most levels of a panel are leaves, and need not wait their turn.
                         distances[other] = -1.0;
                         outcome = branches.push(branch(other, level as u32, weight));

@@ -9,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
 use crate::error::Result;
+use crate::matrix::add_multiple;
 use crate::memory::Buffer;
 use crate::runtime::Workspace;
 
@@ -177,10 +178,4 @@ impl SampledFactor {
             vectors[vertex] = own;
         }
     }
-}
-
-#[inline(always)]
-pub(super) fn add_multiple<const N: usize>(sums: &mut [f64; N], factor: f64, terms: [f64; N]) {
-    let before = *sums;
-    *sums = std::array::from_fn(|lane| before[lane] + factor * terms[lane]);
 }

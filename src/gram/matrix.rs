@@ -99,6 +99,13 @@ impl Gram {
         Ok(())
     }
 
+    /// For a square: adds to a variable's entries with those from `first` on, as far as there are any.
+    #[inline(always)]
+    pub fn add_to_row(&mut self, variable: usize, first: usize, factor: f64, entries: &[f64]) {
+        let cells = &mut self.cells[variable * self.form.size..][first..self.form.size];
+        cells.iter_mut().zip(entries).for_each(|(cell, entry)| *cell += factor * entry);
+    }
+
     /// Adds each row of all the features by its weight, unless that is 0.
     pub fn add_rows(&mut self, rows: &Rows, weights: &[f64]) -> Result<()> {
         let is_large = self.cells.len() > CACHED_CELLS && self.form.is_sparse();

@@ -50,7 +50,7 @@ pub(super) struct SizesOfRest {
 
 /// What a survey finds.
 pub(crate) enum Survey {
-    Found(Pattern),
+    Found(Box<Pattern>),
     /// About so many pairs and common variables, which outgrow the memory.
     TooLarge {
         pairs: usize,
@@ -85,7 +85,7 @@ impl Pattern {
         let mut categories = store.categories()?;
         categories.set_len(slots.len())?;
         categories[store.features()..].fill(0);
-        Ok((Survey::Found(Self::new(budget, common, (slots, categories), pairs.iter())?), 1))
+        Ok((Survey::Found(Self::new(budget, common, (slots, categories), pairs.iter())?.into()), 1))
     }
 
     /// `pairs` are distinct.
@@ -272,6 +272,6 @@ fn add_pairs(rows: &Rows, slots: &[u32], pairs: &mut DistinctKeys) -> Result<()>
 
 impl Survey {
     pub fn found(self) -> Option<Pattern> {
-        if let Self::Found(pattern) = self { Some(pattern) } else { None }
+        if let Self::Found(pattern) = self { Some(*pattern) } else { None }
     }
 }

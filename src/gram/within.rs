@@ -5,10 +5,10 @@
 //! Gram matrix `C - B' Z`.
 
 use super::complement::{Complement, Effort, Submatrix};
-use super::laplacian::add_multiple;
+
 use super::{Forest, Gram, GramForm};
 use crate::error::{Error, Result};
-use crate::matrix::vectorized;
+use crate::matrix::{add_multiple, vectorized};
 use crate::memory::Buffer;
 use crate::runtime::{Workspace, in_lanes};
 

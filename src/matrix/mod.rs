@@ -20,6 +20,7 @@ pub(crate) use feature_index::FeatureIndex;
 pub(crate) use hash::scramble;
 pub(crate) use outputs::{TILE_ROWS, count_used, is_used, padded, runs};
 pub(crate) use prefetch::{prefetch_first, prefetch_item, prefetch_start};
+pub(crate) use row::add_multiple;
 pub(crate) use row::{Row, Value, add_up, dot, squared_norm};
 pub use rows::Precision;
 pub(crate) use rows::{Layout, RowExtras, RowKeys, Rows, Shape, ValueBuffer, with_values};

@@ -214,6 +214,16 @@ pub(super) fn add_lanes<const N: usize>(lanes: [f64; N]) -> f64 {
     lanes[0]
 }
 
+/// For a few vectors side by side.
+#[inline(always)]
+pub(crate) fn add_multiple<const N: usize>(sums: &mut [f64; N], factor: f64, terms: [f64; N]) {
+    let mut new = *sums;
+    for lane in 0..N {
+        new[lane] += factor * terms[lane];
+    }
+    *sums = new;
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

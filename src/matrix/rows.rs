@@ -68,7 +68,7 @@ pub(crate) struct RowExtras {
     pub has_offset: bool,
     /// Last of all, the code of its value in the column of folds.
     pub has_fold: bool,
-    /// Between those two. A store keeps this after the rest of its header.
+    /// Those of its sample come first of all, and its clusters after its offset. A store keeps this after the rest of its header.
     #[serde(skip)]
     pub keys: RowKeys,
 }
@@ -78,16 +78,34 @@ pub(crate) struct RowExtras {
 pub(crate) struct RowKeys {
     /// The ways in which it belongs to a cluster.
     pub clusters: u8,
+    /// The keys of its sample: 0, [`QUERY`](Self::QUERY) or [`SURVIVAL`](Self::SURVIVAL).
+    pub sample: u8,
 }
 
 impl RowKeys {
+    /// A query. Its rows are next to each other in a store.
+    pub const QUERY: u8 = 1;
+    /// A stratum, and a duration.
+    pub const SURVIVAL: u8 = 2;
+
+    /// A whole number stands for itself, so that a message can name it.
+    pub fn of_query(name: &[u8]) -> f64 {
+        let is_number = (1..=15).contains(&name.len())
+            && name.iter().all(u8::is_ascii_digit)
+            && (name[0] != b'0' || name.len() == 1);
+        if is_number {
+            name.iter().fold(0.0, |sum, digit| 10.0 * sum + f64::from(digit - b'0'))
+        } else {
+            Self::of_hash(xxhash_rust::xxh3::xxh3_64(name))
+        }
+    }
     /// A key is 62 bits of a value's hash, as a finite number.
     pub fn of_hash(hash: u64) -> f64 {
         f64::from_bits(hash >> 2)
     }
 
     pub fn len(self) -> usize {
-        self.clusters.into()
+        usize::from(self.clusters + self.sample)
     }
 }
 
@@ -99,13 +117,24 @@ impl RowExtras {
     /// From a row's labels and extras.
     #[inline(always)]
     pub fn clusters(self, numbers: &[f64]) -> &[f64] {
-        &numbers[numbers.len() - self.len() + usize::from(self.has_offset)..][..self.keys.clusters.into()]
+        let end = numbers.len() - usize::from(self.has_fold);
+        &numbers[end - usize::from(self.keys.clusters)..end]
+    }
+
+    /// From a row's labels and extras.
+    #[inline(always)]
+    pub fn sample(self, numbers: &[f64]) -> &[f64] {
+        &numbers[numbers.len() - self.len()..][..self.keys.sample.into()]
     }
 
     /// From a row's labels and extras, or from the extras alone.
     #[inline(always)]
     pub fn offset(self, numbers: &[f64]) -> f64 {
-        if self.has_offset { numbers[numbers.len() - self.len()] } else { 0.0 }
+        if self.has_offset {
+            numbers[numbers.len() - self.len() + usize::from(self.keys.sample)]
+        } else {
+            0.0
+        }
     }
 }
 

@@ -9,7 +9,8 @@ use memmap2::MmapMut;
 use super::{Budget, Reservation};
 use crate::error::{IoContext, Result};
 
-const PAGE: usize = 4096;
+/// Where an empty buffer points. No item needs more alignment.
+const ALIGNED: usize = 4096;
 
 /// Its pages are an anonymous map, not the allocator's, so that dropping it lowers the resident
 /// size at once: an allocator may keep freed memory, and the next phase would then pass the limit.
@@ -28,7 +29,8 @@ pub(crate) struct Buffer<T> {
 impl<T: Pod> Buffer<T> {
     /// The bytes that a buffer of this capacity takes from the budget.
     pub fn bytes_needed(capacity: usize) -> usize {
-        capacity.saturating_mul(size_of::<T>()).div_ceil(PAGE).saturating_mul(PAGE)
+        let page = rustix::param::page_size();
+        capacity.saturating_mul(size_of::<T>()).div_ceil(page).saturating_mul(page)
     }
 
     pub fn with_capacity(budget: &Budget, capacity: usize, purpose: &'static str) -> Result<Self> {
@@ -36,7 +38,7 @@ impl<T: Pod> Buffer<T> {
         let reservation = budget.reserve(bytes, purpose)?;
         let mut pages =
             (bytes > 0).then(|| map_zeroed(bytes)).transpose().cannot("get memory for", purpose)?;
-        let start = pages.as_mut().map_or(PAGE, |pages| pages.as_mut_ptr().expose_provenance());
+        let start = pages.as_mut().map_or(ALIGNED, |pages| pages.as_mut_ptr().expose_provenance());
         Ok(Self { _pages: pages, start, len: 0, reservation, purpose, item: PhantomData })
     }
 

@@ -17,7 +17,9 @@ static OWNS_THE_ALLOCATOR: AtomicBool = AtomicBool::new(false);
 
 /// Half of the memory that this process could use, container limits and `ulimit` included.
 pub(crate) fn default_limit() -> usize {
-    let machine = kilobyte_field("/proc/meminfo", "MemAvailable:").unwrap_or(ASSUMED_AVAILABLE);
+    let machine = kilobyte_field("/proc/meminfo", "MemAvailable:")
+        .or_else(half_of_installed)
+        .unwrap_or(ASSUMED_AVAILABLE);
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let container = container_limit(Path::new("/sys/fs/cgroup"), &groups).unwrap_or(u64::MAX);
     let ulimits =
@@ -27,7 +29,29 @@ pub(crate) fn default_limit() -> usize {
     half >> 20 << 20
 }
 
+/// macOS compresses and evicts as it needs to, so what it calls free says little.
+#[allow(unsafe_code)]
+fn half_of_installed() -> Option<u64> {
+    // SAFETY: the call takes no pointer, and gives -1 if it has no answer.
+    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
+    Some(u64::try_from(pages).ok()? * rustix::param::page_size() as u64 / 2)
+}
+
+/// The most memory that this process has had resident.
+#[cfg(target_os = "macos")]
+#[allow(unsafe_code)]
+pub(crate) fn peak_resident_bytes() -> Option<u64> {
+    // SAFETY: zeros are a valid `rusage`, and the call writes only within it.
+    let (status, usage) = unsafe {
+        let mut usage = std::mem::zeroed::<libc::rusage>();
+        (libc::getrusage(libc::RUSAGE_SELF, &raw mut usage), usage)
+    };
+    // Here it is in bytes, where Linux has kilobytes.
+    u64::try_from(usage.ru_maxrss).ok().filter(|_| status == 0)
+}
+
 /// The most memory that this process has had resident, where the kernel reports it.
+#[cfg(not(target_os = "macos"))]
 pub(crate) fn peak_resident_bytes() -> Option<u64> {
     kilobyte_field("/proc/self/status", "VmHWM:")
 }

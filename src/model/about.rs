@@ -22,6 +22,8 @@ pub(crate) struct About {
     /// For measuring a custom loss, until the model is saved.
     #[serde(skip)]
     pub code: Foreign<dyn CustomLoss>,
+    #[serde(skip)]
+    pub sample_code: Foreign<dyn crate::problem::SampleLoss>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -83,6 +83,7 @@ impl Model {
                 fourier,
                 training: None,
                 code: Default::default(),
+                sample_code: Default::default(),
             },
             point,
         )

@@ -2,6 +2,7 @@
 
 use super::{CustomLoss, CustomPenalty};
 use crate::error::{Error, Result};
+use crate::matrix::{dot, scramble};
 
 /// The share of its terms by which an equation may be off.
 const TOLERANCE: f64 = 1e-9;
@@ -126,6 +127,45 @@ pub fn check_penalty(penalty: &(impl CustomPenalty + ?Sized)) -> Result<()> {
                 "the custom penalty is wrong: its prox of {input} with the step {step} is {weight}, and its conjugate of {slope} is {conjugate}, which its values belie"
             )
         })?;
+    }
+    Ok(())
+}
+
+/// Tests a loss on one query with these `labels`: that it is not negative, that its slopes are its derivatives, that
+/// its tangents lie below it, and that it is as smooth as it says. Training does so on the first query.
+pub fn check_sample_loss(loss: &dyn super::SampleLoss, labels: &[f64]) -> Result<()> {
+    let at = |scores: &[f64]| {
+        let mut slopes = vec![0.0; labels.len()];
+        (loss.value_and_slopes(labels, scores, &mut slopes), slopes)
+    };
+    let draw = |turn: u64| {
+        Vec::from_iter(
+            (0..labels.len() as u64)
+                .map(|row| 4.0 * (scramble(row << 8 | turn) as f64 / u64::MAX as f64 - 0.5)),
+        )
+    };
+    for turn in 1..=8 {
+        let (scores, way) = (draw(turn), draw(turn + 8));
+        let along =
+            |step: f64| at(&Vec::from_iter(scores.iter().zip(&way).map(|(score, own)| score + step * own)));
+        let ((value, slopes), (far, far_slopes)) = (at(&scores), along(1.0));
+        let (slope, slack) = (dot(&slopes, &way), 1e-4 * (1.0 + value.abs() + far.abs()));
+        let turning: Vec<f64> = slopes.iter().zip(far_slopes).map(|(near, far)| far - near).collect();
+        let tests = [
+            (value >= 0.0, "is negative, or no number"),
+            (
+                ((along(1e-6).0 - along(-1e-6).0) / 2e-6 - slope).abs() <= slack,
+                "has slopes that are not its derivatives",
+            ),
+            (far >= value + slope - slack, "is not convex"),
+            (
+                dot(&turning, &turning).sqrt() <= loss.smoothness(labels) * dot(&way, &way).sqrt() + slack,
+                "curves more than its smoothness allows",
+            ),
+        ];
+        if let Some((_, fault)) = tests.iter().find(|test| !test.0) {
+            return Err(Error::usage(format!("the custom loss {fault}")));
+        }
     }
     Ok(())
 }

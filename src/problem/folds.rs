@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::OutputKind;
 use super::periods::period_starts;
 use crate::error::{Error, Result};
-use crate::matrix::scramble;
+use crate::matrix::{RowKeys, scramble};
 use crate::source::{ClassIndex, LabelKind, quoted};
 use crate::store::{Column, Store, value_of};
 
@@ -64,7 +64,10 @@ pub(super) fn class_index(store: &Store, kind: OutputKind) -> Option<ClassIndex>
 impl Folds {
     /// By the store's column of folds, or else in turn and each class apart. The store is shuffled, so that is at random.
     pub fn deal(store: &Store, kind: OutputKind, wanted: Option<usize>) -> Result<Self> {
-        let (index, classes) = (class_index(store, kind), &store.header.labels.classes);
+        let (index, classes) = (
+            class_index(store, kind).filter(|_| store.shape().extras.keys.sample != RowKeys::QUERY),
+            &store.header.labels.classes,
+        );
         let class_of = |labels: &[f64]| index.as_ref().and_then(|index| index.place(labels[0])).unwrap_or(0);
         let by_value = store.shape().extras.has_fold.then(|| ByValue::new(store, wanted)).transpose()?;
         let count = by_value.as_ref().map_or(wanted.unwrap_or(USUAL_FOLDS), |by_value| by_value.folds);
@@ -77,15 +80,24 @@ impl Folds {
         let mut turns: Vec<u64> = [0].into_iter().chain(ends).map(|end| end + peers.rank() as u64).collect();
         // For each class, the least and the greatest fold that it is in.
         let (mut spans, mut dealt) = (vec![(usize::MAX, 0); turns.len()], 0);
+        let (extras, mut last_query) = (store.shape().extras, None);
         let folds = Self { count, of_rows: Column::zeroed(store.rows(), &store.workspace)?, earlier: None };
         folds.assign(store, |labels, weight, _| {
             if weight == 0.0 {
                 return NO_FOLD;
             }
+            // A query stays in one fold.
+            let query = Some(extras.sample(labels))
+                .filter(|keys| keys.len() == 1 && by_value.is_none())
+                .map(|keys| keys[0]);
+            if let Some((_, fold)) = last_query.filter(|last: &(f64, usize)| Some(last.0) == query) {
+                return fold as f64;
+            }
             let class = class_of(labels);
             let fold =
                 by_value.as_ref().map_or(turns[class] as usize % count, |by_value| by_value.fold_of(labels));
-            (turns[class], dealt) = (turns[class] + 1, dealt + 1);
+            (turns[class], dealt, last_query) =
+                (turns[class] + 1, dealt + 1, query.map(|query| (query, fold)));
             spans[class] = (spans[class].0.min(fold), spans[class].1.max(fold));
             fold as f64
         })?;
@@ -94,9 +106,9 @@ impl Folds {
             *span = (peers.least(span.0 as f64) as usize, peers.largest(span.1 as f64) as usize);
         }
         if dealt < count {
-            let name = store.name();
+            let (name, what) = (store.name(), if last_query.is_some() { "queries" } else { "rows" });
             return Err(Error::usage(format!(
-                "{name} has {dealt} rows to learn from, too few for --folds {count}"
+                "{name} has {dealt} {what} to learn from, too few for --folds {count}"
             )));
         }
         let is_lone = |class: usize| index.is_some() && spans[class].0 == spans[class].1;

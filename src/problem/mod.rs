@@ -39,3 +39,8 @@ pub(crate) use targets::{OutputKind, Targets, announce, sign};
 pub(crate) use vector_loss::VectorLoss;
 pub use weighting::ClassWeights;
 pub(crate) use weighting::weigh;
+mod samples;
+pub use checks::check_sample_loss;
+pub use loss::SampleLoss;
+pub(crate) use loss::{Events, Ties};
+pub(crate) use samples::{Curving, Hazards, Query, RiskRow, SampleState, Samples};

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::checks::check_conjugate;
 use super::loss::WeightedLoss;
+use super::samples::{RiskSets, Samples, check_keys};
 use super::{
     Effects, Link, LogLabels, Loss, Method, Noise, Problem, Regularizer, RowLoss, ScalarLoss, Targets, Term,
 };
@@ -26,6 +27,8 @@ pub(crate) struct Objective {
     /// Of the features' Gram matrix, where the data is a table with large categories.
     pub pattern: Option<Arc<Pattern>>,
     pub effects: Option<Arc<Effects>>,
+    /// Where the loss ties rows together, once those have their weights.
+    pub samples: Option<Arc<Samples>>,
     pub extras: RowExtras,
     pub log_labels: Option<LogLabels>,
     /// Of the offsets and of the labels' logarithms: the root of the weighted sum of their squares.
@@ -38,6 +41,7 @@ pub(crate) struct Objective {
 
 impl Objective {
     pub fn new(problem: &Problem, loss: Loss, store: &Store) -> Result<Self> {
+        check_keys(loss, store)?;
         let (targets, outputs) = Targets::new(loss, store)?;
         let extras = store.shape().extras;
         if extras.has_offset && (outputs > 1 || loss.joint().is_some()) {
@@ -53,10 +57,12 @@ impl Objective {
             regularizer: Regularizer::new(problem, store, outputs)?,
             pattern: None,
             effects: None,
+            samples: None,
             extras,
             log_labels: None,
             size_of_shifts: 0.0,
-            intercept: problem.intercept,
+            // A shift of all scores changes no built-in loss of this kind, so an intercept that the model drops lets columns be centred.
+            intercept: if loss.ties_rows() { loss != Loss::CustomSample } else { problem.intercept },
             noise: problem.noise.clone(),
             mean_weight: 1.0,
         };
@@ -88,13 +94,16 @@ impl Objective {
 
     /// The curvature of an average row's loss, where that of the loss itself is taken to be at most `cap`.
     pub fn curvature(&self, cap: f64) -> f64 {
-        self.log_labels.as_ref().map_or(self.loss.smoothness().min(cap), |labels| labels.curvature)
-            * self.mean_weight
+        let usual =
+            self.samples.as_ref().map_or(self.loss.smoothness().min(cap), |samples| samples.curvature());
+        self.log_labels.as_ref().map_or(usual, |labels| labels.curvature) * self.mean_weight
     }
 
     /// Whether scores are in the units of the labels, and not those of a margin or a link.
     pub fn has_units(&self) -> bool {
-        !self.named_loss.classifies() && self.named_loss.link() == Link::Identity
+        !self.named_loss.classifies()
+            && !self.named_loss.ties_rows()
+            && self.named_loss.link() == Link::Identity
     }
 
     pub fn gram_form(&self, store: &Store) -> GramForm {
@@ -104,6 +113,11 @@ impl Objective {
     /// Whether the loss takes all of a row's scores together.
     pub fn is_joint(&self) -> bool {
         self.named_loss.joint().is_some()
+    }
+
+    /// Under Cox's loss.
+    pub fn risk_sets(&self) -> Option<&RiskSets> {
+        if let Samples::RiskSets(sets) = self.samples.as_deref()? { Some(sets) } else { None }
     }
 
     /// The absorbed effects, if Newton's method takes them out.

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use super::{Objective, SampleState};
 use crate::error::Result;
 use crate::runtime::Peers;
 use crate::store::{Column, Segment, Store};
@@ -16,6 +17,7 @@ const THREADED_CELLS: u64 = 1 << 17;
 pub(crate) struct RowColumns {
     pub duals: Column,
     pub labels: Arc<Column>,
+    pub samples: Option<SampleState>,
     weights: Option<Arc<Column>>,
     /// Those that hold the other rows.
     pub peers: Peers,
@@ -49,12 +51,13 @@ impl RowWindow<'_> {
 
 impl RowColumns {
     /// If the rows of `store` have weights, its lens must give them.
-    pub fn new(store: &Store, outputs: usize) -> Result<Self> {
+    pub fn new(store: &Store, objective: &Objective) -> Result<Self> {
         let column = |width| Column::wide(store.rows(), width, &store.workspace);
-        let (duals, labels) = (column(outputs)?, column(store.shape().label_width)?);
+        let (duals, labels) = (column(objective.outputs)?, column(store.shape().label_width)?);
         Ok(Self {
             duals,
             labels: Arc::new(labels),
+            samples: objective.samples.as_ref().map(|own| SampleState::new(own, store)).transpose()?,
             weights: store.lens.weights.clone(),
             peers: store.workspace.peers.clone(),
             free_features: OnceLock::new(),
@@ -65,10 +68,11 @@ impl RowColumns {
     }
 
     /// The same rows, with dual variables of their own.
-    pub fn with_other_duals(&self, store: &Store) -> Result<Self> {
+    pub fn with_other_duals(&self, store: &Store, objective: &Objective) -> Result<Self> {
         Ok(Self {
             duals: Column::wide(store.rows(), self.duals.width(), &store.workspace)?,
             labels: self.labels.clone(),
+            samples: objective.samples.as_ref().map(|own| SampleState::new(own, store)).transpose()?,
             weights: self.weights.clone(),
             peers: self.peers.clone(),
             filled: AtomicBool::new(true),

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::targets::choose_loss;
-use super::{ClassWeights, CustomLoss, CustomPenalty, Foreign, Loss, Penalty};
+use super::{ClassWeights, CustomLoss, CustomPenalty, Foreign, Loss, Penalty, SampleLoss};
 use crate::error::{Error, IoContext, Result};
+use crate::matrix::RowKeys;
 use crate::store::{Store, encode};
 
 /// Minimise `sum of s * loss(y, x . w + b) + lambda * penalty(w)`. The loss is summed, not averaged,
@@ -37,7 +38,7 @@ pub struct Problem {
     pub lambda: f64,
     /// Whether to fit `b`.
     pub intercept: bool,
-    /// The indices of the features in each group. Any other feature is a group of its own.
+    /// The indices of the features in each group. They may overlap, and any other feature is a group of its own.
     pub groups: Vec<Vec<u32>>,
     /// What each class's rows count for.
     pub class_weights: ClassWeights,
@@ -58,6 +59,7 @@ pub struct Problem {
     pub(crate) has_effects: bool,
     pub(crate) noise: Option<Noise>,
     pub(crate) custom_loss: Foreign<dyn CustomLoss>,
+    pub(crate) custom_sample_loss: Foreign<dyn SampleLoss>,
     pub(crate) custom_penalty: Foreign<dyn CustomPenalty>,
 }
 
@@ -141,6 +143,7 @@ impl Default for Problem {
             has_effects: false,
             noise: None,
             custom_loss: Foreign::default(),
+            custom_sample_loss: Foreign::default(),
             custom_penalty: Foreign::default(),
         }
     }
@@ -158,6 +161,12 @@ impl Problem {
         self.custom_loss = Foreign(Some(Arc::new(loss)));
     }
 
+    /// Gives it a loss of your own on the rows of each query. Its models have no intercept.
+    pub fn set_sample_loss(&mut self, loss: impl SampleLoss + 'static) {
+        self.loss = Some(Loss::CustomSample);
+        self.custom_sample_loss = Foreign(Some(Arc::new(loss)));
+    }
+
     /// Gives it a penalty of your own. See [`custom`](crate::custom).
     pub fn set_penalty(&mut self, penalty: impl CustomPenalty + 'static) {
         self.penalty = Penalty::Custom;
@@ -165,7 +174,7 @@ impl Problem {
     }
 
     pub(crate) fn is_custom(&self) -> bool {
-        matches!(self.loss, Some(Loss::Custom { .. })) || self.penalty == Penalty::Custom
+        matches!(self.loss, Some(Loss::Custom { .. } | Loss::CustomSample)) || self.penalty == Penalty::Custom
     }
 
     /// Makes it a robust SVM, in which a row may miss its margin with the chance `delta`. Each line of `file` has the
@@ -187,7 +196,7 @@ impl Problem {
             || self.per_feature().iter().any(|own| own.1.values().next().is_some())
     }
 
-    fn has_bounds(&self) -> bool {
+    pub(super) fn has_bounds(&self) -> bool {
         self.lower.values().chain(self.upper.values()).next().is_some()
     }
 
@@ -274,7 +283,11 @@ impl Problem {
             return Ok(loss);
         }
 
-        let (loss, reason) = if store.has_exposure() {
+        let (loss, reason) = if store.shape().extras.keys.sample == RowKeys::SURVIVAL {
+            (Loss::Cox, "the formula has Surv")
+        } else if store.schema.as_ref().is_some_and(|schema| schema.query_column().is_some()) {
+            (Loss::Pairwise, "the rows have a query")
+        } else if store.has_exposure() {
             (Loss::Poisson, "the rows have an exposure")
         } else if store.absorbed_terms() > 0
             && !store.header.labels.classes.iter().any(|class| class.is_text())

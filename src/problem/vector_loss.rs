@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::Objective;
 use super::loss::WeightedLoss;
+use super::{Objective, Samples};
 use crate::matrix::{Rows, TILE_ROWS, add_up};
 
 /// Is pointed at one row after another.
@@ -124,7 +124,9 @@ impl Objective {
     /// The sum of the losses of `rows` under `model`.
     pub fn loss_of(&self, model: &[f64], rows: &Rows) -> f64 {
         let mut sum = 0.0;
-        if self.outputs == 1 {
+        if let Some(Samples::Queries(queries)) = self.samples.as_deref() {
+            sum = queries.loss_of(model, rows);
+        } else if self.outputs == 1 {
             let mut scores = [0.0; TILE_ROWS];
             for tile in rows.tiles() {
                 let scores = &mut scores[..tile.len()];

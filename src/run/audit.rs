@@ -30,7 +30,21 @@ pub(crate) fn audit(
         return Ok(None);
     }
     let is_fresh = progress.standing.latest.is_some_and(|latest| latest.is_fresh);
-    if !is_fresh && progress.standing.claims_the_optimum(tol) {
+    if task.objective.risk_sets().is_some() && !is_fresh {
+        // DA-BCD keeps its own dual variables, which prove nothing.
+        let (columns, model) =
+            (task.columns.with_other_duals(task.store, task.objective)?, task.load_model(&progress.best)?);
+        let (certifier, model) = (Certifier { columns: &columns, ..certifier }, latest.unwrap_or(&model));
+        let (sums, primal) = certifier.take_slopes(model)?;
+        progress.offer_model(model, primal)?;
+        let dual_bound = certifier.dual_bound(&sums)?;
+        progress.standing.optimism *=
+            (primal.gap(dual_bound.estimate) / progress.gap().max(tol / 10.0)).max(1.0);
+        progress.standing.estimate = 0.0;
+        progress.offer_other_bound(dual_bound);
+        progress.count_scoring_pass();
+        progress.end_pass(PhaseName::Audit)?;
+    } else if !is_fresh && progress.standing.claims_the_optimum(tol) {
         let room = task.zero_column()?;
         let sums = match latest {
             None => certifier.sum_afresh()?,
@@ -55,6 +69,9 @@ pub(crate) fn audit(
 
 /// For a few features without a penalty, whose columns are read once in all.
 pub(crate) fn bound_around_free(progress: &mut Progress, sums: &SavedSums) -> Result<()> {
+    if progress.task.objective.samples.is_some() {
+        return Ok(());
+    }
     let Some((dual_bound, has_read)) = progress.task.certifier().bound_around_free(sums)? else {
         return Ok(());
     };
@@ -66,7 +83,10 @@ pub(crate) fn bound_around_free(progress: &mut Progress, sums: &SavedSums) -> Re
 /// Passes in twice the precision, while the run `may_go_on`.
 fn audit_exactly(progress: &mut Progress, may_go_on: impl Fn(&Progress) -> bool) -> Result<()> {
     let (certifier, tol) = (progress.task.certifier(), progress.limits.tol);
-    if !may_go_on(progress) || progress.task.objective.eliminated().is_some() {
+    if !may_go_on(progress)
+        || progress.task.objective.eliminated().is_some()
+        || progress.task.objective.samples.is_some()
+    {
         return Ok(());
     }
     progress.standing.obstacle = None;
@@ -97,8 +117,8 @@ pub(crate) fn conclude(progress: &mut Progress) -> Result<()> {
     if progress.standing.latest.is_some() && progress.obstacle().is_none() && is_suspect {
         audit_exactly(progress, |progress| progress.status() == Some(Status::Stalled))?;
     }
-    if progress.task.objective.noise.is_some() {
-        // Only its solver has the rows with their noise.
+    if progress.task.objective.noise.is_some() || progress.task.objective.samples.is_some() {
+        // Only its solver has the rows with their noise, and only a loss of one row is measured in twice the precision.
         return Ok(());
     }
     remeasure(progress, |certifier, model| Ok(certifier.measure_exactly(model)?.0))

@@ -167,7 +167,13 @@ impl Solver {
 
     /// The same once the labels and the ranks are known.
     pub(crate) fn accept_checked(self, objective: &Objective, ranks: usize) -> Result<()> {
-        if objective.extras.has_offset && !self.is_block_descent() {
+        if objective.named_loss.ties_rows() && self != Self::DaBcd {
+            return Err(Error::usage(format!(
+                "{} takes no {} loss; da-bcd does",
+                self.name(),
+                objective.named_loss.name()
+            )));
+        } else if objective.extras.has_offset && !self.is_block_descent() {
             return Err(Error::usage(format!(
                 "{} takes no --offset or --exposure; da-bcd does",
                 self.name()

@@ -165,10 +165,24 @@ impl<'a> Progress<'a> {
     }
 
     /// For the task's own dual variables.
-    pub fn offer_bound(&mut self, dual_bound: DualBound) {
+    pub fn offer_bound(&mut self, mut dual_bound: DualBound) {
+        let (objective, value) = (self.task.objective, self.primal().value());
         if self.task.is_part {
             // It is the last dual variables that get checked on all the features.
             self.standing.estimate = 0.0;
+        }
+        if let Some((samples, state)) = self.task.certifier().samples() {
+            let has_free_features =
+                objective.regularizer.free_features(self.task.features()).next().is_some();
+            if has_free_features || !samples.is_proof(state) {
+                // This estimate is no bound, and one that is too high is no nearer than one that is too low.
+                let open = (value - dual_bound.estimate).abs() * self.standing.optimism;
+                (self.standing.estimate, dual_bound.estimate) = (0.0, (value - open).max(0.0));
+            }
+            if has_free_features && !self.task.is_part {
+                // Their `mu` would have to be exactly 0, and only a conjugate could tell what moving it there costs.
+                return self.offer_expected_gain(self.primal().gap(dual_bound.estimate), false);
+            }
         }
         self.standing.latest = Some(dual_bound);
         self.standing.at_hand = self.standing.at_hand.max(dual_bound.estimate);
@@ -271,7 +285,10 @@ impl<'a> Progress<'a> {
         if self.is_refining() && self.gap() <= SETTLED_GAP.min(self.limits.tol) {
             self.standing.refinement = Refinement::Settled;
         }
-        if self.standing.bound.is_some() && self.is_solved() && !self.is_refining() {
+        if (self.standing.bound.is_some() || self.task.objective.samples.is_some())
+            && self.is_solved()
+            && !self.is_refining()
+        {
             self.status = Some(Status::Converged);
         }
     }
@@ -350,6 +367,11 @@ impl<'a> Progress<'a> {
         self.best.write(self.task.features() as u64, &intercepts)
     }
 
+    /// Counts the read for Cox's scores that comes before one for its tangents.
+    pub fn count_scoring_pass(&mut self) {
+        self.passes += u64::from(self.task.objective.risk_sets().is_some() && self.passes_left() > 1);
+    }
+
     /// Counts a read of the data, after its model and bound have been offered.
     pub fn end_pass(&mut self, phase: impl Into<PhaseName>) -> Result<()> {
         (self.passes, self.measured) = (self.passes + 1, self.measured + 1);
@@ -419,7 +441,7 @@ mod tests {
                         Ok(())
                     },
                 )?;
-                Ok::<_, crate::Error>(meter.finish())
+                meter.finish()
             };
             // It leaves rows out, shows rows twice, and passes one model's objective off as another's.
             progress.offer_model(&zeros, measure(0)?)?;

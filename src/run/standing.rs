@@ -24,6 +24,8 @@ pub(super) struct Standing {
     pub estimate: f64,
     /// The same of the dual variables that this pass has left, which are all that an audit can sum.
     pub at_hand: f64,
+    /// How many times the last audit found the gap to exceed what a surrogate's dual variables made of it.
+    pub optimism: f64,
     pub latest: Option<DualBound>,
     pub obstacle: Option<Obstacle>,
     /// No audit before this pass.
@@ -51,6 +53,7 @@ impl Standing {
             audited: Bound::default(),
             estimate: 0.0,
             at_hand: 0.0,
+            optimism: 1.0,
             latest: None,
             obstacle: None,
             earliest_audit: 0,
@@ -113,7 +116,9 @@ impl Standing {
                     && (is_idle || self.primal.gap(self.at_hand) <= certifier.tol)
             }
         };
-        may_certify || (is_watched && is_idle && self.may_be_rounding(certifier))
+        // Under Cox's loss a pass gives only a guess at the gap, which may never come down to the tolerance.
+        let is_guess = certifier.objective.risk_sets().is_some();
+        may_certify || (is_idle && (is_guess || is_watched && self.may_be_rounding(certifier)))
     }
 
     /// Doubling the wait keeps failed audits to a vanishing share of a run.

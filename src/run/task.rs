@@ -7,8 +7,8 @@ use super::Settings;
 use crate::certify::{Certificate, Certifier};
 use crate::error::Result;
 use crate::matrix::Rows;
-use crate::memory::{Budget, Buffer, Reservation};
-use crate::problem::{Objective, RowColumns};
+use crate::memory::{Budget, Buffer, KIB, Reservation};
+use crate::problem::{Objective, Query, RowColumns, Samples};
 use crate::runtime::Peers;
 use crate::store::{Column, NormBound, Store, Streams};
 
@@ -30,7 +30,15 @@ pub(crate) struct Task<'a> {
 impl<'a> Task<'a> {
     /// What certificates and the threads that score rows allocate as they go.
     pub fn scratch_bytes(store: &Store, objective: &Objective) -> usize {
+        let of_rows = match objective.samples.as_deref() {
+            Some(Samples::Queries(queries)) => {
+                Query::ROW_BYTES * queries.most_rows + 40 * store.largest_chunk().0
+            }
+            Some(Samples::RiskSets(_)) => 40 * store.largest_chunk().0 + 128 * KIB,
+            None => 0,
+        };
         Certificate::bytes_needed(objective)
+            + (store.workspace.threads + 1) * of_rows
             + store.workspace.threads * Rows::scoring_bytes(store.shape(), objective.outputs)
     }
 

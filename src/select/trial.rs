@@ -40,7 +40,7 @@ pub struct Validation {
 pub struct ValidatedPoint {
     /// The weight of the penalty.
     pub lambda: f64,
-    /// Over all held-out rows together; but for AUC, whose scores compare only within a fold.
+    /// Over all held-out rows together; but where scores compare only within a fold, as for AUC, over the folds.
     pub mean: f64,
     /// Of that mean.
     pub standard_error: f64,
@@ -58,6 +58,8 @@ pub(super) struct Trial<'a> {
     measure: Measure,
     workspace: &'a Workspace,
     pooled: Tally<'a>,
+    /// Whether rows are measured against others of their fold, so that none are pooled.
+    ties_rows: bool,
     /// Each fold's weight, with its value of the measure and of the loss.
     folds: Vec<(f64, [Option<f64>; 2])>,
     nonzero_weights: usize,
@@ -73,6 +75,7 @@ impl<'a> Trial<'a> {
             measure,
             workspace,
             pooled,
+            ties_rows: like.loss().ties_rows(),
             folds: Vec::new(),
             nonzero_weights: 0,
             uncertified_folds: 0,
@@ -83,7 +86,10 @@ impl<'a> Trial<'a> {
     pub fn add_fold(&mut self, arrival: &Arrival, store: &Store, held_out: HeldOut) -> Result<()> {
         let (fit, locate) = (&arrival.fit, |line| store.header.origins.locate(line));
         let mut own = Tally::new(&fit.model, Some(self.measure), self.workspace)?;
-        let mut add = |row: Scored| own.add(row, &locate).and_then(|()| self.pooled.add(row, &locate));
+        let mut add = |row: Scored| {
+            own.add(row, &locate)
+                .and_then(|()| if self.ties_rows { Ok(()) } else { self.pooled.add(row, &locate) })
+        };
         if self.workspace.peers.ranks() == 1 {
             score_held_out(arrival, store, held_out, add)?;
         } else {
@@ -109,7 +115,7 @@ impl<'a> Trial<'a> {
         let (count, total) = (defined.clone().count(), defined.clone().map(|own| own.0).sum::<f64>());
         let centre = defined.clone().map(|(weight, value)| weight / total * value).sum::<f64>();
         let variance = defined.map(|(weight, value)| weight / total * (value - centre).powi(2)).sum::<f64>();
-        let mean = if measure == Measure::Auc {
+        let mean = if measure == Measure::Auc || self.ties_rows {
             (count > 0).then_some(centre)
         } else {
             self.pooled.finish(self.workspace)?.get(measure)
@@ -159,6 +165,7 @@ fn score_held_out(
                 let offset = store.shape().extras.offset(labels);
                 take(Scored {
                     labels: &labels[..1],
+                    keys: store.shape().extras.sample(labels),
                     weight: 1.0,
                     offset,
                     scores: &[score + offset],

@@ -4,6 +4,7 @@ pub(crate) mod columns;
 mod da_bcd;
 pub(crate) mod descent;
 mod entry_sample;
+mod expansion;
 pub(crate) mod hessian;
 mod interior_point;
 mod memory;

@@ -1,6 +1,7 @@
 //! What the plan asks of a method, and what one method leaves for the next.
 
 use super::descent::Steps;
+use super::expansion::Expansion;
 use crate::certify::SavedSums;
 use crate::error::Result;
 use crate::memory::Buffer;
@@ -40,6 +41,7 @@ pub(super) struct Trail {
     pub steps: Steps,
     /// Of the task's dual variables.
     pub mu: Option<SavedSums>,
+    pub expansion: Option<Expansion>,
 }
 
 impl Trail {

@@ -36,6 +36,8 @@ pub(super) struct Prospects {
     pub wants_blocks: bool,
     /// Whether absorbed effects are to be taken out, which only Newton's method does.
     pub has_effects: bool,
+    /// Whether the loss is Cox's, on which DA-BCD takes several times its usual passes.
+    pub has_risk_sets: bool,
 }
 
 /// Where the run stands.
@@ -105,11 +107,12 @@ impl Prospects {
 }
 
 pub(super) fn choose(prospects: &Prospects, position: Position) -> Choice {
-    let Position { passes, is_refining, .. } = position;
+    let passes = position.passes;
+    let wants_newton = position.is_refining || (prospects.has_risk_sets && prospects.is_newton_quick());
     let second_order = prospects.second_order(position);
     let prefers_working_set = |used| {
         prospects.suits_working_set(used)
-            && !is_refining
+            && !wants_newton
             && !(prospects.work.is_sparse && prospects.is_newton_quick())
     };
     Choice::Run(match position.moment {
@@ -122,7 +125,7 @@ pub(super) fn choose(prospects: &Prospects, position: Position) -> Choice {
         Moment::Cold => return prospects.opening(),
         Moment::Warm { used_features: Some(used), .. } if prefers_working_set(used) => Stage::WorkingSet,
         Moment::Warm { earlier, .. } => {
-            let is_due = |&stage: &Stage| stage == earlier || (stage == Stage::Newton && is_refining);
+            let is_due = |&stage: &Stage| stage == earlier || (stage == Stage::Newton && wants_newton);
             second_order.filter(is_due).unwrap_or(Stage::Main)
         }
         Moment::Descending { passes_to_go, used_features, share_in_use } => {
@@ -132,7 +135,7 @@ pub(super) fn choose(prospects: &Prospects, position: Position) -> Choice {
             }
             let pays = |&stage: &Stage| {
                 let effort = prospects.work.effort(stage, used_features);
-                (is_refining || passes_to_go > effort.in_passes) && passes as f64 >= effort.wait
+                (wants_newton || passes_to_go > effort.in_passes) && passes as f64 >= effort.wait
             };
             second_order.filter(pays).unwrap_or(Stage::Main)
         }
@@ -163,6 +166,7 @@ mod tests {
             needs_start,
             wants_blocks,
             has_effects,
+            has_risk_sets: false,
         }
     }
 
@@ -199,6 +203,13 @@ mod tests {
                 cold,
                 Run(Newton),
             ),
+            (
+                "Cox",
+                Prospects { has_risk_sets: true, ..data(1e6, 999, 9.0) },
+                warm(Main, Some(9)),
+                Run(Newton),
+            ),
+            ("wide Cox", Prospects { has_risk_sets: true, ..wide }, warm(Main, Some(9)), Run(WorkingSet)),
             ("no memory", Prospects { newton_fits: false, ..tall }, cold, Run(Main)),
             ("no polish", tall, Position { earliest: u64::MAX, ..cold }, Run(Main)),
             ("one pass", tall, Position { passes_left: 1, ..cold }, Run(Main)),

@@ -20,6 +20,7 @@ const EFFORT: (f64, u64) = (0.1, 30);
 pub(super) fn suits(task: &Task) -> bool {
     let has_rows = task.all_rows >= THINNING as f64 * LEAST_ROWS * (task.features() + 1) as f64;
     has_rows
+        && task.objective.samples.is_none()
         && task.peers().all(task.store.chunk_count() >= THINNING)
         && task.objective.regularizer.free_features(task.features()).next().is_none()
 }
@@ -32,7 +33,7 @@ pub(super) fn solve_sample(progress: &mut Progress, solve: Solve) -> Result<(Buf
     let ElasticNet { l1, l2 } = objective.regularizer.strength;
     objective.regularizer.strength =
         ElasticNet { l1: l1 * rows / task.all_rows, l2: l2 * rows / task.all_rows };
-    let columns = RowColumns::new(&store, task.outputs())?;
+    let columns = RowColumns::new(&store, &objective)?;
     let part = task.on_sample(&store, &objective, &columns)?;
     let (tol, mut ignore) = (EFFORT.0 * (task.features() + 1) as f64 / rows, |_: &_, _: &_| Ok(()));
     let mut inner = Progress::new(
@@ -40,8 +41,11 @@ pub(super) fn solve_sample(progress: &mut Progress, solve: Solve) -> Result<(Buf
         Limits { tol, max_passes: Some(EFFORT.1), can_stall: false, ..progress.limits },
         &mut ignore,
     )?;
-    let stage =
-        solve(&mut inner, &mut Trail { latest: None, steps: Steps::initial(&part), mu: None }, Stage::Main)?;
+    let stage = solve(
+        &mut inner,
+        &mut Trail { latest: None, steps: Steps::initial(&part), mu: None, expansion: None },
+        Stage::Main,
+    )?;
     progress.working_set_passes += inner.passes + inner.working_set_passes;
     Ok((task.load_model(&inner.best)?, stage))
 }

@@ -17,6 +17,8 @@ use crate::run::{Polish, Progress, Stage, Status, Task, audit};
 
 /// Turns of an exact method that rounding may bring to nothing before the run gives up.
 const OBSTRUCTED_TURNS: u32 = 2;
+/// Tied rows have no audit in twice the precision, so an exact method that is spent within this gap ends the run.
+const ROUNDED_GAP: f64 = 1e-9;
 
 /// Solves until `progress` says to stop. `earlier` is the stage that ended a problem much like this
 /// one, and the one that ends this is returned.
@@ -78,6 +80,7 @@ fn prospects(task: &Task) -> Prospects {
         needs_start: loss.piecewise().is_some() && !loss.is_quadratic(),
         wants_blocks: task.settings.blocks > 1,
         has_effects: task.objective.eliminated().is_some(),
+        has_risk_sets: task.objective.risk_sets().is_some(),
     }
 }
 
@@ -91,7 +94,7 @@ fn begin<'a>(
     let (model, mu) = (trail.take_model(task, progress)?, trail.mu.take());
     Ok(match stage {
         Stage::Main => Box::new(DaBcd::new(progress, model, mu, trail.steps)?),
-        Stage::Newton => Box::new(Newton::new(progress, model)?),
+        Stage::Newton => Box::new(Newton::new(progress, model, trail.expansion.take())?),
         Stage::InteriorPoint => Box::new(InteriorPoint::new(progress, model)?),
         Stage::WorkingSet => Box::new(WorkingSet::new(progress, model, (mu, source), trail.steps, solve)?),
     })
@@ -176,6 +179,13 @@ impl Schedule {
         if is_exhausted && self.prospects.has_effects && progress.status().is_none() {
             audit(progress, None, None)?;
             progress.end_without_proof();
+        }
+        if is_exhausted
+            && progress.task.objective.samples.is_some()
+            && progress.gap() <= ROUNDED_GAP
+            && progress.limits.can_stall
+        {
+            progress.end_as(Status::Stalled);
         }
         if progress.status().is_some()
             || (progress.is_running() && !(is_exhausted && progress.may_be_rounding()))

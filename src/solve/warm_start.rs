@@ -1,6 +1,7 @@
 //! Starts from a given model, or from where the solves for earlier lambdas ended.
 
 use super::descent::Steps;
+use super::expansion::Expansion;
 use super::phase::Trail;
 use super::schedule;
 use crate::certify::{LossSum, SavedSums};
@@ -15,6 +16,7 @@ pub(crate) struct WarmStart {
     pub mu: Option<SavedSums>,
     /// DA-BCD's last steps, and the stage that finished.
     ending: Option<(Steps, Stage)>,
+    expansion: Option<Expansion>,
 }
 
 impl WarmStart {
@@ -40,6 +42,7 @@ impl WarmStart {
         } else {
             certifier.take_slopes(&model)
         }?;
+        progress.count_scoring_pass();
         progress.offer_model(&model, primal)?;
         progress.offer_bound(certifier.dual_bound(&sums)?);
         self.mu = Some(sums.save_in(room)?);
@@ -52,9 +55,14 @@ impl WarmStart {
     pub fn descend(&mut self, progress: &mut Progress) -> Result<()> {
         let task = progress.task;
         let (steps, stage) = self.ending.unwrap_or_else(|| (Steps::initial(task), Stage::Main));
-        let mut trail = Trail { latest: None, steps: steps.carried_over(task), mu: self.mu.take() };
+        let mut trail = Trail {
+            latest: None,
+            steps: steps.carried_over(task),
+            mu: self.mu.take(),
+            expansion: self.expansion.take(),
+        };
         let stage = schedule::solve(progress, &mut trail, stage)?;
-        (self.mu, self.ending) = (trail.mu, Some((trail.steps, stage)));
+        (self.mu, self.ending, self.expansion) = (trail.mu, Some((trail.steps, stage)), trail.expansion);
         Ok(())
     }
 }

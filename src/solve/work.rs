@@ -10,6 +10,9 @@ const ROW: f64 = 40.0;
 const CELL: f64 = 15.0;
 const SPARSE_ENTRY: f64 = 2.5;
 const DENSE_ENTRY: f64 = 0.7;
+/// In the Hessian of a query, for each row and feature; and for each entry and feature.
+const QUERY_COLUMN: f64 = 1.0;
+const QUERY_PRODUCT: f64 = 0.05;
 /// One multiply-add of a factor, with the changes of its active set.
 const TRIANGULAR: f64 = 0.2;
 /// One entry of a Hessian with a pattern, in all the solves of a step: where they are exact, and by conjugate gradients.
@@ -59,7 +62,18 @@ fn mean_over_ranks(store: &Store, cost: f64) -> f64 {
 impl Work {
     pub fn new(task: &Task) -> Self {
         let (store, variables, form) = (task.store, Variables::of(task), System::form(task));
-        let gram = store.rows() as f64 * form.row_work() / store.workspace.threads as f64;
+        let row_work = match task.objective.named_loss.takes_queries() {
+            true => {
+                form.size as f64
+                    * (QUERY_COLUMN
+                        + QUERY_PRODUCT * store.entries_of(0..store.chunk_count()) as f64
+                            / store.rows() as f64)
+            }
+            false => form.row_work(),
+        };
+        // Tied rows have their whole Hessian summed again, several times.
+        let times = if task.objective.samples.is_some() { 3.0 } else { 1.0 };
+        let gram = times * store.rows() as f64 * row_work / store.workspace.threads as f64;
         let entry = if System::core(task) < form.core() { ITERATED_ENTRY } else { DIRECT_ENTRY };
         Self {
             pass: pass_work(store, task.outputs()).max(if task.is_part { 0.0 } else { LEAST_PASS }),

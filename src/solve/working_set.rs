@@ -153,6 +153,7 @@ impl<'a> WorkingSet<'a> {
         drop((solution, all_places));
         drop(chosen);
         let (sums, primal) = task.certifier().sum_and_measure(&model)?;
+        progress.count_scoring_pass();
         progress.offer_model(&model, primal)?;
         self.model = Some(model);
         progress.offer_bound(task.certifier().dual_bound(&sums)?);
@@ -189,7 +190,9 @@ impl<'a> WorkingSet<'a> {
         let labels = task.store.rows() as usize * task.columns.labels.width();
         let of_columns: usize = chosen.iter().map(|&id| sizes.bytes_needed(id as usize, 1)).sum();
         if of_columns
-            + sizes.loading_bytes().max(ColumnDescent::bytes_needed(task.store.rows()) + 8 * labels + MIB)
+            + sizes
+                .loading_bytes()
+                .max(ColumnDescent::bytes_needed(task.store.rows(), task.objective) + 8 * labels + MIB)
             > task.budget().available()
         {
             return Ok(None);
@@ -240,7 +243,7 @@ impl<'a> WorkingSet<'a> {
             Limits { tol, max_passes, can_stall: false, ..progress.limits },
             &mut ignore,
         )?;
-        let mut trail = Trail { latest: Some(start), steps: self.rounds.steps, mu: None };
+        let mut trail = Trail { latest: Some(start), steps: self.rounds.steps, mu: None, expansion: None };
         (self.solve)(&mut inner, &mut trail, Stage::Main)?;
         self.rounds.steps = trail.steps;
         progress.working_set_passes += inner.passes;

@@ -3,12 +3,25 @@
 use super::label::LabelList;
 use super::{ParsedRow, Piece, RowBuilder, RowRules, label_code, quoted};
 use crate::error::{Error, Result};
-use crate::matrix::vectorized;
+use crate::matrix::{RowKeys, vectorized};
 use crate::memory::{Budget, format_size};
+
+const QID: &[u8] = b"qid:";
+
+/// Whether any of these lines names its query.
+pub(crate) fn has_queries(text: &[u8]) -> bool {
+    let has_query = |line: &[u8]| {
+        let words =
+            line.split(|&byte| byte == b'#').next().unwrap_or_default().split(u8::is_ascii_whitespace);
+        words.filter(|word| !word.is_empty()).take(2).any(|word| word.starts_with(QID))
+    };
+    text.split(|&byte| byte == b'\n').take(100).any(has_query)
+}
 
 pub(crate) struct LibsvmParser {
     row: RowBuilder,
     label: f64,
+    query: Option<f64>,
     set: LabelList,
     rules: RowRules,
     budget: Budget,
@@ -24,6 +37,7 @@ impl LibsvmParser {
         Ok(Self {
             row: RowBuilder::new(budget)?,
             label: 0.0,
+            query: None,
             set: LabelList::default(),
             rules,
             budget: budget.clone(),
@@ -75,6 +89,7 @@ impl LibsvmParser {
         } else {
             self.set.read_set(word)?;
         }
+        self.query = None;
         let mut count = self.parse_entries(text, place)?;
         if !self.row.ascends(count) {
             count = self.sort_and_sum(count)?;
@@ -85,6 +100,7 @@ impl LibsvmParser {
             (&self.set.codes[..], &self.set.spelling[..])
         };
         Ok(Some(ParsedRow {
+            keys: self.query.as_slice(),
             extras: &[],
             line,
             labels,
@@ -109,6 +125,8 @@ impl LibsvmParser {
                 self.row.make_room(count + 1).map_err(|_| self.too_long(count))?;
                 (self.row.indices[count], self.row.values[count]) = (index, value);
                 count += usize::from(value != 0.0);
+            } else {
+                self.query = Some(RowKeys::of_query(&word[QID.len()..]));
             }
         }
     }
@@ -153,7 +171,7 @@ fn next_word<'a>(text: &'a [u8], place: &mut usize) -> Option<&'a [u8]> {
     None
 }
 
-/// Any spelling of `index:value`. A query id, which only ranking uses, gives nothing.
+/// Any spelling of `index:value`. A query gives nothing.
 pub(crate) fn parse_pair(word: &[u8], rules: RowRules) -> Result<Option<(u32, f64)>, Fault> {
     let Some(colon) = word.iter().position(|&byte| byte == b':') else {
         return Err(format!("expected index:value, found {}", quoted(word)));

@@ -66,3 +66,5 @@ pub(crate) fn quoted(text: &[u8]) -> String {
         if text.len() > SHOWN { "..." } else { "" }
     )
 }
+pub(crate) use libsvm::has_queries;
+pub(crate) use row::{RowForm, duration_fault};

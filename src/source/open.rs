@@ -54,7 +54,10 @@ impl Source {
                 io::stdin().as_fd().try_clone_to_owned()?.into()
             } else {
                 // Opening a named pipe would wait for its writer, where no signal could stop it.
-                let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+                let file = File::options()
+                    .read(true)
+                    .custom_flags(if CAN_WATCH_PIPES { libc::O_NONBLOCK } else { 0 })
+                    .open(path)?;
                 rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::empty())?;
                 file
             };
@@ -146,6 +149,10 @@ fn is_a_line(bytes: &[u8]) -> bool {
     bytes.ends_with(b"\n") && bytes.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace())
 }
 
+/// Only Linux's `poll` both waits for a named pipe's first writer and reports its last one's leaving. Elsewhere the pipe
+/// could seem empty, or never end, so the open and the reads block.
+const CAN_WATCH_PIPES: bool = cfg!(target_os = "linux");
+
 /// Whether nothing comes within this time.
 pub(super) fn is_silent(pipe: &File, patience: Duration) -> bool {
     let ready = poll(&mut [PollFd::new(pipe, PollFlags::IN)], Timespec::try_from(patience).ok().as_ref());
@@ -162,7 +169,7 @@ struct WatchedFile {
 
 impl Read for WatchedFile {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
-        while self.stamp.is_none() && is_silent(&self.file, Duration::from_millis(100)) {
+        while CAN_WATCH_PIPES && self.stamp.is_none() && is_silent(&self.file, Duration::from_millis(100)) {
             if self.workspace.observer.interrupted() {
                 return Err(io::Error::other("interrupted"));
             }

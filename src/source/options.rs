@@ -88,6 +88,10 @@ pub struct ReadOptions {
     pub fold_column: Option<String>,
     /// One or two columns whose rows of one value are a cluster, for [`StandardErrors::Cluster`](crate::StandardErrors).
     pub clusters: Vec<String>,
+    /// A column whose rows of one value are a sample, for a loss on queries.
+    pub query: Option<String>,
+    /// Whether `qid:` in LIBSVM text does that. [`convert`](crate::convert) always keeps it.
+    pub keeps_qid: bool,
     /// With genotypes, the table that has the labels and the covariates.
     pub phenotypes: Option<std::path::PathBuf>,
     /// With genotypes, whether the loss is for amounts. Otherwise a label of 0 among 1s and 2s is missing.
@@ -160,10 +164,16 @@ impl ReadOptions {
     }
 
     pub(crate) fn named_columns(&self) -> impl Iterator<Item = &String> {
-        let single =
-            [&self.weight_column, &self.offset, &self.exposure, &self.fold_column, &self.time_column]
-                .into_iter()
-                .flatten();
+        let single = [
+            &self.weight_column,
+            &self.offset,
+            &self.exposure,
+            &self.fold_column,
+            &self.time_column,
+            &self.query,
+        ]
+        .into_iter()
+        .flatten();
         self.labels.iter().chain(single).chain(&self.clusters).chain(&self.ignore).chain(&self.categorical)
     }
 

@@ -46,7 +46,9 @@ pub(crate) struct ParsedRow<'a> {
     pub labels: &'a [f64],
     /// How they are spelled, with a line feed between two. A number that was never text has an empty spelling.
     pub spelling: &'a [u8],
-    /// Its offset and its fold, as far as the table has them.
+    /// Its query; or its stratum and its duration; or nothing.
+    pub keys: &'a [f64],
+    /// Its offset, its clusters and its fold, as far as the table has them.
     pub extras: &'a [f64],
     pub weight: Option<f64>,
     /// As the file numbers its features.
@@ -57,6 +59,23 @@ pub(crate) struct ParsedRow<'a> {
 /// What is wrong with a row's weight, as the end of a sentence about it.
 pub(crate) fn weight_fault(weight: f64) -> Option<&'static str> {
     (!(0.0..=1e100).contains(&weight)).then_some("is not a number from 0 to 1e100")
+}
+
+/// The same of the time for which a row was watched.
+pub(crate) fn duration_fault(duration: f64) -> Option<&'static str> {
+    (!(0.0..=f64::MAX).contains(&duration)).then_some("is not a number of 0 or more")
+}
+
+/// What all rows must have, where no schema says.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct RowForm {
+    pub labels: usize,
+    pub keys: u8,
+    pub has_fold: bool,
+}
+
+impl RowForm {
+    pub const PLAIN: Self = Self { labels: 1, keys: 0, has_fold: false };
 }
 
 /// Room for one row. The owner writes into the slices and keeps the count.

@@ -3,8 +3,9 @@
 use std::io;
 
 use super::label::{LabelList, label_code, number_code};
-use super::{MAX_CLASSES, ParsedRow, RowRules, weight_fault};
+use super::{MAX_CLASSES, ParsedRow, RowForm, RowRules, duration_fault, weight_fault};
 use crate::error::{Error, IoContext, Result};
+use crate::matrix::RowKeys;
 use crate::runtime::Workspace;
 
 /// Some rows for [`Input::batches`](crate::Input::batches). What is wrong with one is reported by the job that reads it.
@@ -38,6 +39,8 @@ struct Head {
     starts: [usize; 3],
     weight: Option<f64>,
     fold: Option<f64>,
+    keys: [f64; 2],
+    key_count: u8,
 }
 
 /// The row that was last pushed to a [`RowBatch`].
@@ -61,7 +64,7 @@ impl RowBatch {
                 self.values.extend((sum != 0.0).then_some(sum));
             }
         }
-        self.heads.push(Head { starts, weight: None, fold: None });
+        self.heads.push(Head { starts, weight: None, fold: None, keys: [0.0; 2], key_count: 0 });
         NewRow(self)
     }
 
@@ -94,6 +97,7 @@ impl RowBatch {
                 // The list has a line feed between any two labels, and so between rows too.
                 spelling: if labels.start > 0 { spelling.get(1..).unwrap_or_default() } else { spelling },
                 labels: &self.labels.codes[labels],
+                keys: &head.keys[..head.key_count.into()],
                 extras: head.fold.as_slice(),
                 weight: head.weight,
                 indices: &self.indices[entries.clone()],
@@ -103,10 +107,14 @@ impl RowBatch {
         Ok(())
     }
 
-    /// The labels of the first row, and whether it has a fold.
-    pub(crate) fn first_form(&self) -> Option<(usize, bool)> {
+    /// That of the first row.
+    pub(crate) fn first_form(&self) -> Option<RowForm> {
         let end = self.heads.get(1).map_or(self.ends(), |next| next.starts);
-        self.heads.first().map(|head| (end[1], head.fold.is_some()))
+        self.heads.first().map(|head| RowForm {
+            labels: end[1],
+            keys: head.key_count,
+            has_fold: head.fold.is_some(),
+        })
     }
 }
 
@@ -137,6 +145,19 @@ impl NewRow<'_> {
     pub fn fold(mut self, fold: u32) -> Self {
         self.head().fold = Some(fold.into());
         self
+    }
+
+    /// Rows of one query are a sample, wherever they stand. Either all rows have one, or none has.
+    pub fn query(mut self, query: u32) -> Self {
+        (self.head().keys[0], self.head().key_count) = (query.into(), RowKeys::QUERY);
+        self
+    }
+
+    /// For [`Loss::Cox`](crate::Loss::Cox), in place of a label: how long it was watched, and whether that ended in an event.
+    pub fn survival(mut self, duration: f64, is_event: bool, stratum: u32) -> Self {
+        (self.head().keys, self.head().key_count) = ([stratum.into(), duration + 0.0], RowKeys::SURVIVAL);
+        let fault = duration_fault(duration).map(|fault| format!("the time {duration} {fault}"));
+        self.unless(fault).label(f64::from(is_event))
     }
 
     fn head(&mut self) -> &mut Head {

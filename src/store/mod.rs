@@ -25,6 +25,6 @@ pub(crate) use read::{
 pub(crate) use sorter::{Merger, RunWriter, Runs, sort_key};
 pub use write::Conversion;
 pub(crate) use write::{
-    Opened, PackedChunk, Provenance, StoreWriter, Written, convert, convert_matrix, for_each_hashed_row,
-    gather, gathering_bytes, open_or_convert, value_of,
+    Opened, PackedChunk, Provenance, QUERY_SHARE, StoreWriter, Written, convert, convert_matrix,
+    for_each_hashed_row, gather, gathering_bytes, open_or_convert, value_of,
 };

@@ -86,11 +86,7 @@ impl Driver {
     }
 
     pub fn new(store: &Store, objective: &Objective) -> Result<Self> {
-        Ok(Self {
-            columns: RowColumns::new(store, objective.outputs)?,
-            model: None,
-            warm: WarmStart::default(),
-        })
+        Ok(Self { columns: RowColumns::new(store, objective)?, model: None, warm: WarmStart::default() })
     }
 
     /// Starts from the best model without penalised weights, in two passes.
@@ -130,7 +126,11 @@ impl Driver {
             model[id * outputs..][..outputs].copy_from_slice(weights);
         }
         column.write(0, &model)?;
-        let (sums, primal) = task.certifier().sum_and_measure(&model)?;
+        let (sums, primal) = if objective.samples.is_some() {
+            task.certifier().take_slopes(&model)
+        } else {
+            task.certifier().sum_and_measure(&model)
+        }?;
         let noise = task.certifier().dual_length()? / (task.all_rows * task.outputs() as f64).sqrt();
         // Under so large a lambda, no weight reaches a bound that is away from 0.
         let mut heavy = objective.clone();
@@ -148,6 +148,7 @@ impl Driver {
         &mut self,
         (model, loss): (Column, LossSum),
         (duals, mu): (&[f64], SavedSums),
+        minorant: Option<f64>,
         labels: &[f64],
     ) -> Result<()> {
         if !self.columns.are_filled() {
@@ -155,6 +156,11 @@ impl Driver {
             self.columns.mark_filled();
         }
         (self.model, self.warm.loss, self.warm.mu) = (Some(model), Some(loss), Some(mu));
+        self.columns
+            .samples
+            .iter()
+            .zip(minorant)
+            .try_for_each(|(state, minorant)| state.take_tangent(minorant))?;
         self.columns.duals.write(0, duals)
     }
 

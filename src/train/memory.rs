@@ -59,7 +59,7 @@ pub(super) fn require(
         (held_bytes(problem) * features, Driver::least_memory(store, objective, settings.solver));
     let mut terms = None;
     if objective.eliminated().is_some() {
-        let columns = RowColumns::new(store, outputs)?;
+        let columns = RowColumns::new(store, objective)?;
         // A proof may be kept while Newton's method runs.
         solving = newton_memory(&Task::new(store, objective, settings, &columns)?).unwrap_or(0)
             + Forest::bytes_needed(features);

@@ -84,9 +84,8 @@ pub(crate) fn walk_together(
     let (budget, rows) = (&store.workspace.budget, store.rows() as usize);
     let (lanes, point_bytes) =
         (store.workspace.threads.min(trainers.len()), 2 * Buffer::<f64>::bytes_needed(rows));
-    let of_rows = 8 * rows * store.shape().label_width
-        + lanes * ColumnDescent::bytes_needed(store.rows())
-        + trainers.len() * point_bytes;
+    let descent_bytes = ColumnDescent::bytes_needed(store.rows(), trainers[0].seen().1);
+    let of_rows = 8 * rows * store.shape().label_width + lanes * descent_bytes + trainers.len() * point_bytes;
     if of_rows + 12 * store.features() > budget.available() / 3 {
         return Ok(reached);
     }
@@ -102,9 +101,7 @@ pub(crate) fn walk_together(
         (Buffer::<f32>::zeroed(budget, store.features(), PURPOSE)?, 1 + u64::from(sizes.census.is_some()));
     while tracks.iter().any(|track| track.next < lambdas.len()) && !tracks.iter().any(|track| track.is_slow) {
         let each = (MOST_POINTS.min(budget.available() / 6 / point_bytes) / tracks.len()).max(1);
-        let kept = sizes
-            .loading_bytes()
-            .max(lanes * ColumnDescent::bytes_needed(store.rows()) + each * tracks.len() * point_bytes + MIB);
+        let kept = sizes.loading_bytes().max(lanes * descent_bytes + each * tracks.len() * point_bytes + MIB);
         let room = budget.available().saturating_sub(kept);
         let Some((features, nearest)) = choose(&sizes, &mut needs, (trainers, &tracks), (room, lanes))?
         else {

@@ -219,7 +219,7 @@ impl<'a> Trainer<'a> {
         passes: u64,
     ) -> Result<(Fit, bool)> {
         let (start, mut is_unchanged) = (measured.in_units(self.seen().0, &self.objective)?, true);
-        self.driver.start_with(start, duals, labels)?;
+        self.driver.start_with(start, duals, measured.minorant(), labels)?;
         self.passes += passes;
         let fit = self.fit(lambda, &mut |record, _| {
             is_unchanged &= record.phase == PhaseName::Audit;
@@ -235,7 +235,7 @@ impl<'a> Trainer<'a> {
             && objective.regularizer.free_features(store.features()).next().is_some();
         let is_suspect = may_run_off
             && (outcome.status != Status::Converged
-                || outcome.dual.is_none() && objective.effects.is_some()
+                || outcome.dual.is_none() && (objective.effects.is_some() || objective.samples.is_some())
                 || self.driver.has_flat_rows()?);
         let is_wanted =
             outcome.status != Status::Interrupted && (is_suspect || self.problem.standard_errors.is_some());
@@ -409,10 +409,12 @@ impl<'a> Trainer<'a> {
             kind,
             outputs: outputs as u32,
             classes: if kind == OutputKind::Amounts { Vec::new() } else { header.labels.classes.clone() },
-            intercepts: self.problem.intercept.then(|| vec![0.0; outputs]),
+            intercepts: (self.problem.intercept && !self.objective.named_loss.ties_rows())
+                .then(|| vec![0.0; outputs]),
             fourier: header.fourier,
             training: None,
             code: self.problem.custom_loss.clone(),
+            sample_code: self.problem.custom_sample_loss.clone(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::{free, memory};
 use crate::error::Result;
 use crate::gram::{GramForm, Pattern, Survey};
-use crate::problem::{Effects, HeldOut, Link, LogLabels, Objective, Problem, weigh};
+use crate::problem::{Effects, HeldOut, Link, LogLabels, Objective, Problem, Samples, weigh};
 use crate::run::{Polish, Settings, Solver};
 use crate::store::{Spread, Store};
 
@@ -60,6 +60,8 @@ impl View {
             }
             if may_eliminate && (objective.pattern.is_some() || store.features() <= MOST_SQUARE) {
                 effects.eliminate(&objective.gram_form(store), store.all_rows() as f64);
+                // The folds of cv exist side by side, and cannot each keep one.
+                effects.keeps_gram = objective.loss.is_quadratic() && held_out.is_none();
             }
             if held_out.is_none() {
                 tell_of_effects(&effects, store)?;
@@ -72,11 +74,15 @@ impl View {
             passes += weighted.passes;
         }
         let rows = view.as_ref().unwrap_or(store);
+        objective.samples = Samples::new(loss, problem, rows)?.map(Into::into);
+        if objective.samples.is_some() {
+            terms = memory::require(store, problem, &objective, settings)?;
+        }
         (objective.log_labels, objective.size_of_shifts) =
             LogLabels::survey(loss, problem.intercept, objective.mean_weight, rows)?;
         passes += u64::from(loss.link() != Link::Identity || objective.extras.has_offset);
         if problem.standardize {
-            (view, passes) = (Some(rows.scaled(problem.intercept, Spread::Own)?), passes + 1);
+            (view, passes) = (Some(rows.scaled(objective.intercept, Spread::Own)?), passes + 1);
         } else if let Some(deviations) = harmful_distance(rows, problem, &objective, settings)
             && let Some(features) = rows.off_centre_features(deviations)?
         {
@@ -86,7 +92,7 @@ impl View {
             let rows = view.as_ref().unwrap_or(store);
             terms.rescale(&rows.lens);
             if let Some(effects) = &objective.effects {
-                effects.hold(&mut terms);
+                effects.held().for_each(|level| terms.hold_at(level, 0.0));
             }
             passes += u64::from(free::settle(rows, &objective, &mut terms, held_out.is_none())?);
             objective.regularizer.set_terms(terms);
@@ -108,7 +114,7 @@ fn tell_of_effects(effects: &Effects, store: &Store) -> Result<()> {
         let levels = || (0..store.features()).filter(|&feature| effects.is_left_out(feature));
         let names = store.names_of_features(&Vec::from_iter(levels().take(NAMED)))?;
         store.workspace.warn_once(&format!(
-            "{}: left out {}; {} level(s) have no rows left, such as {names}",
+            "{}: left out {}; {} level(s) have no rows left, among them {names}",
             store.name(),
             counts.join(", and "),
             levels().count()
@@ -135,6 +141,7 @@ fn wants_pattern(store: &Store, problem: &Problem, objective: &Objective, settin
     let room = store.workspace.peers.least(store.workspace.budget.available() as f64) as usize;
     (has_hessian || has_free_features(problem))
         && !objective.is_joint()
+        && !objective.named_loss.ties_rows()
         && GramForm::wants_pattern(store.features(), room)
 }
 
@@ -159,5 +166,9 @@ fn harmful_distance(
     let has_newton =
         objective.is_scalar() && may_polish(settings) && !GramForm::wants_pattern(store.features(), room);
     // Spans and standard errors need all the digits that a Gram matrix can have.
-    Some(if has_newton && !has_free_features(problem) { SPOILS_HESSIAN } else { SLOWS_DESCENT })
+    Some(if has_newton && objective.samples.is_none() && !has_free_features(problem) {
+        SPOILS_HESSIAN
+    } else {
+        SLOWS_DESCENT
+    })
 }

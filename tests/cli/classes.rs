@@ -289,7 +289,7 @@ fn bad_labels_weights_and_groups_are_refused_by_line() {
         ("1\n2\n3\n4\n", "data --row-weights other", 1, &["other, line 4", "more weights"]),
         ("1\n-2\n3\n", "data --row-weights other", 1, &["other, line 2", "'-2'"]),
         ("0\n0\n0\n", "data --row-weights other", 1, &["every row has the weight 0"]),
-        ("1 2\n2 3\n", "data --penalty group-lasso --groups other", 1, &["other, line 2", "overlap"]),
+        ("1 2\n2 3\n", "data --penalty group-lasso --groups other --lower 0", 2, &["overlap", "--lower"]),
         ("1 x\n", "data --penalty group-lasso --groups other", 1, &["other, line 1", "'x'"]),
         (
             "1-4294967295\n0\n",

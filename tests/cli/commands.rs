@@ -259,3 +259,12 @@ fn kept_cells_stand_before_their_predictions_as_they_were_written() {
 fn completions_know_the_flags() {
     assert!(Folder::new().run("completions bash").text().contains("--mem-limit"));
 }
+
+#[test]
+fn the_help_ends_with_the_papers_solvers_and_a_file_for_output_gets_a_tip() {
+    let help = Folder::new().run("fit --help").text();
+    let places = ["--loss", "--mem-limit", "--formula", "--tol", "--deviations", "--solver"]
+        .map(|flag| help.find(&format!("\n      {flag} ")).unwrap());
+    assert!(places.is_sorted(), "{help}");
+    Folder::new().run("predict model data --output out.txt").fails(2, &["-o FILE"]);
+}

@@ -184,9 +184,3 @@ fn limits_end_a_run_with_zero_and_a_stall_with_three() {
     folder.run("fit data --polish off --eta 1e-20 --loss hinge").fails(3, &["stalled after"]);
     assert!(folder.path("data.model").exists());
 }
-
-#[cfg(not(feature = "mpi"))]
-#[test]
-fn a_build_without_mpi_says_how_to_get_it() {
-    Folder::new().run("fit data --mpi").fails(2, &["--features mpi", "libopenmpi-dev"]);
-}

@@ -192,3 +192,52 @@ fn the_points_of_a_path_of_version_three_are_taken_up() {
     ran.fails(0, &["continuing from the checkpoint after lambda 2"]);
     assert_eq!(ran.json()["points"][2]["status"], "converged");
 }
+
+#[test]
+fn effects_queries_and_strata_of_version_four_open() {
+    for (name, data, flags) in [
+        ("panel", "panel.csv", "--lambda 0"),
+        ("lifetimes", "lifetimes.csv", ""),
+        ("searches", "searches.svm", "--loss listwise"),
+    ] {
+        let folder = Folder::with_fixture(data);
+        for kind in ["bm", "model"] {
+            folder.write(&format!("old.{kind}"), fs::read(fixture(&format!("v4/{name}.{kind}"))).unwrap());
+        }
+        let facts = folder.run("info old.model --json").json();
+        let found = number(&folder.fit(&format!("old.bm {flags} --tol 1e-8"))["primal"]);
+        assert!(
+            facts["format_version"] == 4 && (found / number(&facts["primal"]) - 1.0).abs() < 2e-8,
+            "{name}"
+        );
+        let [old, new] =
+            ["old.model", "model"].map(|model| folder.run(&format!("predict {model} data")).text());
+        let numbers = |text: &str| Vec::from_iter(text.lines().map(|line| line.parse::<f64>().unwrap()));
+        assert!(
+            numbers(&old).iter().zip(numbers(&new)).all(|(one, other)| (one - other).abs() < 1e-2),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_checkpoint_of_cox_in_version_four_continues() {
+    let folder = Folder::with_fixture("v4/lifetimes.bm");
+    assert_continues(
+        &folder,
+        "saved",
+        &fs::read(fixture("v4/lifetimes.checkpoint")).unwrap(),
+        "data --polish off",
+    );
+}
+
+/// The fixtures were written on x86-64, so on any other processor this tests that files travel.
+#[test]
+fn a_store_and_a_model_give_the_recorded_scores_on_any_processor() {
+    let folder = Folder::with_fixture("v4/searches.bm");
+    folder.write("model", fs::read(fixture("v4/searches.model")).unwrap());
+    assert_eq!(
+        folder.run("predict model data").text(),
+        fs::read_to_string(fixture("v4/searches.predictions")).unwrap()
+    );
+}

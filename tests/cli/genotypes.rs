@@ -292,3 +292,35 @@ fn export_names_the_allele_that_each_weight_counts() {
         .run(&format!("export {} --format plink", fixture("v2/table.model").display()))
         .fails(1, &["not trained on genotypes"]);
 }
+
+#[test]
+fn cox_on_genotypes_has_the_optimum_of_the_same_table() {
+    let (cohort, folder) = (Cohort::new(300, 2100), Folder::new());
+    cohort.write(&folder, "people", false);
+    let lifetime = |person: usize| {
+        format!("{},{}", (cohort.traits[person] * 9.0).round() + 200.0, u8::from(!person.is_multiple_of(3)))
+    };
+    let phenotypes: String = (0..300).map(|person| format!("f,p{person},{}\n", lifetime(person))).collect();
+    folder.write("lifetimes.csv", format!("FID,IID,time,event\n{phenotypes}"));
+    let ends = ["time,event".to_owned()].into_iter().chain((0..300).map(lifetime));
+    folder.write(
+        "table.csv",
+        String::from_iter(cohort.table().lines().zip(ends).map(|(line, end)| format!("{line},{end}\n"))),
+    );
+    let problem = "--formula Surv(time,event)~. --tol 1e-6";
+    let expected = number(
+        &folder.fit(&format!("table.csv --ignore 1,2 --missing mean {problem} --lambda 25"))["primal"],
+    );
+    let genotypes = format!("people.bed --phenotypes lifetimes.csv {problem}");
+    let path = folder.run(&format!("path {genotypes} --lambdas 60,40,25 --json")).json();
+    for report in [&folder.fit(&format!("{genotypes} --lambda 25")), &path["points"][2]] {
+        assert!(
+            number(&report["gap"]) <= 1e-6 && (number(&report["primal"]) / expected - 1.0).abs() < 2e-6,
+            "{report}"
+        );
+    }
+    assert!(
+        number(&folder.run("eval model people.bed --phenotypes lifetimes.csv --json").json()["concordance"])
+            > 0.7
+    );
+}

@@ -6,6 +6,7 @@ mod classes;
 mod clocks;
 mod columnar;
 mod commands;
+mod effects;
 mod engine;
 mod failures;
 mod family;
@@ -22,6 +23,8 @@ mod memory;
 mod optima;
 #[cfg(feature = "mpi")]
 mod ranks;
+mod recorded;
+mod samples;
 mod selection;
 mod shapes;
 #[cfg(target_os = "linux")]

@@ -81,7 +81,7 @@ fn every_command_in_the_manual_runs() {
     for name in ["data.svm", "test.svm", "new.svm"] {
         folder.write(name, fs::read(fixture("digits-3-8.svm")).unwrap());
     }
-    for name in ["policies.csv", "remarks.csv"] {
+    for name in ["policies.csv", "remarks.csv", "panel.csv", "lifetimes.csv", "searches.svm"] {
         folder.write(name, fs::read(fixture(name)).unwrap());
     }
     folder.write("batches.csv", "failed_share,parts,heat\n0.1,20,1\n0.25,8,2\n0.6,10,3\n");
@@ -100,7 +100,7 @@ fn every_command_in_the_manual_runs() {
     for (_, text) in pages() {
         commands.extend(
             text.lines()
-                .map(str::trim)
+                .map(|line| line.trim().trim_start_matches("$ "))
                 .filter(|line| {
                     line.starts_with("zcat ")
                         || COMMANDS.iter().any(|command| line.starts_with(&format!("bmtrain {command} ")))

@@ -339,3 +339,11 @@ fn ranks_learn_the_terms_that_one_process_does() {
         crate::support::assert_same_weights(&folder.weights("model"), &expected, data);
     }
 }
+
+#[test]
+fn ranks_absorb_effects_share_risk_sets_and_keep_queries_whole() {
+    for name in ["panel.csv", "lifetimes.csv"] {
+        crate::recorded::assert_recorded_estimates(&Folder::with_fixture(name).on_ranks(2), name, LIMIT);
+    }
+    crate::recorded::assert_recorded_optima(&Folder::with_fixture("searches.svm").on_ranks(2), LIMIT);
+}

@@ -120,8 +120,10 @@ impl Folder {
 
     /// `arguments` are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
+        // Another build, such as one for ARM under an emulator, can stand in.
+        let other = std::env::var("BMTRAIN_PROGRAM");
         let (binary, ranks) = (
-            env!("CARGO_BIN_EXE_bmtrain"),
+            other.as_deref().unwrap_or(env!("CARGO_BIN_EXE_bmtrain")),
             self.1.filter(|_| !["export", "info"].iter().any(|alone| arguments.starts_with(alone))),
         );
         let mut command = self.prepare(Command::new(ranks.map_or(binary, |_| "mpirun")));
@@ -161,12 +163,9 @@ impl Folder {
     /// The rows of `export`, by feature.
     pub fn weights(&self, model: &str) -> BTreeMap<String, f64> {
         let table = self.run(&format!("export {model} --format tsv")).text();
-        let rows = table
-            .strip_prefix("feature\tweight\n")
-            .unwrap()
-            .lines()
-            .map(|line| line.split_once('\t').unwrap());
-        rows.map(|(feature, weight)| (feature.to_owned(), weight.parse().unwrap())).collect()
+        assert!(table.starts_with("feature\tweight"), "{table}");
+        let rows = table.lines().skip(1).map(|line| Vec::from_iter(line.split('\t')));
+        rows.map(|cells| (cells[0].to_owned(), cells[1].parse().unwrap())).collect()
     }
 }
 

@@ -159,7 +159,7 @@ impl<'a> Admm<'a> {
         )?;
         self.consensus.swapped.end_pass();
         self.is_continued = false;
-        Ok(meter.finish())
+        meter.finish()
     }
 
     fn pass(&mut self, progress: &mut Progress) -> Result<()> {

@@ -179,7 +179,7 @@ impl<'a> Certifier<'a> {
         };
         Ok(Some(Correction {
             certifier: *self,
-            corrected: self.columns.with_other_duals(self.store)?,
+            corrected: self.columns.with_other_duals(self.store, self.objective)?,
             shifts: vec![0.0; centres.len()],
             mean_slope: length / (objective.mean_weight * self.all_rows.sqrt()),
             passes: 0,

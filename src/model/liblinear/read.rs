@@ -108,6 +108,7 @@ impl Header {
                 fourier: None,
                 training: None,
                 code: Default::default(),
+                sample_code: Default::default(),
             },
             width,
             features,

@@ -34,10 +34,14 @@ pub enum Measure {
     D2,
     /// The mean of the loss that is trained
     Loss,
+    /// The mean NDCG at 10 of the queries that have a relevant row
+    Ndcg,
+    /// Harrell's concordance within strata, for cox
+    Concordance,
 }
 
 impl Measure {
-    pub(crate) const ALL: [(&str, Self); 12] = [
+    pub(crate) const ALL: [(&str, Self); 14] = [
         ("accuracy", Self::Accuracy),
         ("auc", Self::Auc),
         ("macro-f1", Self::MacroF1),
@@ -50,6 +54,8 @@ impl Measure {
         ("deviance", Self::Deviance),
         ("d2", Self::D2),
         ("loss", Self::Loss),
+        ("ndcg", Self::Ndcg),
+        ("concordance", Self::Concordance),
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -66,11 +72,23 @@ impl Measure {
             Self::Deviance => "deviance",
             Self::D2 => "D2",
             Self::Loss => "loss",
+            Self::Ndcg => "NDCG",
+            Self::Concordance => "concordance",
         }
     }
 
     pub(crate) fn is_better_higher(self) -> bool {
-        matches!(self, Self::Accuracy | Self::Auc | Self::MacroF1 | Self::MicroF1 | Self::R2 | Self::D2)
+        matches!(
+            self,
+            Self::Accuracy
+                | Self::Auc
+                | Self::MacroF1
+                | Self::MicroF1
+                | Self::R2
+                | Self::D2
+                | Self::Ndcg
+                | Self::Concordance
+        )
     }
 
     /// The one to choose a lambda by. Counts of right labels cannot tell models apart where a class is rare, and
@@ -78,7 +96,7 @@ impl Measure {
     pub(crate) fn for_choosing(about: &About, has_class_weights: bool) -> Self {
         match (Family::of(about), about.loss) {
             (Family::Amounts, Loss::Quantile(_)) => Self::Loss,
-            (Family::Amounts, _) => Self::all_for(about)[0],
+            (Family::Amounts | Family::Samples, _) => Self::all_for(about)[0],
             (_, loss) if loss.gives_chances() && !has_class_weights => Self::LogLoss,
             (Family::Classes, _) if about.classes.len() == 2 => Self::Auc,
             _ if has_class_weights => Self::MacroF1,
@@ -95,6 +113,7 @@ impl Measure {
             Family::Amounts => vec![Self::Rmse, Self::Mae, Self::R2],
             Family::Classes if about.classes.len() == 2 => vec![Self::Accuracy, Self::Auc, Self::MacroF1],
             Family::Classes => vec![Self::Accuracy, Self::MacroF1],
+            Family::Samples => vec![if about.loss.takes_queries() { Self::Ndcg } else { Self::Concordance }],
             Family::Sets => vec![Self::MicroF1, Self::MacroF1, Self::Accuracy, Self::HammingLoss],
         };
         all.extend(about.loss.gives_chances().then_some(Self::LogLoss));
@@ -107,11 +126,13 @@ pub(super) enum Family {
     Amounts,
     Classes,
     Sets,
+    Samples,
 }
 
 impl Family {
     pub fn of(about: &About) -> Self {
         match about.kind {
+            _ if about.loss.ties_rows() => Self::Samples,
             OutputKind::Amounts => Self::Amounts,
             OutputKind::Binary if about.outputs > 1 => Self::Sets,
             OutputKind::Binary | OutputKind::Classes => Self::Classes,

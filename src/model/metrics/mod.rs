@@ -2,15 +2,20 @@
 
 mod amounts;
 mod classes;
+mod concordance;
 mod labels;
 mod measure;
 mod null_model;
+mod ranking;
+mod samples;
+mod sorted;
 
 use amounts::{AmountMeter, AmountMetrics};
 use classes::{ClassMeter, ClassMetrics};
 use labels::{LabelScore, SetMeter, SetMetrics};
 pub use measure::Measure;
 use measure::{Family, Reading};
+use samples::{SampleMeter, SampleMetrics};
 use serde::Serialize;
 
 use super::scoring::{Locate, Scored, Take, score_inputs};
@@ -36,12 +41,13 @@ pub(crate) enum Details {
     Amounts(AmountMetrics),
     Classes(ClassMetrics),
     Sets(SetMetrics),
+    Samples(SampleMetrics),
 }
 
 impl Details {
     pub fn label_scores(&self) -> &[LabelScore] {
         match self {
-            Self::Amounts(_) => &[],
+            Self::Amounts(_) | Self::Samples(_) => &[],
             Self::Classes(classes) => &classes.labels,
             Self::Sets(sets) => &sets.labels,
         }
@@ -55,6 +61,7 @@ impl Metrics {
             Details::Amounts(amounts) => amounts.measures(),
             Details::Classes(classes) => classes.measures(),
             Details::Sets(sets) => sets.measures(),
+            Details::Samples(samples) => vec![samples.measure()],
         };
         all.into_iter().filter_map(|(measure, value)| Some((measure, value?))).collect()
     }
@@ -74,20 +81,23 @@ impl Metrics {
             Details::Amounts(amounts) => amounts.labels = Vec::new(),
             Details::Classes(classes) => (classes.labels, classes.confusion) = (Vec::new(), None),
             Details::Sets(sets) => sets.labels = Vec::new(),
+            Details::Samples(_) => {}
         }
         self
     }
 
-    /// The one measure to minimise: the share of wrong rows, or the RMSE.
+    /// The one measure to minimise: the share of wrong rows, what a ranking lacks, or the RMSE.
     pub(crate) fn error(&self) -> f64 {
-        self.get(Measure::Accuracy)
+        [Measure::Accuracy, Measure::Ndcg, Measure::Concordance]
+            .into_iter()
+            .find_map(|measure| self.get(measure))
             .map(|accuracy| 1.0 - accuracy)
             .or(self.get(Measure::Rmse))
             .unwrap_or(f64::NAN)
     }
 
     pub(crate) fn error_name(loss: crate::problem::Loss) -> &'static str {
-        if loss.classifies() { "error" } else { "RMSE" }
+        if loss.classifies() || loss.ties_rows() { "error" } else { "RMSE" }
     }
 }
 
@@ -95,6 +105,7 @@ enum Meter<'a> {
     Amounts(AmountMeter<'a>),
     Classes(Box<ClassMeter<'a>>),
     Sets(SetMeter<'a>),
+    Samples(Box<SampleMeter<'a>>),
 }
 
 /// Adds rows up, each by its weight.
@@ -114,6 +125,7 @@ impl<'a> Tally<'a> {
             Family::Amounts => Meter::Amounts(AmountMeter::new(model)),
             Family::Classes => Meter::Classes(ClassMeter::new(model, only, workspace)?.into()),
             Family::Sets => Meter::Sets(SetMeter::new(model)),
+            Family::Samples => Meter::Samples(SampleMeter::new(model, workspace).into()),
         };
         Ok(Self { meter, rows: 0, weight: 0.0, loss: 0.0, strangers: (0, String::new()) })
     }
@@ -133,6 +145,7 @@ impl<'a> Tally<'a> {
             _ if row.labels.is_empty() => Err("the row has no label".into()),
             Meter::Amounts(meter) => meter.add(row),
             Meter::Classes(meter) => meter.add(row)?,
+            Meter::Samples(meter) => meter.add(row)?,
         };
         let reading =
             reading.map_err(|cause: String| Error::input(format!("{}: {cause}", locate(row.line))))?;
@@ -148,7 +161,7 @@ impl<'a> Tally<'a> {
         Ok(())
     }
 
-    pub fn finish(self, workspace: &Workspace) -> Result<Metrics> {
+    pub fn finish(mut self, workspace: &Workspace) -> Result<Metrics> {
         if let (count @ 1.., first) = &self.strangers {
             workspace.observer.warning(&format!("{first}; {count} such row(s) count as wrong"));
         }
@@ -156,6 +169,11 @@ impl<'a> Tally<'a> {
             Meter::Amounts(meter) => Details::Amounts(meter.finish()),
             Meter::Classes(meter) => Details::Classes(meter.finish(self.weight, workspace)?),
             Meter::Sets(meter) => Details::Sets(meter.finish(self.weight, self.loss)),
+            Meter::Samples(meter) => {
+                let metrics;
+                (metrics, self.loss) = meter.finish()?;
+                Details::Samples(metrics)
+            }
         };
         Ok(Metrics { rows: self.rows, details, loss: self.loss / self.weight })
     }

@@ -3,7 +3,7 @@
 use crate::error::Result;
 use crate::source::quoted;
 
-/// A packed row begins with its line, weight and offset, the number of its scores, and the lengths of its labels and text.
+/// A packed row begins with its line, weight and offset, the numbers of its scores and keys, and the lengths of its labels and text.
 const HEAD: usize = 5;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -11,6 +11,8 @@ pub(crate) struct Scored<'a> {
     pub line: u64,
     /// Their codes.
     pub labels: &'a [f64],
+    /// Its query; or its stratum and its duration; or nothing.
+    pub keys: &'a [f64],
     /// The labels' spelling, if they came as text. A row that is predicted has its kept cells here.
     pub text: &'a [u8],
     pub weight: f64,
@@ -40,9 +42,14 @@ impl<'a> Scored<'a> {
     #[inline(always)]
     pub(super) fn pack(&self, mut write: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let lengths = bytemuck::cast([self.labels.len() as u32, self.text.len() as u32]);
-        let head: [f64; HEAD] =
-            [f64::from_bits(self.line), self.weight, self.offset, self.scores.len() as f64, lengths];
-        for numbers in [&head, self.labels, self.scores] {
+        let head: [f64; HEAD] = [
+            f64::from_bits(self.line),
+            self.weight,
+            self.offset,
+            bytemuck::cast([self.scores.len() as u32, self.keys.len() as u32]),
+            lengths,
+        ];
+        for numbers in [&head, self.labels, self.keys, self.scores] {
             write(bytemuck::cast_slice(numbers))?;
         }
         write(self.text)?;
@@ -52,14 +59,24 @@ impl<'a> Scored<'a> {
     /// Takes a row off the front of `packed`, if a whole one is there.
     #[inline(always)]
     pub(super) fn unpack(packed: &mut &'a [f64]) -> Option<Self> {
-        let (&[line, weight, offset, scores, lengths], rest) = packed.split_first_chunk::<HEAD>()?;
-        let [labels, len]: [u32; 2] = bytemuck::cast(lengths);
+        let (&[line, weight, offset, counts, lengths], rest) = packed.split_first_chunk::<HEAD>()?;
+        let [scores, keys, labels, len]: [u32; 4] = bytemuck::cast([counts, lengths]);
         let (labels, rest) = rest.split_at_checked(labels as usize)?;
+        let (keys, rest) = rest.split_at_checked(keys as usize)?;
         let (scores, rest) = rest.split_at_checked(scores as usize)?;
         let (text, rest) = rest.split_at_checked((len as usize).div_ceil(8))?;
         let text = &bytemuck::cast_slice(text)[..len as usize];
         *packed = rest;
-        Some(Self { line: line.to_bits(), labels, text, weight, offset, scores, ends_batch: rest.is_empty() })
+        Some(Self {
+            line: line.to_bits(),
+            labels,
+            keys,
+            text,
+            weight,
+            offset,
+            scores,
+            ends_batch: rest.is_empty(),
+        })
     }
 }
 

@@ -102,6 +102,7 @@ impl<'a> Scorer<'a> {
         Ok(Scored {
             line: row.line,
             labels: row.labels,
+            keys: row.keys,
             text: row.spelling,
             weight: row.weight.unwrap_or(1.0),
             offset,

@@ -54,6 +54,7 @@ pub(crate) fn score_store(
                 taken = take(Scored {
                     line: lines[row],
                     labels: store.codes_of(rows, row, &mut codes),
+                    keys: rows.shape.extras.sample(rows.labels_of(row)),
                     weight: rows.weight_of(row),
                     offset,
                     scores: if rows.shape.extras.has_offset { &shifted } else { scores },

@@ -4,12 +4,11 @@ mod trim;
 
 use std::sync::OnceLock;
 
-use super::{Objective, RowLoss, Terms};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::gram::{Additions, Forest, Gram, GramForm, Levels, Within};
 use crate::memory::Buffer;
 use crate::runtime::Workspace;
-use crate::store::{Column, Store};
+use crate::store::Column;
 
 const PURPOSE: &str = "the absorbed effects";
 /// A proof treats the levels of a third effect as it does columns of numbers, at the price of a solve for each. It takes
@@ -31,8 +30,10 @@ pub(crate) struct Effects {
     pub base: Vec<u8>,
     /// One level of each of those, which is held at 0, as the intercept and the others span it.
     references: Vec<usize>,
-    /// Under the rows' own weights, which is all that a quadratic loss needs.
-    pub within: OnceLock<Within>,
+    /// Whether one Gram matrix, under the rows' own weights, serves the whole job, as it can for a quadratic loss.
+    pub keeps_gram: bool,
+    /// That matrix, and what the base leaves of the other free features.
+    pub kept: OnceLock<(Gram, Within)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,33 +47,6 @@ pub(crate) enum Method {
 }
 
 impl Effects {
-    /// None if the store has none. No level has rows until it is [trimmed](Self::trim).
-    pub fn new(store: &Store, objective: &Objective) -> Result<Option<Self>> {
-        let count = store.absorbed_terms();
-        if count == 0 {
-            return Ok(None);
-        } else if objective.outputs > 1 || objective.is_joint() || objective.loss.smoothness().is_infinite() {
-            let own = format!("{} with {} score(s)", objective.named_loss.name(), objective.outputs);
-            return Err(Error::usage(format!(
-                "absorbed effects need a smooth loss with one score, and this is {own}"
-            )));
-        } else if store.header.fourier.is_some() || objective.noise.is_some() {
-            return Err(Error::usage("absorbed effects cannot go with --rff, or with noise in the features"));
-        }
-        let mut terms = store.categories()?;
-        terms.iter_mut().filter(|term| usize::from(**term) > count).for_each(|term| *term = 0);
-        Ok(Some(Self {
-            rows: Buffer::zeroed(&store.workspace.budget, terms.len(), PURPOSE)?,
-            terms,
-            levels: vec![0; count],
-            left_out: [0; 2],
-            method: Method::Plain,
-            base: Vec::new(),
-            references: Vec::new(),
-            within: OnceLock::new(),
-        }))
-    }
-
     /// Its place among the terms, if the feature is a level.
     #[inline(always)]
     pub fn term_of(&self, feature: usize) -> Option<usize> {
@@ -122,10 +96,10 @@ impl Effects {
         self.references = self.base.iter().filter_map(largest).collect();
     }
 
-    /// Holds the references, and the levels that are left out, at 0.
-    pub fn hold(&self, terms: &mut Terms) {
+    /// The levels whose weights stay 0: the references, and those that are left out.
+    pub fn held(&self) -> impl Iterator<Item = usize> {
         let left_out = (0..self.terms.len()).filter(|&feature| self.is_left_out(feature));
-        left_out.chain(self.references.iter().copied()).for_each(|level| terms.hold_at(level, 0.0));
+        left_out.chain(self.references.iter().copied())
     }
 
     /// What the base leaves of these `variables` of a Gram matrix of all features, with its proof if there can be one.
@@ -155,13 +129,12 @@ impl Effects {
         &self,
         gram: &Gram,
         variables: &[usize],
-        objective: &Objective,
+        is_free: impl Fn(usize) -> bool + Sync,
         workspace: &Workspace,
     ) -> Result<Buffer<f64>> {
         // The first reference is held only because of the intercept.
-        let is_spanned = |level: usize| {
-            self.method != Method::Plain && !objective.term(level).is_free() && level != self.references[0]
-        };
+        let is_spanned =
+            |level: usize| self.method != Method::Plain && !is_free(level) && level != self.references[0];
         let has = |feature: usize| self.is_level(feature) && !is_spanned(feature);
         Levels { gram, has: &has, grounded: &[], workspace }.projection(variables)
     }

@@ -1,16 +1,46 @@
-//! Leaves out the rows that their own levels would fit perfectly, as fixest does.
+//! Finds the levels, and leaves out the rows that their own levels would fit perfectly, as fixest does.
 //!
 //! A *singleton* is the only row of one of its levels, and leaving it out can make others. A level *separates* if all
 //! its rows gain as its weight runs off one way, as with counts that are all 0.
 
-use super::{Effects, PURPOSE};
+use std::sync::OnceLock;
+
+use super::{Effects, Method, PURPOSE};
 use crate::error::{Error, Result};
 use crate::matrix::{Rows, prefetch_item, with_values};
 use crate::memory::Buffer;
-use crate::problem::Objective;
+use crate::problem::{Objective, RowLoss};
 use crate::store::{Duals, Store};
 
 impl Effects {
+    /// None if the store has none. No level has rows until it is [trimmed](Self::trim).
+    pub fn new(store: &Store, objective: &Objective) -> Result<Option<Self>> {
+        let count = store.absorbed_terms();
+        if count == 0 {
+            return Ok(None);
+        } else if objective.outputs > 1 || objective.is_joint() || objective.loss.smoothness().is_infinite() {
+            let own = format!("{} with {} score(s)", objective.named_loss.name(), objective.outputs);
+            return Err(Error::usage(format!(
+                "absorbed effects need a smooth loss with one score, and this is {own}"
+            )));
+        } else if store.header.fourier.is_some() || objective.noise.is_some() {
+            return Err(Error::usage("absorbed effects cannot go with --rff, or with noise in the features"));
+        }
+        let mut terms = store.categories()?;
+        terms.iter_mut().filter(|term| usize::from(**term) > count).for_each(|term| *term = 0);
+        Ok(Some(Self {
+            rows: Buffer::zeroed(&store.workspace.budget, terms.len(), PURPOSE)?,
+            terms,
+            levels: vec![0; count],
+            left_out: [0; 2],
+            method: Method::Plain,
+            base: Vec::new(),
+            references: Vec::new(),
+            keeps_gram: false,
+            kept: OnceLock::new(),
+        }))
+    }
+
     /// Lists a row's level of each term, in the order of the terms. Returns false unless the row counts.
     #[inline(always)]
     pub fn list_levels(&self, rows: &Rows, row: usize, levels: &mut [usize]) -> bool {

@@ -1,21 +1,30 @@
 //! Losses. For those of one score, the target is the label for regression, and +1 or -1 for classification.
 
 mod binomial;
+mod cox;
 mod gamma;
 mod inlined;
 mod joint;
 mod kind;
+mod listwise;
 mod log_link;
 mod logistic;
 mod negative_binomial;
+mod pairwise;
 mod piecewise;
 mod poisson;
 mod row_loss;
+mod sample_loss;
 mod scalar;
 mod tweedie;
 mod weighted;
 
 use std::fmt;
+use std::sync::Arc;
+
+pub(crate) use cox::{Events, Ties};
+pub(crate) use sample_loss::DIRECTIONS;
+pub use sample_loss::SampleLoss;
 
 pub(crate) use joint::{JointLoss, log_sum_exp};
 use kind::Kind;
@@ -64,7 +73,7 @@ macro_rules! losses {
                 [$({
                     $(let $parameter = $kind.parameter.map_or(0.0, &given);)?
                     Self::$name $(($parameter))?
-                }),*].into_iter()
+                }),*].into_iter().filter(|loss| *loss != Self::CustomSample)
             }
 
             /// With the value of its parameter, or 0.
@@ -113,6 +122,16 @@ losses! {
     Binomial = binomial::KIND,
     /// Half the negative binomial deviance of the mean `exp(z)` with the given `theta`, for `y >= 0`.
     NegativeBinomial(theta) = negative_binomial::KIND,
+    /// For a query: the sum of `max(0, 1 - (z_i - z_k))^2` over its pairs of rows with `y_i > y_k`.
+    Pairwise = pairwise::KIND,
+    /// For a query: the sum of `y_i (ln(sum exp(z_k)) - z_i)`, for `y >= 0`.
+    Listwise = listwise::KIND,
+    /// Minus the logarithm of Cox's partial likelihood, with Efron's rule for ties.
+    Cox = cox::KIND,
+    /// The same with Breslow's.
+    CoxBreslow = cox::KIND,
+    /// One that [`Problem::set_sample_loss`](crate::Problem::set_sample_loss) gave.
+    CustomSample = sample_loss::CUSTOM,
 }
 
 impl Loss {
@@ -159,6 +178,33 @@ impl Loss {
         }
     }
 
+    pub(crate) fn takes_queries(self) -> bool {
+        matches!(self, Self::Pairwise | Self::Listwise | Self::CustomSample)
+    }
+
+    /// With the `code` of a custom one.
+    pub(crate) fn of_queries(self, code: &Foreign<dyn SampleLoss>) -> Option<Arc<dyn SampleLoss>> {
+        match self {
+            Self::Pairwise => Some(Arc::new(pairwise::Pairwise)),
+            Self::Listwise => Some(Arc::new(listwise::Listwise)),
+            _ => code.0.clone().filter(|_| self == Self::CustomSample),
+        }
+    }
+
+    /// For Cox's.
+    pub(crate) fn ties(self) -> Option<Ties> {
+        match self {
+            Self::Cox => Some(Ties::Efron),
+            Self::CoxBreslow => Some(Ties::Breslow),
+            _ => None,
+        }
+    }
+
+    /// Whether a sample is several rows. Its models then have no intercept.
+    pub(crate) fn ties_rows(self) -> bool {
+        self.takes_queries() || self.ties().is_some()
+    }
+
     /// The amounts that it takes for labels, and those in words.
     pub(crate) fn labels(self) -> (std::ops::RangeInclusive<f64>, &'static str) {
         match self.link() {
@@ -197,7 +243,7 @@ impl Loss {
 
 impl fmt::Display for Loss {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "{}", self.name())?;
+        write!(out, "{}{}", self.name(), if *self == Self::CoxBreslow { " (ties breslow)" } else { "" })?;
         self.parameter().map_or(Ok(()), |(parameter, value)| write!(out, " ({} {value})", parameter.flag))
     }
 }
@@ -237,7 +283,7 @@ mod tests {
                 log_ratio(y, 1.0 / (1.0 + (-z).exp())) + log_ratio(1.0 - y, 1.0 / (1.0 + z.exp()))
             }
             Loss::NegativeBinomial(t) => log_ratio(y, z.exp()) - log_ratio(y + t, z.exp() + t),
-            Loss::Custom { .. } => unreachable!(),
+
             Loss::Squared => r * r / 2.0,
             Loss::Huber(delta) if r.abs() <= delta => r * r / 2.0,
             Loss::Huber(delta) => delta * (r.abs() - delta / 2.0),
@@ -255,7 +301,7 @@ mod tests {
                 y.powf(2.0 - p) / ((1.0 - p) * (2.0 - p)) - y * z.exp().powf(1.0 - p) / (1.0 - p)
                     + z.exp().powf(2.0 - p) / (2.0 - p)
             }
-            Loss::Multinomial | Loss::CrammerSinger => unreachable!("these take several scores"),
+            _ => unreachable!("these take several scores"),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::norm::{DualNorm, Norm, Strengths, Take};
 use super::{Term, TermSums};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::matrix::squared_norm;
 use crate::memory::{Budget, Buffer};
 
@@ -13,22 +13,22 @@ pub(crate) struct Groups {
     /// Every feature's id, group after group.
     members: Buffer<u32>,
     ends: Buffer<u32>,
+    pub(super) features: usize,
 }
 
 impl Groups {
     /// `listed` holds indices, of which the data has `indices`. A feature that is not listed is a group of its own.
     pub fn new(listed: &[Vec<u32>], indices: &[u32], budget: &Budget) -> Result<Self> {
         let list = || Buffer::with_capacity(budget, indices.len(), PURPOSE);
-        let (mut groups, mut placed) =
-            (Self { members: list()?, ends: list()? }, Buffer::<u8>::zeroed(budget, indices.len(), PURPOSE)?);
+        let (mut groups, mut placed) = (
+            Self { members: list()?, ends: list()?, features: indices.len() },
+            Buffer::<u8>::zeroed(budget, indices.len(), PURPOSE)?,
+        );
         for group in listed {
-            for id in group.iter().filter_map(|index| indices.binary_search(index).ok()) {
-                if std::mem::replace(&mut placed[id], 1) == 1 {
-                    return Err(Error::usage(format!(
-                        "feature {} is in two groups, and groups may not overlap",
-                        indices[id]
-                    )));
-                }
+            let ids: std::collections::BTreeSet<_> =
+                group.iter().filter_map(|index| indices.binary_search(index).ok()).collect();
+            for id in ids {
+                placed[id] = 1;
                 groups.members.push(id as u32)?;
             }
             groups.close()?;
@@ -45,14 +45,18 @@ impl Groups {
         if end > self.ends.last().copied().unwrap_or(0) { self.ends.push(end) } else { Ok(()) }
     }
 
-    fn iter(&self) -> impl Iterator<Item = &[u32]> {
+    pub(super) fn overlap(&self) -> bool {
+        self.members.len() > self.features
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &[u32]> {
         let starts = [0].into_iter().chain(self.ends.iter().copied());
         starts.zip(self.ends.iter()).map(|(start, &end)| &self.members[start as usize..end as usize])
     }
 }
 
 /// Over the members of a group that have a penalty: each with its term.
-fn penalised<'a>(
+pub(super) fn penalised<'a>(
     strengths: Strengths<'a>,
     members: &'a [u32],
 ) -> impl Iterator<Item = (usize, Term)> + Clone + 'a {
@@ -106,9 +110,13 @@ impl Norm for Groups {
                 fixed_point(norm_at, norm_at(1e100) + norm_at(0.0))
             } else {
                 let scaled = |(id, term)| {
-                    (squared_norm(inputs(id)) / squared_factor(term), inverse_step(id) / squared_factor(term))
+                    [
+                        squared_norm(inputs(id)) / squared_factor(term),
+                        inverse_step(id) / squared_factor(term),
+                        lambda,
+                    ]
                 };
-                shrunk_norm(lambda, members.clone().map(scaled))
+                shrunk_norm(members.clone().map(scaled))
             };
             for (id, term) in members {
                 let share = share(id, term, norm);
@@ -212,14 +220,16 @@ fn fixed_point(image: impl Fn(f64) -> f64, most: f64) -> f64 {
     high
 }
 
-/// The `t` at which `sum square / (inverse_step t + lambda)^2` falls to 1, or 0 if it starts there. One over
+/// The `t` at which `sum square / (rate t + base)^2` falls to 1, or 0 if it starts there. One over
 /// the root of that sum is concave and nearly straight, so Newton's method climbs to it in a few steps.
-fn shrunk_norm(lambda: f64, members: impl Iterator<Item = (f64, f64)> + Clone) -> f64 {
-    let mut norm = 0.0;
+pub(super) fn shrunk_norm(members: impl Iterator<Item = [f64; 3]> + Clone) -> f64 {
+    // No one term is above 1 at the root.
+    let mut norm =
+        members.clone().fold(0.0f64, |least, [square, rate, base]| least.max((square.sqrt() - base) / rate));
     for _ in 0..100 {
-        let (sum, rate) = members.clone().fold((0.0, 0.0), |(sum, rate), (square, inverse_step)| {
-            let inverse = 1.0 / (inverse_step * norm + lambda);
-            (sum + square * inverse * inverse, rate + square * inverse * inverse * (inverse_step * inverse))
+        let (sum, rate) = members.clone().fold((0.0, 0.0), |(sum, fall), [square, rate, base]| {
+            let inverse = 1.0 / (rate * norm + base);
+            (sum + square * inverse * inverse, fall + square * inverse * inverse * (rate * inverse))
         });
         if sum <= 1.0 + 1e-14 {
             break;

@@ -6,6 +6,7 @@
 mod conjugate;
 mod custom;
 mod groups;
+mod latent_groups;
 mod norm;
 mod nuclear;
 mod term;
@@ -45,11 +46,15 @@ impl Regularizer {
         let norm: Option<Arc<dyn Norm>> = match problem.penalty {
             _ if problem.lambda == 0.0 => None,
             // With one output and no groups, the group lasso is the lasso.
-            Penalty::GroupLasso if outputs > 1 || !problem.groups.is_empty() => Some(Arc::new(Groups::new(
-                &problem.groups,
-                &store.feature_indices()?,
-                &store.workspace.budget,
-            )?)),
+            Penalty::GroupLasso if outputs > 1 || !problem.groups.is_empty() => {
+                match Groups::new(&problem.groups, &store.feature_indices()?, &store.workspace.budget)? {
+                    groups if !groups.overlap() => Some(Arc::new(groups)),
+                    _ if problem.has_bounds() => {
+                        return Err(Error::usage("groups that overlap take no --lower or --upper"));
+                    }
+                    groups => Some(Arc::new(latent_groups::LatentGroups(groups))),
+                }
+            }
             Penalty::Nuclear => Some(Arc::new(Nuclear)),
             Penalty::Custom => {
                 let code = problem.custom_penalty.0.clone();

@@ -18,7 +18,8 @@ pub(crate) struct Counts {
 /// Saves it or loads it. `model` is in the data's units.
 pub(super) fn persist(archive: &mut Archive, task: &Task, counts: &mut Counts, model: &Column) -> Result<()> {
     archive.value(counts)?;
-    persist_columns(archive, task, model)
+    persist_columns(archive, task, model)?;
+    task.columns.samples.iter().try_for_each(|state| state.persist(archive))
 }
 
 fn persist_columns(archive: &mut Archive, task: &Task, model: &Column) -> Result<()> {

@@ -5,7 +5,7 @@ use crate::certify::{MeasuredModel, SparseModel};
 use crate::error::Result;
 use crate::matrix::WORD_CALLS;
 use crate::memory::Buffer;
-use crate::problem::{Objective, Term, WeightedLoss};
+use crate::problem::{Hazards, Objective, Term, WeightedLoss};
 use crate::runtime::in_lanes;
 use crate::store::{ColumnSet, Store};
 
@@ -61,8 +61,9 @@ pub(crate) struct ColumnDescent<'a> {
 
 impl<'a> ColumnDescent<'a> {
     /// Beyond what the set counts for each column.
-    pub fn bytes_needed(rows: u64) -> usize {
+    pub fn bytes_needed(rows: u64, objective: &Objective) -> usize {
         (VECTORS + MEMORY) * Buffer::<f64>::bytes_needed(rows as usize + WORD_CALLS)
+            + objective.risk_sets().map_or(0, Hazards::bytes_needed)
     }
 
     pub fn new(
@@ -113,7 +114,7 @@ impl<'a> ColumnDescent<'a> {
         start: &SparseModel,
         tol: f64,
     ) -> Result<Option<MeasuredModel>> {
-        self.begin(objective, start);
+        self.begin(objective, start)?;
         let view = self.rows.view;
         self.effort_left = (MOST_PASSES * view.entries_of(0..view.chunk_count())).max(LEAST_EFFORT);
         let all: Vec<usize> = (0..self.weights.len()).collect();
@@ -168,12 +169,12 @@ impl<'a> ColumnDescent<'a> {
             (self.columns, &self.ones),
             (view, self.rows.labels),
             &self.objective,
-            &mut self.scores,
+            (&mut self.scores, &mut self.slopes),
         )?;
         Ok(Some(measured))
     }
 
-    fn begin(&mut self, objective: &Objective, start: &SparseModel) {
+    fn begin(&mut self, objective: &Objective, start: &SparseModel) -> Result<()> {
         let (features, view) = (&self.columns.features, self.rows.view);
         let term = |&feature: &u32| {
             let (Term { l1, l2, lower, upper }, factor) =
@@ -189,7 +190,7 @@ impl<'a> ColumnDescent<'a> {
             .filter_map(|own| Some((features.binary_search(&own.0).ok()?, own.1)))
             .for_each(|(place, weight)| self.weights[place] = weight);
         self.weights.iter_mut().zip(&self.terms).for_each(|(weight, term)| *weight = term.clamp(*weight));
-        self.rescore();
+        self.rescore()
     }
 
     fn row(&self, row: usize) -> WeightedLoss<'_> {
@@ -197,20 +198,26 @@ impl<'a> ColumnDescent<'a> {
         self.objective.loss_at(&self.rows.labels[row * width..][..width], self.row_weights[row])
     }
 
-    fn rescore(&mut self) {
+    fn rescore(&mut self) -> Result<()> {
         self.scores.fill(self.intercept);
         for (place, &weight) in self.weights.iter().enumerate().filter(|own| *own.1 != 0.0) {
             self.columns.add_to(place, weight, &self.ones, &mut self.scores);
         }
-        self.differentiate();
+        self.differentiate()
     }
 
-    fn differentiate(&mut self) {
+    fn differentiate(&mut self) -> Result<()> {
         let (least, mut loss) = (
             LEAST_CURVATURE * self.objective.curvature(1.0) / self.objective.mean_weight,
             twofloat::TwoFloat::default(),
         );
-        for row in 0..self.rows.view.rows() as usize {
+        if let Some(sets) = self.objective.risk_sets() {
+            // The rows' own curvatures overstate Cox's, but by little once the columns are centred.
+            loss += sets.differentiate(&self.scores, |row, [_, slope, curvature]| {
+                (self.slopes[row], self.curvatures[row]) = (slope, curvature)
+            })?;
+        }
+        for row in (0..self.rows.view.rows() as usize).take_while(|_| self.objective.samples.is_none()) {
             let [value, slope, curvature] = self.row(row).derivatives(self.scores[row]);
             (self.slopes[row], self.curvatures[row], loss) =
                 (slope, curvature.max(least * self.row_weights[row]), loss + value);
@@ -219,6 +226,7 @@ impl<'a> ColumnDescent<'a> {
         if !self.objective.loss.is_quadratic() {
             self.moments.fill(None);
         }
+        Ok(())
     }
 
     fn value(&self) -> f64 {
@@ -258,7 +266,9 @@ impl<'a> ColumnDescent<'a> {
                     term.value(weight) + shrink * mu * weight + term.conjugate(shrink * mu).0
                 })
                 .sum();
-            (of_terms + 2.0 * (1.0 - shrink).powi(2) * self.loss) / self.value()
+            let lost =
+                if self.objective.samples.is_some() { 1.0 - shrink } else { 2.0 * (1.0 - shrink).powi(2) };
+            (of_terms + lost * self.loss) / self.value()
         };
         // With terms of their own, features are not shrunk where an l2 term can pay for them.
         at(if self.objective.regularizer.elastic_net().l2 > 0.0 { 1.0 } else { shrink })
@@ -287,7 +297,11 @@ impl<'a> ColumnDescent<'a> {
     /// A certificate pays far more for their slopes than for any other's.
     fn settle_free_weights(&mut self) -> Result<()> {
         let free: Vec<usize> = (0..self.terms.len()).filter(|&place| self.terms[place].is_free()).collect();
-        for _ in 0..if self.objective.intercept || !free.is_empty() { MOST_STEPS } else { 0 } {
+        for _ in 0..if (self.objective.intercept && self.objective.samples.is_none()) || !free.is_empty() {
+            MOST_STEPS
+        } else {
+            0
+        } {
             let before = self.loss;
             if !self.step(&free, 1.0)?
                 || self.objective.loss.is_quadratic()
@@ -356,7 +370,7 @@ impl<'a> ColumnDescent<'a> {
                 self.weights[own.place] = own.term.clamp(own.weight - (1.0 - length) * change)
             });
             self.intercept = intercept - length * shift;
-            self.differentiate();
+            self.differentiate()?;
             if self.value() <= before * (1.0 + 1e-13) {
                 return Ok(length > 0.0);
             }

@@ -16,6 +16,7 @@ pub(crate) fn takes(store: &Store, objective: &Objective) -> bool {
         && objective.is_scalar()
         && !objective.is_joint()
         && objective.effects.is_none()
+        && !objective.named_loss.takes_queries()
         && objective.regularizer.is_sparse()
         && store.workspace.peers.ranks() == 1
         && store.rows() < 1 << 32

@@ -30,7 +30,7 @@ pub(super) struct MeanBound {
 impl MeanBound {
     pub fn new(task: &Task) -> Result<Self> {
         Ok(Self {
-            rows: task.columns.with_other_duals(task.store)?,
+            rows: task.columns.with_other_duals(task.store, task.objective)?,
             mu: task.zero_column()?,
             passes: 0,
             rounding: None,

@@ -66,6 +66,9 @@ impl<'a> DaBcd<'a> {
         let task = self.task;
         self.descent.order.mix_segments(&mut self.descent.random);
         let Sweep { primal, survey, movement } = self.descent.descend(progress, |_, _, _| Ok(()))?;
+        if let Some((sets, state)) = task.objective.risk_sets().zip(task.columns.samples.as_ref()) {
+            state.follow_steps(sets)?;
+        }
         if let Some(mean) = &mut self.mean_bound {
             mean.add(&self.descent, survey.estimate, progress)?;
         }

@@ -115,7 +115,7 @@ impl<'a> BlockDescent<'a> {
         self.centre.clear_mu(&self.steps, &mut self.replicas.first)?;
         let meter = task.certifier().meter(latest);
         self.replicas.subtract_duals(&mut self.stream, &self.order, |segment| meter.add(segment))?;
-        let primal = meter.finish();
+        let primal = meter.finish()?;
         self.passes_to_rebuild = PASSES_BETWEEN_REBUILDS;
         self.restart_error()?;
         self.offer(progress, primal).map(drop)
@@ -139,8 +139,9 @@ impl<'a> BlockDescent<'a> {
             |subproblem: &mut Subproblem| after_sweep(&mut self.centre, &self.steps, subproblem);
         let movement =
             self.replicas.sweep(&mut self.stream, &self.order, &mut self.random, measure, after_sweep)?;
-        let primal = meter.finish();
+        let primal = meter.finish()?;
         task.columns.mark_filled();
+        task.columns.samples.iter().for_each(|state| state.note_sweeps(sweeps));
         self.passes_to_rebuild -= 1;
         self.error.add_pass(&task.certifier(), sweeps, movement.weighted_squares, self.replicas.count());
         let survey = self.offer(progress, primal)?;

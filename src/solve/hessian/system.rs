@@ -29,6 +29,8 @@ pub(crate) struct LaneShape {
     pub row_numbers: usize,
     /// Its vectors like a model, on all threads together: those that it keeps, and those that last for a step.
     pub vectors: [usize; 2],
+    /// Numbers that are summed beside the Gram matrices.
+    pub room: usize,
 }
 
 /// One thread's share of a pass.
@@ -36,6 +38,7 @@ pub(crate) struct Lane {
     pub grams: Vec<Gram>,
     pub sums: Vec<MuSum>,
     pub scratch: Buffer<f64>,
+    pub room: Buffer<f64>,
     pub totals: Vec<Totals>,
     /// False in a pass that leaves the Gram matrices as they are.
     sums_grams: bool,
@@ -51,6 +54,7 @@ impl Sum for Lane {
     fn absorb(&mut self, other: &mut Self) -> Result<()> {
         if self.sums_grams {
             self.grams.absorb(&mut other.grams)?;
+            self.room.absorb(&mut other.room)?;
         }
         self.sums.absorb(&mut other.sums)?;
         self.totals.absorb(&mut other.totals)
@@ -59,6 +63,9 @@ impl Sum for Lane {
     fn unite(&mut self, peers: &Peers) -> Result<()> {
         if self.sums_grams {
             self.grams.unite(peers)?;
+            if !self.room.is_empty() {
+                self.room.unite(peers)?;
+            }
         }
         self.sums.unite(peers)?;
         self.totals.unite(peers)
@@ -102,6 +109,16 @@ impl<'a> System<'a> {
         GramForm::of_store(task.store, task.objective.intercept, pattern)
     }
 
+    /// Whether the problem has its one Hessian already, or will have, so that none is summed.
+    pub fn is_given(task: &Task) -> bool {
+        task.objective.eliminated().is_some_and(|effects| effects.keeps_gram)
+    }
+
+    fn grams<'s>(task: &'s Task, lane: &'s Lane) -> &'s [Gram] {
+        let kept = task.objective.eliminated().and_then(|effects| effects.kept.get());
+        kept.map_or(&lane.grams, |kept| std::slice::from_ref(&kept.0))
+    }
+
     /// The variables of a block that its factor holds in a square.
     pub fn core(task: &Task) -> usize {
         let form = Self::form(task);
@@ -133,6 +150,7 @@ impl<'a> System<'a> {
         }
         let model = Buffer::<f64>::bytes_needed(task.cells());
         let lane = variables.grams() * form.bytes_needed()
+            + 8 * shape.room
             + shape.sums * MuSum::bytes_needed(task.store, task.outputs())
             + Buffer::<f64>::bytes_needed(task.streams().largest_segment().0 * shape.row_numbers);
         let least = lane
@@ -160,11 +178,15 @@ impl<'a> System<'a> {
         let numbers = task.streams().largest_segment().0 * shape.row_numbers;
         let mut scan = Scan::new(task.streams(), || {
             Ok(Lane {
-                grams: (0..variables.grams()).map(|_| Gram::new(&form, budget)).collect::<Result<_>>()?,
+                grams: (0..variables.grams())
+                    .filter(|_| !Self::is_given(task))
+                    .map(|_| Gram::new(&form, budget))
+                    .collect::<Result<_>>()?,
                 sums: (0..shape.sums)
                     .map(|_| MuSum::new(task.store, task.outputs()))
                     .collect::<Result<_>>()?,
                 scratch: Buffer::zeroed(budget, numbers, "a block of rows")?,
+                room: Buffer::zeroed(budget, shape.room, PURPOSE)?,
                 totals: vec![Totals::default(); variables.blocks()],
                 sums_grams: true,
             })
@@ -182,6 +204,7 @@ impl<'a> System<'a> {
     ) -> Result<Vec<Totals>> {
         for (place, lane) in self.scan.lanes.iter_mut().enumerate() {
             lane.totals.fill(Totals::default());
+            lane.room.fill(0.0);
             lane.sums.iter_mut().for_each(MuSum::clear);
             lane.sums_grams = grams != Grams::Leave;
             // One lane of one rank carries the sum of the earlier passes; the others add only changes.
@@ -190,6 +213,11 @@ impl<'a> System<'a> {
             }
         }
         Ok(self.scan.run(duals, visit)?.totals.clone())
+    }
+
+    /// The sums of the last pass, for a method that must finish them.
+    pub fn sums_mut(&mut self) -> &mut Lane {
+        &mut self.scan.lanes[0]
     }
 
     /// From the last pass.
@@ -201,7 +229,7 @@ impl<'a> System<'a> {
     pub fn diagonal(&self) -> Vec<f64> {
         let (variables, mut diagonal) = (self.variables, vec![0.0; self.task.cells()]);
         let mut pairs = variables.pairs();
-        for (output, gram) in self.scan.lanes[0].grams.iter().enumerate() {
+        for (output, gram) in Self::grams(self.task, &self.scan.lanes[0]).iter().enumerate() {
             let pair = pairs.next().filter(|_| variables.is_joint);
             for (feature, own) in
                 diagonal.chunks_exact_mut(variables.outputs).take(variables.size).enumerate()
@@ -245,7 +273,7 @@ impl<'a> System<'a> {
             let feature = variable / variables.width();
             if feature < variables.features { objective.term(feature) } else { Term::FREE }
         };
-        let hessian = self.joint.as_ref().unwrap_or_else(|| &lane.grams[block]);
+        let hessian = self.joint.as_ref().unwrap_or_else(|| &Self::grams(self.task, lane)[block]);
         let quadratic = Quadratic {
             hessian,
             gradient: &gradient,

@@ -109,7 +109,7 @@ impl<'a> InteriorPoint<'a> {
             meter.add(&segment);
             visit.add(lane, segment)
         })?;
-        progress.offer_model(&end, meter.finish())?;
+        progress.offer_model(&end, meter.finish()?)?;
         if self.barrier <= SETTLED {
             progress.settle();
         }

@@ -37,6 +37,7 @@ impl Visit<'_> {
     pub fn lane_shape(task: &Task) -> LaneShape {
         LaneShape {
             vectors: [2, 4],
+            room: 0,
             sums: 2,
             row_numbers: Self::state_width(task) + 4 * task.outputs() + Variables::of(task).grams(),
         }

@@ -3,9 +3,9 @@
 use crate::certify::Meter;
 use crate::error::Result;
 use crate::matrix::add_up;
-use crate::problem::{VectorLoss, log_sum_exp};
+use crate::problem::{Curving, VectorLoss, log_sum_exp};
 use crate::run::Task;
-use crate::solve::hessian::{Grams, Lane, LaneShape, Variables};
+use crate::solve::hessian::{Grams, Lane, LaneShape, System, Variables};
 use crate::store::{Archive, Column, Segment};
 
 /// A row's share of the Hessian is redone only when its curvature has changed by this share.
@@ -15,6 +15,14 @@ pub(super) const CURVATURE_TOLERANCE: f64 = 0.15;
 /// Where a loss is nearly straight, it counts with this share of the curvature of the parabola that
 /// touches it and falls to 0, as in reweighted least squares. That keeps the step finite.
 const LEAST_CURVATURE: f64 = 1e-6;
+
+/// For the means of Cox's risk sets. A step loses nothing by coarse ones.
+const MEANS_BYTES: usize = 1 << 18;
+
+/// Where a sample is several rows.
+pub(super) fn curving<'a>(task: &Task<'a>) -> Option<Curving<'a>> {
+    task.objective.samples.as_ref().map(|samples| samples.curving(task.features() + 1, MEANS_BYTES))
+}
 
 pub(super) struct RowState {
     /// Under the model, and under the trial.
@@ -40,22 +48,24 @@ pub(super) struct Trial<'a> {
 }
 
 impl RowState {
-    /// Absorbed effects have a bound of their own.
+    /// Absorbed effects have a bound of their own, and tied rows need true tangents.
     pub fn can_foresee(task: &Task) -> bool {
-        task.outputs() == 1 && task.objective.eliminated().is_none()
+        task.outputs() == 1 && task.objective.eliminated().is_none() && task.objective.samples.is_none()
     }
 
     pub fn lane_shape(task: &Task) -> LaneShape {
         let has_one = usize::from(task.outputs() == 1);
         LaneShape {
             sums: 1 + usize::from(Self::can_foresee(task)),
-            vectors: [3, 2],
+            vectors: [3 - usize::from(System::is_given(task)), 2],
+            room: curving(task).map_or(0, |own| own.room()),
             row_numbers: 2 * task.outputs() + 2 * Variables::of(task).grams() + has_one,
         }
     }
 
     pub fn new(task: &Task) -> Result<Self> {
-        let column = |width| Column::wide(task.store.rows(), width, &task.store.workspace);
+        let rows = if task.objective.samples.is_some() { 0 } else { task.store.rows() };
+        let column = |width| Column::wide(rows, width, &task.store.workspace);
         Ok(Self {
             scores: [column(task.outputs())?, column(task.outputs())?],
             curvatures: column(Variables::of(task).grams())?,

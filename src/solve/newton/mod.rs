@@ -7,15 +7,16 @@
 mod derivatives;
 mod line_search;
 
-use derivatives::{CURVATURE_TOLERANCE, RowState, Trial};
+use derivatives::{CURVATURE_TOLERANCE, RowState, Trial, curving};
 use line_search::Line;
 use serde::{Deserialize, Serialize};
 
+use super::expansion::Expansion;
 use super::hessian::{Grams, System};
-use super::phase::{Phase, Turn};
+use super::phase::{Phase, Trail, Turn};
 use crate::error::Result;
 use crate::memory::Buffer;
-use crate::problem::{Method, RowLoss};
+use crate::problem::{Curving, Method, RowLoss, SampleState, Samples};
 use crate::run::{PhaseName, Progress, Task};
 use crate::store::{Archive, Duals};
 
@@ -35,6 +36,9 @@ const SUFFICIENT_GAIN: f64 = 0.01;
 /// A full step that ends with this share of its slope left may be far too short, as on an exponential tail.
 const STILL_FALLING: f64 = 0.3;
 
+/// Tied rows keep their Hessian, which cannot be mended in part, while a step leaves less than this share of the gain.
+const LEFT_BY_A_GOOD_STEP: f64 = 0.003;
+
 /// Differences of this share of the objective are rounding.
 const ROUNDING: f64 = 1e-13;
 
@@ -52,11 +56,13 @@ pub(super) struct Newton<'a> {
     model: Buffer<f64>,
     /// What the next pass measures.
     trial: Buffer<f64>,
-    /// The most that each cell of the diagonal has been since the Hessian was last built whole.
+    /// The most that each cell of the diagonal has been since the Hessian was last built whole. Empty if that is given.
     peaks: Buffer<f64>,
     blocks: Vec<Block>,
     needs_rebuild: bool,
     turn: Turn,
+    /// The losses at `trial`, if the last pass was there and the rows are tied.
+    loss_at_trial: Option<f64>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -77,13 +83,18 @@ impl<'a> Newton<'a> {
         is_smooth.then(|| System::least_memory(task, RowState::lane_shape(task))).flatten()
     }
 
-    pub fn new(progress: &Progress<'a>, trial: Buffer<f64>) -> Result<Self> {
+    pub fn new(progress: &Progress<'a>, trial: Buffer<f64>, known: Option<Expansion>) -> Result<Self> {
         let task = progress.task;
-        let (rows, model, peaks) = (RowState::new(task)?, task.zero_model()?, task.zero_model()?);
+        let (rows, model) = (RowState::new(task)?, task.zero_model()?);
+        let peaks = Buffer::zeroed(
+            task.budget(),
+            if System::is_given(task) { 0 } else { task.cells() },
+            "the weights",
+        )?;
         let system = System::new(task, RowState::lane_shape(task))?;
         let block = Block { value: 0.0, promised: f64::INFINITY, is_searched: true, damping: DAMPING.start };
         let blocks = vec![block; system.variables.blocks()];
-        Ok(Self {
+        let mut newton = Self {
             task,
             system,
             rows,
@@ -93,12 +104,25 @@ impl<'a> Newton<'a> {
             blocks,
             needs_rebuild: true,
             turn: Turn::begin(progress),
-        })
+            loss_at_trial: None,
+        };
+        if let Some(known) = known
+            && known.is_at(&newton.trial)?
+        {
+            known.restore(newton.system.sums_mut())?;
+            newton.watch_diagonal();
+            let penalty = newton.system.variables.penalty_of(task.objective, 0, &newton.trial);
+            newton.propose(0, known.loss + penalty)?;
+        }
+        Ok(newton)
     }
 
     /// The pass. Returns each block's losses.
     fn measure_trial(&mut self, progress: &mut Progress) -> Result<Vec<f64>> {
         let (task, certifier) = (self.task, self.task.certifier());
+        if let Some((samples, curving)) = certifier.samples().zip(curving(task)) {
+            return self.measure_samples(progress, samples, curving);
+        }
         let grams = if self.needs_rebuild { Grams::Rebuild } else { Grams::Update };
         let foresees = RowState::can_foresee(task) && grams == Grams::Update && !self.blocks[0].is_searched;
         let compares = progress.is_refining() && self.blocks.iter().all(|block| !block.is_searched);
@@ -109,7 +133,7 @@ impl<'a> Newton<'a> {
         })?;
         task.columns.mark_filled();
         let losses: Vec<f64> = totals.iter().map(|totals| totals.sums[0]).collect();
-        progress.offer_model(&self.trial, meter.finish())?;
+        progress.offer_model(&self.trial, meter.finish()?)?;
         if compares && self.has_settled(totals[0].largest.0, losses.iter().sum()) {
             progress.settle();
         }
@@ -127,6 +151,61 @@ impl<'a> Newton<'a> {
         }
         progress.end_pass(PhaseName::Newton)?;
         Ok(losses)
+    }
+
+    /// The same where a sample is several rows.
+    fn measure_samples(
+        &mut self,
+        progress: &mut Progress,
+        samples: (&Samples, &SampleState),
+        curving: Curving,
+    ) -> Result<Vec<f64>> {
+        let (task, certifier) = (self.task, self.task.certifier());
+        let grams = if self.needs_rebuild { Grams::Rebuild } else { Grams::Leave };
+        let measure = |_| {
+            let meter = certifier.meter(&self.trial);
+            self.system.scan(Duals::Ignore, Grams::Leave, |_, segment| {
+                meter.add(&segment);
+                Ok(())
+            })?;
+            meter.finish()
+        };
+        let measured = task.objective.risk_sets().map(measure).transpose()?;
+        let (_, primal) = certifier.take_tangents(&self.trial, measured, |meter| {
+            self.system.scan(Duals::Update(&task.columns.duals), grams, |lane, mut segment| {
+                let scores = meter.add_tangents(samples, &mut segment)?;
+                lane.sums[0].add(segment.rows, segment.duals)?;
+                if grams == Grams::Leave {
+                    return Ok(());
+                }
+                curving.add(
+                    &samples.1.hazards(),
+                    (segment.rows, segment.first_row),
+                    &scores,
+                    &mut lane.grams[0],
+                    &mut lane.room,
+                )
+            })
+        })?;
+        let lane = self.system.sums_mut();
+        if grams == Grams::Rebuild {
+            curving.finish(
+                &samples.1.hazards(),
+                &mut lane.grams[0],
+                &mut lane.room,
+                task.objective.intercept,
+            );
+        }
+        progress.offer_model(&self.trial, primal)?;
+        if !self.blocks[0].is_searched
+            && self.blocks[0].promised <= SETTLED.powi(2) * task.objective.mean_weight
+        {
+            progress.settle();
+        }
+        progress.offer_bound(certifier.dual_bound(self.system.sum(0))?);
+        progress.count_scoring_pass();
+        progress.end_pass(PhaseName::Newton)?;
+        Ok(vec![primal.value() - self.system.variables.penalty_of(task.objective, 0, &self.trial)])
     }
 
     /// The share of the objective that further steps should gain, once the last has left this `loss`. A whole step leaves
@@ -180,9 +259,14 @@ impl<'a> Newton<'a> {
         let line =
             Line { task: self.task, rows: &self.rows, block: number, ends: [&self.model, &self.trial] };
         let rounding = ROUNDING * block.value;
+        let has_gained = block.value - value >= SUFFICIENT_GAIN * block.promised - rounding;
         if block.is_searched {
             Ok(None)
-        } else if block.value - value >= SUFFICIENT_GAIN * block.promised - rounding {
+        } else if self.task.objective.samples.is_some() {
+            // Tied rows are not searched by their scores, so the next pass tries the least of a parabola.
+            let least = block.promised / (2.0 * (value - block.value + block.promised));
+            Ok((!has_gained).then_some(if least > 0.1 { least.min(0.5) } else { 0.1 }))
+        } else if has_gained {
             let is_falling =
                 line.slope_at_trial(self.system.sum(0)) < -STILL_FALLING * block.promised - rounding;
             if is_falling { line.longer() } else { Ok(None) }
@@ -199,8 +283,8 @@ impl<'a> Newton<'a> {
             block.damping = (block.damping / 10.0).max(DAMPING.start);
         }
         variables.cells(number).for_each(|cell| self.model[cell] = self.trial[cell]);
-        let damping: Vec<f64> =
-            self.peaks.iter().map(|peak| (block.damping * peak).max(LEAST_DAMPING)).collect();
+        let mut damping = if self.peaks.is_empty() { self.system.diagonal() } else { self.peaks.to_vec() };
+        damping.iter_mut().for_each(|own| *own = (block.damping * *own).max(LEAST_DAMPING));
         let mut moves = vec![0.0; self.model.len()];
         self.system.minimise(number, &self.model, None, &damping, &mut moves)?;
         if !moves.iter().all(|step| step.is_finite()) {
@@ -221,7 +305,9 @@ impl Phase for Newton<'_> {
         let (losses, variables) = (self.measure_trial(progress)?, self.system.variables);
         self.turn.note(progress);
         self.watch_diagonal();
-        let mut moved = Vec::new();
+        let (mut moved, promised) = (Vec::new(), self.blocks[0].promised);
+        let is_tied = self.task.objective.samples.is_some();
+        self.loss_at_trial = (is_tied && !progress.is_running()).then_some(losses[0]);
         for (number, loss) in losses.into_iter().enumerate().filter(|_| progress.is_running()) {
             let value = loss + variables.penalty_of(self.task.objective, number, &self.trial);
             let Some(length) = self.better_length(number, value)? else {
@@ -235,8 +321,12 @@ impl Phase for Newton<'_> {
             self.task.objective.regularizer.clamp(0, &mut self.trial);
             let block = &mut self.blocks[number];
             block.damping = (block.damping / length.max(1e-4)).clamp(DAMPING.start, DAMPING.end);
-            block.is_searched = true;
+            block.is_searched = !is_tied;
+            block.promised *= if block.is_searched { 1.0 } else { length };
         }
+        let Block { promised: left, value, .. } = self.blocks[0];
+        let was_good = !moved.is_empty() && promised.is_finite() && left <= LEFT_BY_A_GOOD_STEP * promised;
+        self.needs_rebuild |= is_tied && !was_good && left > ROUNDING * value;
         self.rows.keep_trial_scores(variables, &moved)
     }
 
@@ -255,5 +345,11 @@ impl Phase for Newton<'_> {
         archive.value(&mut self.needs_rebuild)?;
         archive.value(&mut self.system.is_exact)?;
         archive.value(&mut self.turn)
+    }
+
+    fn finish(mut self: Box<Self>, trail: &mut Trail) -> Result<()> {
+        let keep = |loss| Expansion::keep(self.task, &self.trial, loss, self.system.sums_mut());
+        trail.expansion = self.loss_at_trial.map(keep).transpose()?;
+        Ok(())
     }
 }

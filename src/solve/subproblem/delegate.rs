@@ -27,7 +27,9 @@ pub(super) struct Delegate<'a> {
 impl<'a> Delegate<'a> {
     pub fn new(task: &Task<'a>, block_rows: usize) -> Result<Option<Self>> {
         let Some(solver) = task.settings.block_solver.0.as_deref() else { return Ok(None) };
-        if task.outputs() > 1 {
+        if task.objective.samples.is_some() {
+            return Err(Error::usage("a block solver takes only a loss of one row"));
+        } else if task.outputs() > 1 {
             return Err(Error::usage(format!(
                 "a block solver takes one score a row, and this problem has {}",
                 task.outputs()

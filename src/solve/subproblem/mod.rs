@@ -10,6 +10,7 @@
 
 mod delegate;
 mod prox_inputs;
+mod samples;
 mod split;
 mod termed;
 
@@ -25,7 +26,7 @@ use split::Split;
 use crate::error::Result;
 use crate::matrix::{prefetch_item, runs, soft_threshold, vectorized, with_values};
 use crate::memory::Buffer;
-use crate::problem::{ElasticNet, Objective};
+use crate::problem::{ElasticNet, Objective, SampleState, Samples};
 use crate::run::Task;
 use crate::store::{Archive, Segment};
 
@@ -53,6 +54,7 @@ pub(crate) struct Subproblem<'a> {
     pub(super) prox_inputs: ProxInputs<'a>,
     split: Option<Split<'a>>,
     delegate: Option<Delegate<'a>>,
+    samples: Option<(&'a Samples, &'a SampleState)>,
     /// A change of a dual variable that most steps stay within.
     pub(super) step_bound: f64,
     order: Buffer<[u32; 2]>,
@@ -98,6 +100,7 @@ impl<'a> Subproblem<'a> {
             prox_inputs: ProxInputs::new(task, penalty, replica_scaling)?,
             split: None,
             delegate: Delegate::new(task, block_rows)?,
+            samples: task.objective.samples.as_deref().zip(task.columns.samples.as_ref()),
             step_bound: 0.0,
             order: Buffer::with_capacity(task.budget(), block_rows, "a block of rows")?,
             movement: Movement::default(),
@@ -240,6 +243,21 @@ impl<'a> Subproblem<'a> {
             Segment::list_rows(block, &mut self.order)?;
             return delegate.solve(block, &self.order, &mut self.prox_inputs, &mut self.movement);
         }
+        if let Some(samples) = self.samples {
+            let mut sweep =
+                samples::SampleSweep::new(&mut self.prox_inputs, &mut self.movement, self.step_bound);
+            block.iter_mut().try_for_each(|segment| sweep.step_segment(samples, segment, random))?;
+        } else {
+            self.step_rows(block, random)?;
+        }
+        if self.movement.rows > before.rows {
+            self.step_bound = STEP_BOUND
+                * ((self.movement.squares - before.squares) / (self.movement.rows - before.rows)).sqrt();
+        }
+        Ok(())
+    }
+
+    fn step_rows(&mut self, block: &mut [Segment], random: &mut Pcg64Mcg) -> Result<()> {
         let (lead, outputs) = (block[0].rows.lead(), self.prox_inputs.outputs());
         shuffle_runs(block, lead, &mut self.order, random)?;
         vectorized!(|| {
@@ -261,11 +279,7 @@ impl<'a> Subproblem<'a> {
                     ));
                 }
             }
-        },);
-        if self.movement.rows > before.rows {
-            self.step_bound = STEP_BOUND
-                * ((self.movement.squares - before.squares) / (self.movement.rows - before.rows)).sqrt();
-        }
+        });
         Ok(())
     }
 

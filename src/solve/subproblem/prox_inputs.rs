@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::termed::TermedWeights;
 use crate::error::Result;
-use crate::matrix::{Rows, ThresholdMatrix, ThresholdWeights, Value, padded, vectorized, with_values};
+use crate::matrix::{Row, Rows, ThresholdMatrix, ThresholdWeights, Value, padded, vectorized, with_values};
 use crate::problem::{ElasticNet, Objective, Term, VectorLoss};
 use crate::run::Task;
 use crate::store::Segment;
@@ -310,6 +310,41 @@ impl<'a> ProxInputs<'a> {
                 }
             }
         }
+    }
+
+    /// With one output: a row's score without the intercept, and its row curvature for a step within `step_bound`.
+    #[inline(always)]
+    pub fn probe<V: Value>(&mut self, row: Row<V>, step_bound: f64) -> (f64, f64) {
+        let (score, slope) = match &mut self.kernel {
+            Kernel::One(weights) => weights.probe(row, self.replica_scaling * step_bound),
+            Kernel::Many(many) => {
+                let Many { weights, room: [scores, slopes, ..], .. } = &mut **many;
+                on_either!(weights, probe(row, self.replica_scaling * step_bound, scores, slopes));
+                (scores[0], slopes[0])
+            }
+        };
+        (score, self.replica_scaling * slope)
+    }
+
+    /// The intercept's share of both.
+    pub fn probe_intercept(&self) -> (f64, f64) {
+        (self.intercepts[0] * self.intercept_step_size, self.replica_scaling * self.intercept_step_size)
+    }
+
+    /// With one output: for a `change` of a row's dual variable, but for the intercept.
+    #[inline(always)]
+    pub fn shift<V: Value>(&mut self, row: Row<V>, change: f64) {
+        match &mut self.kernel {
+            Kernel::One(weights) => weights.shift(row, -self.replica_scaling * change),
+            Kernel::Many(many) => {
+                many.room[3][0] = -self.replica_scaling * change;
+                on_either!(&mut many.weights, shift(row, &many.room[3]));
+            }
+        }
+    }
+
+    pub fn shift_intercept(&mut self, change: f64) {
+        self.intercepts[0] -= self.replica_scaling * change;
     }
 
     pub fn subtract_duals(&mut self, segment: &Segment, replica_scaling: f64) {

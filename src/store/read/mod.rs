@@ -2,6 +2,7 @@
 
 mod calls;
 mod census;
+mod chunks;
 mod column_set;
 mod lens;
 mod moments;
@@ -15,11 +16,12 @@ mod streams;
 mod sum;
 
 pub(crate) use census::Census;
+pub(crate) use chunks::ChunkReader;
 pub(crate) use column_set::{ColumnSet, Sizes};
 pub(crate) use lens::Lens;
 pub(crate) use moments::Spread;
 pub(crate) use order::BlockOrder;
-pub(crate) use reader::{ChunkReader, Store};
+pub(crate) use reader::Store;
 pub(crate) use scaling::Scaling;
 pub(crate) use scan::Scan;
 pub(crate) use stream::{BlockStream, BlockWish, Duals, Segment};

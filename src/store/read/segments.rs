@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::error::Result;
-use crate::matrix::Rows;
+use crate::matrix::{RowKeys, Rows};
 use crate::memory::Reservation;
 use crate::store::{ChunkReader, Store};
 
@@ -22,7 +22,13 @@ impl<'a> SegmentPlan<'a> {
     /// Segments of about `segment_bytes`, and at least `least_count` of them, but at most one a row.
     pub fn new(store: &'a Store, segment_bytes: usize, least_count: usize) -> Self {
         let by_size = store.decoded_bytes().div_ceil(segment_bytes.max(1)).clamp(1, store.chunk_count());
-        let count = by_size.max(least_count).min(store.rows().try_into().unwrap_or(usize::MAX));
+        // A query lies within one chunk, and must lie within one segment.
+        let most = if store.shape().extras.keys.sample == RowKeys::QUERY {
+            store.chunk_count()
+        } else {
+            store.rows().try_into().unwrap_or(usize::MAX)
+        };
+        let count = by_size.max(least_count).min(most);
         let mut plan = Self { store, count, most_rows: 0, most_entries: 0 };
         for segment in 0..count {
             let rows = plan.rows(segment);

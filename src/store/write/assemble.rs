@@ -7,7 +7,7 @@ use super::record::{RecordHead, read_labels, read_record};
 use super::sink::Counts;
 use super::spool::Spooled;
 use crate::error::Result;
-use crate::matrix::{FeatureIndex, Layout, Precision, Rows, Shape, Value, vectorized, with_values};
+use crate::matrix::{FeatureIndex, Layout, Precision, RowKeys, Rows, Shape, Value, vectorized, with_values};
 use crate::memory::{Buffer, MIB};
 use crate::runtime::{Workspace, relay};
 use crate::source::{LabelKind, LabelSets};
@@ -18,6 +18,12 @@ const SMALL_ENOUGH: f64 = 0.37;
 
 /// Very short rows would otherwise make the per-row buffers larger than the chunk.
 const MAX_CHUNK_ROWS: usize = 8192;
+
+/// A chunk grows to hold a query, up to one part in so many of the memory limit. A larger query is split, and a loss on
+/// queries then refuses it.
+pub(crate) const QUERY_SHARE: usize = 32;
+/// The chunks that may grow so at once.
+const QUERY_LANES: usize = 3;
 
 const PURPOSE: &str = "assembling a chunk";
 
@@ -43,7 +49,8 @@ pub(super) fn assemble(
     };
     let sets =
         (provenance.labels.kind == LabelKind::Sets).then(|| LabelSets::new(&provenance.labels.classes));
-    let limits = ChunkLimits::new(shape, counts);
+    let has_queries = extras.keys.sample == RowKeys::QUERY;
+    let limits = ChunkLimits::new(shape, counts, if has_queries { budget.limit() / QUERY_SHARE } else { 0 });
     let index = FeatureIndex::new(budget, &indices)?;
     let least = Buffer::<f64>::bytes_needed(features) + limits.lane_bytes() + Merger::least_room(&runs);
     budget.require(least, &format!("converting {features} features"))?;
@@ -51,7 +58,8 @@ pub(super) fn assemble(
     let mut squares = Buffer::<f64>::zeroed(budget, features, PURPOSE)?;
     let lanes = workspace
         .lanes(budget.available().saturating_sub(Merger::least_room(&runs) + MIB), limits.lane_bytes());
-    let room = (budget.available() - lanes * limits.lane_bytes()) / 4 * 3;
+    let (lanes, quarters) = if has_queries { (lanes.min(QUERY_LANES), 1) } else { (lanes, 3) };
+    let room = (budget.available() - lanes * limits.lane_bytes()) / 4 * quarters;
     let mut merger = Merger::new(runs, workspace, room)?;
     let mut lanes = (0..lanes).map(|_| Lane::new(&limits, workspace)).collect::<Result<Vec<_>>>()?;
     let mut writer = StoreWriter::new(out, name, shape, budget)?;
@@ -94,10 +102,12 @@ struct ChunkLimits {
     rows: usize,
     entries: usize,
     longest_row: usize,
+    /// What a query may take beyond those.
+    query_bytes: usize,
 }
 
 impl ChunkLimits {
-    fn new(shape: Shape, counts: Counts) -> Self {
+    fn new(shape: Shape, counts: Counts, query_bytes: usize) -> Self {
         let rows = (CHUNK_BYTES / shape.bytes(1, shape.entries(1, 0)))
             .clamp(1, MAX_CHUNK_ROWS)
             .min(counts.rows as usize);
@@ -107,6 +117,7 @@ impl ChunkLimits {
             rows,
             entries: shape.entries(rows, usual.max(counts.longest_row)),
             longest_row: counts.longest_row,
+            query_bytes,
         }
     }
 
@@ -117,9 +128,10 @@ impl ChunkLimits {
     }
 
     fn lane_bytes(&self) -> usize {
-        let Self { shape, rows, entries, longest_row } = *self;
+        let Self { shape, rows, entries, longest_row, .. } = *self;
         Buffer::<u8>::bytes_needed(self.record_bytes())
             + Buffer::<u64>::bytes_needed(rows)
+            + Buffer::<[u64; 3]>::bytes_needed(if self.query_bytes > 0 { rows } else { 0 })
             + 2 * Buffer::<f64>::bytes_needed(longest_row)
             + Rows::bytes_needed(shape, rows, entries)
             + PackedChunk::bytes_needed(shape, rows, entries)
@@ -130,6 +142,8 @@ impl ChunkLimits {
 /// One thread's chunk, on its way from records to bytes.
 struct Lane {
     records: Buffer<u8>,
+    /// Where there are queries, each record's key, line and start. The merger leaves the order of equal keys to chance.
+    order: Buffer<[u64; 3]>,
     /// Its rows and non-zeros together, which is what its text would grow with.
     items: usize,
     /// One dense row's indices.
@@ -147,6 +161,7 @@ impl Lane {
         Ok(Self {
             records: Buffer::with_capacity(budget, limits.record_bytes(), PURPOSE)?,
             items: 0,
+            order: Buffer::with_capacity(budget, 0, PURPOSE)?,
             indices: Buffer::zeroed(budget, limits.longest_row, PURPOSE)?,
             values: Buffer::zeroed(budget, limits.longest_row, PURPOSE)?,
             rows: Rows::with_capacity(budget, limits.shape, limits.rows, limits.entries)?,
@@ -159,12 +174,19 @@ impl Lane {
     fn take(&mut self, merger: &mut Merger, limits: &ChunkLimits) -> Result<bool> {
         let (mut rows, mut nonzeros) = (0, 0);
         self.records.clear();
-        while let Some((_, record)) = merger.peek().filter(|_| rows < limits.rows) {
-            let count = RecordHead::of(record).count as usize;
+        self.order.clear();
+        while let Some((key, record)) = merger.peek() {
+            let (head, start) = (RecordHead::of(record), self.records.len());
+            let count = head.count as usize;
             let bytes = limits.shape.bytes(rows + 1, limits.shape.entries(rows + 1, nonzeros + count));
+            let beyond =
+                if self.order.last().is_some_and(|last| last[0] == key) { limits.query_bytes } else { 0 };
             // Long lists of labels take more room in a record than in a row.
-            if rows > 0 && (bytes > CHUNK_BYTES || self.records.len() > 2 * CHUNK_BYTES) {
+            let is_full = bytes > CHUNK_BYTES + beyond || start > 2 * (CHUNK_BYTES + beyond);
+            if rows > 0 && (is_full || (rows >= limits.rows && beyond == 0)) {
                 break;
+            } else if limits.query_bytes > 0 {
+                self.order.push([key, head.line, start as u64])?;
             }
             self.records.extend_from_slice(record)?;
             (rows, nonzeros) = (rows + 1, nonzeros + count);
@@ -185,9 +207,12 @@ impl Lane {
         let index = has_gaps.then_some(index);
         self.rows.clear();
         self.lines.clear();
-        let (mut records, mut labels, mut words) = (&self.records[..], Vec::new(), Vec::new());
+        self.order.sort_unstable();
+        let (mut done, mut labels, mut words) = (0, Vec::new(), Vec::new());
         vectorized!(|| {
-            while !records.is_empty() {
+            while done < self.records.len() {
+                let records =
+                    &self.records[self.order.get(self.lines.len()).map_or(done, |own| own[2] as usize)..];
                 let head = RecordHead::of(records);
                 let count = head.count as usize;
                 let weight = read_labels(records, &mut labels);
@@ -206,7 +231,7 @@ impl Lane {
                     self.rows.push(&labels, weight, ids, values)?;
                 }
                 self.lines.push(head.line)?;
-                records = &records[head.record_len::<V>()..];
+                done += head.record_len::<V>();
             }
             renumber(&mut self.rows.ids, first, index);
             Ok(())

@@ -81,6 +81,7 @@ impl Reading<'_> {
                     line: 0,
                     labels,
                     spelling: b"",
+                    keys: &[],
                     extras: &[],
                     weight: None,
                     indices: &[],
@@ -122,13 +123,19 @@ impl Cohort {
                 "{} has no columns to name; give a table of them with --phenotypes",
                 fileset.name()
             )));
+        } else if options.query.is_some() {
+            return Err(Error::usage(
+                "genotypes take no --query; for matched sets, give Surv(time, event) ~ . + strata(set)",
+            ));
         } else if table.is_none() {
             warn_of_idle_flags(options.flags_for_tables(), fileset.name(), "genotypes", workspace);
         }
         let rules = RowRules { precision: conversion.precision, labels_required: true };
         let reading = Reading { fileset, table: table.as_ref(), rules };
         options.read_labels_as_plink(false);
-        let may_be_status = !options.labels_are_amounts && options.exposure.is_none() && !options.unlabelled;
+        let is_survival = options.formula.as_deref().is_some_and(crate::formula::is_survival);
+        let may_be_status =
+            !options.labels_are_amounts && !is_survival && options.exposure.is_none() && !options.unlabelled;
         if may_be_status && reading.has_unknown_status(&options, workspace)? {
             options.read_labels_as_plink(true);
             workspace.warn_once(
@@ -143,13 +150,13 @@ impl Cohort {
     fn add(&mut self, person: usize, row: ParsedRow) -> Result<()> {
         self.places[person] = [
             self.numbers.len(),
-            row.labels.len() + row.extras.len() + 1,
+            row.labels.len() + row.keys.len() + row.extras.len() + 1,
             self.indices.len(),
             row.indices.len(),
         ];
         self.is_weighted |= row.weight.is_some();
         self.labels.add_row(&row);
-        [row.labels, row.extras, &[row.weight.unwrap_or(1.0)]]
+        [row.labels, row.keys, row.extras, &[row.weight.unwrap_or(1.0)]]
             .into_iter()
             .try_for_each(|part| self.numbers.extend_from_slice(part))?;
         self.indices.extend_from_slice(row.indices)?;

@@ -147,6 +147,7 @@ fn names_other_columns(conversion: &Conversion, store: &Store) -> bool {
             (&mut text.formula, schema.formula()),
             (&mut text.time_column, schema.time_column()),
             (&mut text.exposure, exposure),
+            (&mut text.query, schema.query_column()),
         ] {
             given.take_if(|given| Some(given.as_str()) == own);
         }

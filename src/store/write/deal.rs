@@ -2,7 +2,7 @@
 
 use super::record::RecordHead;
 use super::sink::Counts;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::matrix::{Precision, scramble};
 use crate::memory::{Buffer, MIB};
 use crate::runtime::Workspace;
@@ -12,11 +12,12 @@ const PURPOSE: &str = "dealing rows to the ranks";
 /// What a rank sends to all others in one round.
 const ROUND_BYTES: usize = MIB;
 
-/// `lines_before` is added to the rows' lines, and `seed` shuffles them by those.
+/// `lines_before` is added to the rows' lines, and `seed` shuffles them by those. Without one they keep their keys,
+/// and the rows of one key, which are a query, go to one rank.
 pub(super) fn deal(
     runs: Runs,
     counts: &mut Counts,
-    (lines_before, seed): (u64, u64),
+    (lines_before, seed): (u64, Option<u64>),
     precision: Precision,
     workspace: &Workspace,
 ) -> Result<Runs> {
@@ -35,10 +36,14 @@ pub(super) fn deal(
 
     while peers.any(merger.peek().is_some()) {
         let (mut bytes, first) = (0, next);
-        while let Some((_, record)) = merger.peek().filter(|_| bytes < ROUND_BYTES) {
+        while let Some((key, record)) = merger.peek().filter(|_| bytes < ROUND_BYTES) {
             let head = RecordHead::of(record);
             // Each hand goes so many places up the ring.
-            let hand = &mut hands[(next + peers.ranks() - peers.rank()) % peers.ranks()];
+            let rank = if seed.is_some() { next } else { key as u32 as usize };
+            let hand = &mut hands[(rank + peers.ranks() - peers.rank()) % peers.ranks()];
+            hand.extend_from_slice(
+                &seed.map_or(key, |seed| scramble((lines_before + head.line) ^ seed)).to_le_bytes(),
+            )?;
             hand.extend_from_slice(bytemuck::bytes_of(&head.on_line(lines_before + head.line)))?;
             hand.extend_from_slice(&record[size_of::<RecordHead>()..])?;
             (bytes, next) = (bytes + record.len(), next + 1);
@@ -55,9 +60,12 @@ pub(super) fn deal(
                 peers.rotate(&mut hand[..], places);
                 hand.truncate(bytemuck::pod_read_unaligned::<u64>(&hand[longest..]) as usize);
             }
-            take_hand(hand, &mut dealt, counts, seed, precision)?;
+            take_hand(hand, &mut dealt, counts, precision)?;
             hand.clear();
         }
+    }
+    if seed.is_none() && peers.any(counts.rows == 0) {
+        return Err(Error::input("there are too few queries for so many ranks; use fewer"));
     }
     dealt.finish()
 }
@@ -66,14 +74,14 @@ fn take_hand(
     mut records: &[u8],
     dealt: &mut RunWriter,
     counts: &mut Counts,
-    seed: u64,
     precision: Precision,
 ) -> Result<()> {
-    while !records.is_empty() {
+    while let Some((&key, rest)) = records.split_first_chunk() {
+        records = rest;
         let head = RecordHead::of(records);
         let len =
             if precision == Precision::F32 { head.record_len::<f32>() } else { head.record_len::<f64>() };
-        dealt.push(scramble(head.line ^ seed), len)?.copy_from_slice(&records[..len]);
+        dealt.push(u64::from_le_bytes(key), len)?.copy_from_slice(&records[..len]);
         counts.add_row(head.count as usize);
         records = &records[len..];
     }

@@ -18,6 +18,7 @@ mod table_columns;
 mod terms;
 mod writer;
 
+pub(crate) use assemble::QUERY_SHARE;
 pub use conversion::Conversion;
 pub(crate) use convert::{convert, convert_matrix, for_each_hashed_row, open_or_convert};
 pub(crate) use gather::{gather, gathering_bytes};

@@ -65,7 +65,7 @@ pub(super) fn write_record<V: Value>(row: &ParsedRow, key: u64, runs: &mut RunWr
     let first_index = row.indices.first().copied().unwrap_or(0);
     let head = RecordHead {
         line: row.line,
-        label_count: (row.labels.len() + row.extras.len()) as u16,
+        label_count: (row.labels.len() + row.keys.len() + row.extras.len()) as u16,
         weight_count: row.weight.is_some().into(),
         count: row.indices.len() as u32,
         first_index,
@@ -75,8 +75,11 @@ pub(super) fn write_record<V: Value>(row: &ParsedRow, key: u64, runs: &mut RunWr
     let (head_bytes, rest) = runs.push(key, head.record_len::<V>())?.split_at_mut(size_of::<RecordHead>());
     head_bytes.copy_from_slice(bytemuck::bytes_of(&head));
     let (numbers, rest) = rest.split_at_mut(head.numbers_len());
-    for (place, number) in
-        numbers.as_chunks_mut().0.iter_mut().zip(row.labels.iter().chain(row.extras).chain(&row.weight))
+    for (place, number) in numbers
+        .as_chunks_mut()
+        .0
+        .iter_mut()
+        .zip(row.labels.iter().chain(row.keys).chain(row.extras).chain(&row.weight))
     {
         *place = number.to_le_bytes();
     }

@@ -65,7 +65,8 @@ impl RowWriter {
         self.counts.weighted |= row.weight.is_some();
 
         features.add(row.indices)?;
-        let key = scramble(row.line ^ self.seed);
+        // The rows of a query come together.
+        let key = scramble(if let [query] = row.keys { query.to_bits() } else { row.line } ^ self.seed);
         match self.precision {
             Precision::F32 => write_record::<f32>(row, key, &mut self.runs),
             Precision::F64 => write_record::<f64>(row, key, &mut self.runs),

@@ -68,7 +68,10 @@ impl ClusterSums {
         {
             let sum = sums.of(key)?;
             row.values.add_to(slope, sum);
-            sum[design.features.len()..].iter_mut().for_each(|intercept| *intercept += slope);
+            sum[design.features.len()..]
+                .iter_mut()
+                .filter(|_| design.objective.samples.is_none())
+                .for_each(|intercept| *intercept += slope);
         }
         let Some(effects) = design.effects.filter(|_| self.is_crossed.contains(&false)) else {
             return Ok(());

@@ -143,41 +143,50 @@ impl<'a> Design<'a> {
         })
     }
 
-    /// One pass, for a matrix whose factor shows which variables the others span, absorbed effects among those.
+    /// One pass, for a matrix whose factor shows which variables the others span, absorbed effects among those. With
+    /// effects that keep theirs, it also returns the matrix of all features.
     pub fn gram_of_spans<S: Sum>(
         &self,
         model: Option<&[f64]>,
         start: impl Fn() -> Result<S>,
         weigh: impl Fn(&mut S, DesignRow) -> f64 + Sync,
-    ) -> Result<(Within, S)> {
+    ) -> Result<(Within, S, Option<Gram>)> {
         let Some(effects) = self.effects else {
             let (mut grams, sum) = self.grams(model, start, |sum, row| Ok([weigh(sum, row)]))?;
-            return Ok((Within::whole(grams.swap_remove(0)), sum));
+            return Ok((Within::whole(grams.swap_remove(0)), sum, None));
         };
         let (gram, sum) = self.whole_gram(model, start, weigh)?;
-        Ok((
-            effects.take_base_out(
-                &gram,
-                self.features.clone(),
-                self.store.all_rows() as f64,
-                &self.store.workspace,
-            )?,
-            sum,
-        ))
+        let within = effects.take_base_out(
+            &gram,
+            self.features.clone(),
+            self.store.all_rows() as f64,
+            &self.store.workspace,
+        )?;
+        Ok((within, sum, Some(gram).filter(|_| effects.keeps_gram)))
     }
 
-    /// One pass, if it has effects. From then on its rows lack what those explain of them, under these weights.
+    /// From then on its rows lack what any effects explain of them, under these weights. Returns the passes that it took.
     pub fn take_effects_out(
         &mut self,
         model: Option<&[f64]>,
         weigh: impl Fn(DesignRow) -> f64 + Sync,
-    ) -> Result<()> {
-        if let Some(effects) = self.effects.filter(|_| !self.features.is_empty()) {
-            let (gram, []) = self.whole_gram(model, || Ok([]), |_, row| weigh(row))?;
-            self.projection =
-                Some(effects.projection(&gram, &self.features, self.objective, &self.store.workspace)?);
-        }
-        Ok(())
+    ) -> Result<u64> {
+        let Some(effects) = self.effects.filter(|_| !self.features.is_empty()) else { return Ok(0) };
+        let summed;
+        let gram = match effects.kept.get() {
+            Some((gram, _)) => gram,
+            None => {
+                (summed, []) = self.whole_gram(model, || Ok([]), |_, row| weigh(row))?;
+                &summed
+            }
+        };
+        self.projection = Some(effects.projection(
+            gram,
+            &self.features,
+            |level| self.objective.term(level).is_free(),
+            &self.store.workspace,
+        )?);
+        Ok(u64::from(!effects.keeps_gram))
     }
 
     /// For each feature of the store up to its own last, its place here.

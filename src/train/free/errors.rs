@@ -5,6 +5,7 @@
 
 use super::clusters::ClusterSums;
 use super::design::{Design, DesignRow};
+use super::samples::Information;
 use crate::error::{Error, Result};
 use crate::gram::Within;
 use crate::problem::{
@@ -91,14 +92,15 @@ pub(in crate::train) fn standard_errors(
         .free_features(store.features())
         .filter(|&own| effects.is_none_or(|effects| !effects.is_level(own)));
     let is_clustered = kind == StandardErrors::Cluster;
-    let mut design = if effects.is_some() || is_clustered {
+    let mut design = if effects.is_some() || is_clustered || objective.samples.is_some() {
         Design::square(store, objective, free, effects)
     } else {
         Design::new(store, objective, free)?
     };
-    design.take_effects_out(Some(model).filter(|_| !objective.loss.is_quadratic()), |row| {
-        slope_and_information(kind, link, &row).1
-    })?;
+    let mut passes = 1 + design
+        .take_effects_out(Some(model).filter(|_| !objective.loss.is_quadratic()), |row| {
+            slope_and_information(kind, link, &row).1
+        })?;
 
     let available = workspace.budget.available();
     let start = || {
@@ -114,8 +116,17 @@ pub(in crate::train) fn standard_errors(
         clusters.iter_mut().try_for_each(|clusters| clusters.add(&design, &row, slope))?;
         Ok([information, slope * slope])
     };
-    let (mut grams, ([pearson, rows], mut clusters)) = match kind {
-        StandardErrors::Robust => design.grams(Some(model), start, weigh)?,
+
+    let (mut grams, ([pearson, rows], mut clusters)) = match (&objective.samples, kind) {
+        (Some(samples), _) => {
+            let (information, within) = Information::new(&design, samples, Some(model))?;
+            let spread =
+                (kind != StandardErrors::Model).then(|| information.spread(|| Ok(start()?.1))).transpose()?;
+            passes = information.passes + u64::from(spread.is_some());
+            let (meat, clusters) = spread.unzip();
+            ([within.gram].into_iter().chain(meat).collect(), ([0.0; 2], clusters.unwrap_or_default()))
+        }
+        (_, StandardErrors::Robust) => design.grams(Some(model), start, weigh)?,
         _ => design.grams(Some(model), start, |sums, row| Ok([weigh(sums, row)?[0]]))?,
     };
     let clusters = clusters.pop().map(|sums| sums.finish(&design)).transpose()?;
@@ -129,6 +140,7 @@ pub(in crate::train) fn standard_errors(
     let (dispersion, degrees) = match (kind, fewest) {
         (StandardErrors::Robust, _) if effects.is_none() => (1.0, f64::INFINITY),
         (StandardErrors::Model, _) if effects.is_none() && is_known => (1.0, f64::INFINITY),
+        (_, Some(fewest @ 2.0..)) if objective.samples.is_some() => (fewest / (fewest - 1.0), f64::INFINITY),
         _ if left <= 0.0 || fewest == Some(1.0) => (f64::NAN, 0.0),
         (_, Some(fewest)) => (fewest / (fewest - 1.0) * (rows - 1.0) / left, fewest - 1.0),
         (StandardErrors::Robust, _) => (rows / left, left),
@@ -178,5 +190,5 @@ pub(in crate::train) fn standard_errors(
         explained / (explained + pearson)
     });
     let clusters = clusters.map(|own| own.counts).unwrap_or_default();
-    Ok(Errors { column: errors, clusters, r2_within, passes: 1 + u64::from(effects.is_some() && size > 0) })
+    Ok(Errors { column: errors, clusters, r2_within, passes })
 }

@@ -4,6 +4,7 @@
 //! direction of the weights moves rows only along their tails.
 
 use super::design::{Design, DesignRow};
+use super::samples::{Information, warn_of_running_off};
 use crate::error::{Error, Result};
 use crate::gram::{Factor, Gram};
 use crate::matrix::Precision;
@@ -41,14 +42,16 @@ pub(in crate::train) fn settle(
     }
     let design =
         Design::new(store, objective, (0..store.features()).filter(|&feature| term(feature).is_free()))?;
-    if design.size() == 0 {
+    if design.size() == 0 && !design.effects.is_some_and(|effects| effects.keeps_gram) {
         return Ok(false);
     }
     let (count, is_rounded) = (design.features.len(), store.header.shape.precision == Precision::F32);
     let zeros = |len| Buffer::<f64>::zeroed(&store.workspace.budget, len, "the free weights");
     // For each weight, the rows that stand in its way down, and up; and for each feature, the noise in its square.
     let start = || Ok((zeros(2 * count * outputs)?, zeros(count)?));
-    let (within, (obstacles, noise)) =
+    let (within, (obstacles, noise), whole) = if let Some(samples) = &objective.samples {
+        (Information::new(&design, samples, None)?.1, start()?, None)
+    } else {
         design.gram_of_spans(None, start, |(obstacles, noise), DesignRow { loss, values, .. }| {
             let weight = loss.of_output(0).weight;
             values.for_each(|place, seen| {
@@ -64,7 +67,8 @@ pub(in crate::train) fn settle(
                 }
             });
             weight
-        })?;
+        })?
+    };
     let runs_off = |&place: &usize| {
         let (Term { lower, upper, .. }, own) =
             (term(design.features[place]), &obstacles[2 * place * outputs..][..2 * outputs]);
@@ -93,10 +97,15 @@ pub(in crate::train) fn settle(
         let names = design.names(&spanned)?;
         let others = if objective.effects.is_some() {
             "the absorbed effects and other features"
+        } else if objective.samples.is_some() {
+            "other features, or a constant in each query or stratum,"
         } else {
             "other features"
         };
         store.workspace.warn_once(&format!("{others} span these, which get the weight 0: {names}{doubt}"));
+    }
+    if let Some((effects, whole)) = design.effects.zip(whole) {
+        effects.kept.get_or_init(|| (whole, within));
     }
     Ok(true)
 }
@@ -181,6 +190,9 @@ pub(in crate::train) fn rule_out_separation(
         objective,
         objective.regularizer.free_features(store.features()).filter(is_loose),
     )?;
+    if let Some(samples) = &objective.samples {
+        return warn_of_running_off(&design, samples, model);
+    }
     for output in 0..objective.outputs {
         let order = design.after_intercept(0..design.features.len());
         let spanned = |counts_far_out: bool| {
@@ -194,7 +206,7 @@ pub(in crate::train) fn rule_out_separation(
                 let is_far_out = objective.tail(own.target) != 0.0 && own.value(lead) < FAR_OUT * own.weight;
                 f64::from(counts_far_out || !is_far_out)
             };
-            let (within, []) = design.gram_of_spans(Some(model), || Ok([]), weigh)?;
+            let (within, [], _) = design.gram_of_spans(Some(model), || Ok([]), weigh)?;
             design.factor(&within, &order, |_| true, &[]).map(|factor| factor.spanned)
         };
         let (all, mut near) = (spanned(true)?, spanned(false)?);

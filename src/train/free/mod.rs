@@ -4,6 +4,7 @@ mod clusters;
 mod design;
 mod errors;
 mod existence;
+mod samples;
 
 pub(super) use errors::{Errors, check_errors, standard_errors};
 pub(super) use existence::{rule_out_separation, settle};
@@ -39,7 +40,7 @@ pub(super) fn least_memory(
     let mut of_effects = 0;
     if let Some(effects) = &objective.effects {
         let regressors = free.saturating_sub(effects.features());
-        of_effects = bytes_of_effects(store, objective, &whole, regressors, errors.is_some())? + of_clusters;
+        of_effects = bytes_of_effects(store, objective, &whole, regressors, errors.is_some(), of_clusters)?;
         if objective.eliminated().is_some() {
             return Ok(of_effects);
         }
@@ -86,6 +87,7 @@ fn bytes_of_effects(
     whole: &GramForm,
     regressors: usize,
     has_errors: bool,
+    of_clusters: usize,
 ) -> Result<usize> {
     if regressors > MOST_CORE {
         return Err(Error::usage(format!(
@@ -100,7 +102,8 @@ fn bytes_of_effects(
     let numbers = if has_errors { regressors.max(2) } else { 2 };
     let most = whole.bytes_needed()
         + Levels::bytes_needed(whole, &store.workspace)
-        + (numbers + 2) * Buffer::<f64>::bytes_needed(whole.size)
+            .max(of_clusters + 2 * Buffer::<f64>::bytes_needed(whole.size))
+        + numbers * Buffer::<f64>::bytes_needed(whole.size)
         + 3 * square.bytes_needed()
         + Factor::bytes_needed(&square, square.size, &store.workspace)
         + Factor::inverting_bytes(square.size)

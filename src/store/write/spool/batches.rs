@@ -3,7 +3,7 @@
 use super::Spool;
 use crate::error::{Error, Result};
 use crate::runtime::relay;
-use crate::source::{Batches, ParsedRow, RowBatch, RowRules};
+use crate::source::{Batches, ParsedRow, RowBatch, RowForm, RowRules};
 use crate::store::write::feature_set::FeatureSet;
 use crate::store::write::sink::RowSink;
 
@@ -14,7 +14,7 @@ struct Demands<'a> {
     rules: RowRules,
     /// None where any number will do.
     labels: Option<usize>,
-    has_fold: bool,
+    form: RowForm,
     features: &'a FeatureSet,
 }
 
@@ -31,7 +31,10 @@ impl Demands<'_> {
                 None if (0..row.labels.len()).any(repeats) && !sink.unlabelled => {
                     "it has a label twice".into()
                 }
-                _ if row.extras.is_empty() == self.has_fold => {
+                _ if row.keys.len() != usize::from(self.form.keys) => {
+                    "either all rows have a query or a time, or none has".into()
+                }
+                _ if row.extras.is_empty() == self.form.has_fold => {
                     "either all rows have a fold, or none has".into()
                 }
                 _ => return sink.count_and_add(row, self.features),
@@ -42,13 +45,13 @@ impl Demands<'_> {
 }
 
 impl Spool {
-    /// Returns the labels that a row must have, and whether it must have a fold.
-    fn begin_batches(&mut self, name: &str, first: &RowBatch) -> Result<(Option<usize>, bool)> {
+    /// Returns the labels that a row must have, and the rest of its form.
+    fn begin_batches(&mut self, name: &str, first: &RowBatch) -> Result<(Option<usize>, RowForm)> {
         self.refuse_weights_file(name, "in memory")?;
-        let (labels, has_fold) = first.first_form().unwrap_or_default();
-        let labels = (!self.multi_label && !self.unlabelled).then_some(labels.max(1));
-        self.take_form(name, (labels.unwrap_or(1), has_fold))?;
-        Ok((labels, has_fold))
+        let form = first.first_form().unwrap_or(RowForm::PLAIN);
+        let labels = (!self.multi_label && !self.unlabelled).then_some(form.labels.max(1));
+        self.take_form(name, RowForm { labels: labels.unwrap_or(1), ..form })?;
+        Ok((labels, form))
     }
 
     pub(super) fn add_batches(&mut self, mut batches: Batches) -> Result<()> {
@@ -60,8 +63,8 @@ impl Spool {
             }
         };
         let Some((first, _)) = &waiting else { return Ok(()) };
-        let (labels, has_fold) = self.begin_batches(&name, first)?;
-        let demands = Demands { name: &name, rules: self.rules, labels, has_fold, features: &self.features };
+        let (labels, form) = self.begin_batches(&name, first)?;
+        let demands = Demands { name: &name, rules: self.rules, labels, form, features: &self.features };
         relay(
             &mut self.lanes.iter_mut().map(|lane| (&mut lane.sink, None)).collect::<Vec<_>>(),
             |(_, own)| {
@@ -80,8 +83,8 @@ impl Spool {
         let mut rows = 0;
         for batch in batches {
             self.workspace.check_interrupt()?;
-            let (labels, has_fold) = self.begin_batches(name, &batch)?;
-            Demands { name, rules: self.rules, labels, has_fold, features: &self.features }.add(
+            let (labels, form) = self.begin_batches(name, &batch)?;
+            Demands { name, rules: self.rules, labels, form, features: &self.features }.add(
                 &batch,
                 rows,
                 &mut self.lanes[0].sink,

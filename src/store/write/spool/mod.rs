@@ -15,12 +15,12 @@ use super::sink::{Counts, RowSink, RowWriter};
 use super::table_columns::{expected_of, require_same_columns, take_columns};
 use crate::encode::{FourierMap, FourierMapper, Learnt, TableJob};
 use crate::error::{Error, Result};
-use crate::matrix::{RowExtras, scramble};
+use crate::matrix::{RowExtras, RowKeys, scramble};
 use crate::memory::{Buffer, MIB, Reservation};
 use crate::runtime::{Workspace, in_lanes, lock};
 use crate::source::{
     Expected, LabelKind, LabelTally, LibsvmParser, Missing, ParsedRow, Piece, PieceReader, ReadOptions,
-    RowBuilder, RowRules, RowWeights, Table,
+    RowBuilder, RowForm, RowRules, RowWeights, Table, has_queries,
 };
 use crate::store::{Conversion, Origins, Provenance, RunWriter, Runs, Store};
 
@@ -52,8 +52,8 @@ pub(super) struct Spool {
     is_surveyed: bool,
     row_weights: Option<RowWeights>,
     multi_label: bool,
-    /// Where no schema says: the labels of a row, and whether it has a fold.
-    form: Option<(usize, bool)>,
+    form: Option<RowForm>,
+    keeps_qid: bool,
     /// Whether the other ranks read other files.
     is_apart: bool,
     keeps_shards: bool,
@@ -129,6 +129,7 @@ impl Spool {
             row_weights,
             multi_label: conversion.reading.multi_label,
             form: None,
+            keeps_qid: conversion.reading.keeps_qid,
             is_apart,
             keeps_shards: conversion.keeps_shards,
             seed: scramble(conversion.seed),
@@ -148,10 +149,10 @@ impl Spool {
         Ok(())
     }
 
-    fn take_form(&mut self, name: &str, form: (usize, bool)) -> Result<()> {
+    fn take_form(&mut self, name: &str, form: RowForm) -> Result<()> {
         if *self.form.get_or_insert(form) != form {
             return Err(Error::input(format!(
-                "{name} cannot be joined to the other input: their rows differ in their labels or folds"
+                "{name} cannot be joined to the other input: their rows differ in their labels, queries or folds"
             )));
         }
         Ok(())
@@ -191,10 +192,20 @@ impl Spool {
         Ok(())
     }
 
-    fn add_libsvm(&mut self, reader: PieceReader) -> Result<()> {
+    fn add_libsvm(&mut self, mut reader: PieceReader) -> Result<()> {
+        let has_qid = reader.lines() > 0 && reader.peek()?.is_some_and(has_queries);
+        if has_qid && !self.keeps_qid {
+            self.workspace.warn_once(&format!(
+                "{} has qid:, which only a loss on queries uses; to rank, give --loss pairwise or listwise",
+                reader.name()
+            ));
+        }
+        // The first file decides, as any line may lack its query.
+        let keys =
+            self.form.map_or(u8::from(has_qid && self.keeps_qid), |form| form.keys.min(RowKeys::QUERY));
         if reader.lines() > 0 {
             self.refuse_mixture(reader.name(), false)?;
-            self.take_form(reader.name(), (1, false))?;
+            self.take_form(reader.name(), RowForm { keys, ..RowForm::PLAIN })?;
         }
         let (name, lines_before, features) = (reader.name().to_owned(), self.origins.lines, &self.features);
         // Threads may meet faults in any order. The one on the earliest line is reported.
@@ -224,7 +235,11 @@ impl Spool {
                     piece,
                     #[inline(always)]
                     |row| {
-                        let row = ParsedRow { line: lines_before + row.line, weight: weights.next(), ..row };
+                        let line = lines_before + row.line;
+                        // A negative key marks a row without a query, which then stands alone.
+                        let query = [row.keys.first().copied().unwrap_or(-(line as f64))];
+                        let row =
+                            ParsedRow { line, keys: &query[..keys.into()], weight: weights.next(), ..row };
                         sink.count_and_add(row, features)
                     },
                 );
@@ -247,10 +262,11 @@ impl Spool {
             let labels = &store.header.labels;
             self.take_form(
                 store.name(),
-                (
-                    if labels.kind == LabelKind::Sets { 1 } else { labels.width() },
-                    store.shape().extras.has_fold,
-                ),
+                RowForm {
+                    labels: if labels.kind == LabelKind::Sets { 1 } else { labels.width() },
+                    keys: store.shape().extras.keys.sample,
+                    has_fold: store.shape().extras.has_fold,
+                },
             )?;
         }
         if let Some((own, known)) = store.schema.as_ref().zip(self.schema.as_ref())
@@ -333,11 +349,18 @@ impl Spool {
             )));
         }
         // A rank may have met no row.
-        let (label_columns, has_fold) = self.form.unwrap_or((1, false));
-        let (label_columns, has_fold) = (peers.largest(label_columns as f64) as usize, peers.any(has_fold));
+        let form = self.form.unwrap_or(RowForm::PLAIN);
+        let (label_columns, has_fold) =
+            (peers.largest(form.labels as f64) as usize, peers.any(form.has_fold));
+        let keys = RowKeys { sample: peers.largest(form.keys.into()) as u8, clusters: 0 };
+        if peers.any(self.form.is_some() && form.keys != keys.sample) {
+            return Err(Error::input(
+                "the ranks' inputs cannot be joined, as only some of them have queries",
+            ));
+        }
         let extras = schema
             .as_ref()
-            .map_or(RowExtras { has_fold, ..RowExtras::default() }, |(schema, _)| schema.extras());
+            .map_or(RowExtras { has_fold, keys, has_offset: false }, |(schema, _)| schema.extras());
         let kind = match schema.as_ref().map_or(label_columns, |(schema, _)| schema.label_names().len()) {
             _ if self.unlabelled => LabelKind::One,
             columns @ 2.. => LabelKind::Columns(columns as u16),
@@ -351,7 +374,13 @@ impl Spool {
             runs.join(writer.finish()?);
         }
         if is_dealt {
-            runs = deal(runs, &mut counts, (lines_before, self.seed), self.rules.precision, &self.workspace)?;
+            runs = deal(
+                runs,
+                &mut counts,
+                (lines_before, Some(self.seed).filter(|_| extras.keys.sample != RowKeys::QUERY)),
+                self.rules.precision,
+                &self.workspace,
+            )?;
         }
         let is_classes = !labels.fractional && (labels.kind == LabelKind::Sets || labels.classes.len() > 2);
         let outputs = if is_classes && feature_bytes[1] > 0 { labels.classes.len().max(1) } else { 1 };
