@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 #[cfg(target_os = "linux")]
-const STRIPE: usize = 32 << 10;
+const STRIPE: usize = 8 << 10;
 
 /// The parts of the program that are only ever read. Those of its libraries are left alone, as MPI libraries
 /// write hooks into libc's code, and letting go of a page would undo them.
@@ -24,12 +24,13 @@ impl CodePages {
     fn cut_into_stripes(&self) {
         #[cfg(target_os = "linux")]
         for range in &self.0 {
-            for start in range.clone().step_by(2 * STRIPE) {
+            let stripe = STRIPE.max(rustix::param::page_size());
+            for start in range.clone().step_by(2 * stripe) {
                 // SAFETY: the mark changes no byte, and core dumps leave out unchanged code anyway.
                 unsafe {
                     libc::madvise(
                         start as *mut libc::c_void,
-                        STRIPE.min(range.end - start),
+                        stripe.min(range.end - start),
                         libc::MADV_DONTDUMP,
                     )
                 };
