@@ -1,4 +1,4 @@
-"""Rounds, bytes and time for several MPI ranks on this machine: the tables of docs/mpi.md."""
+"""Rounds, bytes and time for several MPI ranks on this machine: the tables of docs/performance.md."""
 
 import json
 import shutil
@@ -78,7 +78,10 @@ def main(folder: Path) -> None:
         ]
         rows.append([f"{name}, {penalty}", ranks, *figures])
     replace_table(
-        "mpi.md", "rounds", ["Problem", "Ranks", "Passes", "Of working sets", "Sent in a pass", "Peak"], rows
+        "performance.md",
+        "rounds",
+        ["Problem", "Ranks", "Passes", "Of working sets", "Sent in a pass", "Peak"],
+        rows,
     )
 
     rows = []
@@ -87,4 +90,4 @@ def main(folder: Path) -> None:
         for place, what in enumerate(["a pass after the first", f"a whole run of {TIMED_PASSES} passes"]):
             one, two = (median(pair[side][place] for pair in pairs) for side in (0, 1))
             rows.append([f"{name}, {what}", f"{one:.3f}", f"{two:.3f}", f"**{one / two:.2f}x**"])
-    replace_table("mpi.md", "speed", ["Seconds for", "One rank", "Two ranks", "Speed-up"], rows)
+    replace_table("performance.md", "speed", ["Seconds for", "One rank", "Two ranks", "Speed-up"], rows)

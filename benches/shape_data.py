@@ -1,4 +1,4 @@
-"""Builds the data that has the shapes of users' own: a tall table, a click log and genotypes."""
+"""Builds the data that has the shapes of users' own: tables, a click log, genotypes and searches."""
 
 import io
 import subprocess
@@ -86,7 +86,48 @@ def genotypes(folder: Path, people: int = 10_000, variants: int = 50_000) -> Non
     (folder / "genotypes.bed").write_bytes(b"\x6c\x1b\x01" + packed.tobytes())
 
 
+def panel(folder: Path, workers: int = 1_000_000, firms: int = 50_000, years: int = 10) -> None:
+    """Each year one worker in ten moves, and only to a firm nearby, so the firms are poorly connected."""
+    random = np.random.RandomState(0)
+    moves = random.randint(-25, 26, (workers, years)) * (random.rand(workers, years) < 0.1)
+    firm = ((random.randint(firms, size=(workers, 1)) + moves.cumsum(axis=1)) % firms).ravel()
+    worker, year = np.divmod(np.arange(workers * years), years)
+    effects = random.normal(size=workers)[worker] + random.normal(size=firms)[firm] + year / 10
+    x = (random.normal(size=(3, len(firm))) + effects / 3).round(4)
+    wage = (np.array([1, -0.5, 0.1]) @ x + effects + random.normal(size=len(firm))).round(4)
+    columns = {"wage": wage, "x1": x[0], "x2": x[1], "x3": x[2], "worker": worker, "firm": firm}
+    parquet.write_table(pa.table(columns | {"year": 2010 + year}), folder / "panel.parquet")
+
+
+def correlated(random: np.random.RandomState, rows: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Columns with a correlation of 0.3 between any two, and a score that a tenth of them make."""
+    x = random.normal(size=(width, rows)).astype(np.float32)
+    x += 0.65 * random.normal(size=rows).astype(np.float32)
+    return x, random.normal(scale=3 / np.sqrt(width), size=width // 10) @ x[: width // 10]
+
+
+def lifetimes(folder: Path, rows: int = 500_000, width: int = 350) -> None:
+    """Whole days, over ten years. About half of the rows are censored."""
+    random = np.random.RandomState(0)
+    x, score = correlated(random, rows, width)
+    lasts, watched = random.exponential(2000 * np.exp(-score)), random.uniform(0, 3650, rows)
+    columns = {"days": np.ceil(np.minimum(lasts, watched)), "died": (lasts < watched).astype(np.int8)}
+    table = pa.table(columns | {f"x{place}": own for place, own in enumerate(x)})
+    parquet.write_table(table, folder / "lifetimes.parquet", use_dictionary=False, data_page_size=1 << 15)
+
+
+def searches(folder: Path, queries: int = 13_000, width: int = 136) -> None:
+    """100 rows a query, in five grades."""
+    random = np.random.RandomState(0)
+    x, score = correlated(random, 100 * queries, width)
+    grade = np.digitize(score + random.normal(size=len(score)), [0.3, 1.3, 2.2, 3])
+    columns = {"grade": grade, "relevant": np.sign(grade), "query": np.arange(len(score)) // 100}
+    table = pa.table(columns | {f"x{place}": own for place, own in enumerate(x)})
+    parquet.write_table(table, folder / "searches.parquet", row_group_size=50_000, use_dictionary=False)
+
+
 def build(folder: Path) -> None:
-    for builder, last in ((claims, "claims.parquet"), (clicks, "clicks.svm"), (genotypes, "genotypes.bed")):
+    tables = [(builder, f"{builder.__name__}.parquet") for builder in (claims, panel, lifetimes, searches)]
+    for builder, last in (*tables, (clicks, "clicks.svm"), (genotypes, "genotypes.bed")):
         if not (folder / last).exists():
             builder(folder)

@@ -82,6 +82,57 @@ def adelie(data: str) -> Stages:
     yield float(((y - x @ weights - path.intercepts[-1]) ** 2).sum() / 2 + 100 * abs(weights).sum())
 
 
+def cox(data: str, tool: str) -> Stages:
+    """adelie and skglm take the mean of the losses, and so a smaller lambda."""
+    import polars
+    from adelie import glm, grpnet
+    from skglm.datafits import Cox
+    from skglm.penalties import L1
+    from skglm.solvers import ProxNewton
+
+    yield None
+    table = polars.read_parquet(data).cast(polars.Float64)
+    x, y = table.drop("days", "died").to_numpy(order="fortran"), table.select("days", "died").to_numpy()
+    family = glm.cox(np.zeros(len(y)), y[:, 0].copy(), y[:, 1].copy())
+    yield None
+    lambdas, weights = np.geomspace(50_000, 500, 20) / len(y), np.zeros(x.shape[1])
+    if tool == "adelie":
+        settings = {"intercept": False, "n_threads": 2, "early_exit": False, "progress_bar": False}
+        weights = grpnet(x, family, lmda_path=lambdas, **settings).betas[-1].toarray().ravel()
+    else:
+        loss = Cox(use_efron=True)
+        loss.initialize(x, y)
+        for lam in lambdas:
+            weights = ProxNewton(fit_intercept=False).solve(x, y, loss, L1(lam), weights, x @ weights)[0]
+    yield None
+    yield efron(y[:, 0], y[:, 1] == 1, x @ weights) + 500 * abs(weights).sum()
+
+
+def efron(days: np.ndarray, died: np.ndarray, scores: np.ndarray) -> float:
+    day, risks = days.astype(int), np.exp(scores)
+    at_risk, own = np.cumsum(np.bincount(day, risks)[::-1])[::-1], np.bincount(day, risks * died)
+    counts = enumerate(np.bincount(day[died]))
+    logs = (
+        np.log(at_risk[time] - np.arange(count) / count * own[time]).sum() for time, count in counts if count
+    )
+    return float(sum(logs) - scores[died].sum())
+
+
+def pyfixest(data: str) -> Stages:
+    """Its default method had not ended after four minutes."""
+    import pandas as pd
+    from pyfixest import LsmrDemeaner, feols
+
+    yield None
+    table = pd.read_parquet(data)
+    yield None
+    model = feols(
+        "wage ~ x1 + x2 + x3 | worker + firm + year", table, {"CRV1": "firm"}, demeaner=LsmrDemeaner()
+    )
+    yield None
+    yield float(model.resid() @ model.resid() / 2)
+
+
 def sklearn(data: str) -> Stages:
     import pandas as pd
     from sklearn.feature_extraction.text import TfidfVectorizer

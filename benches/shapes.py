@@ -69,6 +69,22 @@ JOBS = [
         ("adelie",),
     ),
     Job(
+        "panel, three effects and clustered errors",
+        "fit",
+        "panel.parquet",
+        "--lambda 0 --standard-errors cluster --mem-limit 400M",
+        ("pyfixest",),
+        "--formula wage~x1+x2+x3|worker+firm+year --cluster firm",
+    ),
+    Job(
+        "lifetimes, Cox, 20 lambdas",
+        "path",
+        "lifetimes.parquet",
+        "--lambda-max 50000 --lambda-min 500 --points 20 --mem-limit 64M",
+        ("cox adelie",),
+        "--formula Surv(days,died)~.",
+    ),
+    Job(
         "reviews, 5 folds of 20 lambdas",
         "cv",
         "reviews.svm",
@@ -103,13 +119,13 @@ def peer_cells(peer: str, data: Path, own_seconds: float, own_objective: float) 
         cells = ["LIBLINEAR -s 6, one fit", f"{seconds:.1f}", "", megabytes(peak), ""]
     else:
         tool, *settings = peer.split()
-        numpy = [f"PYTHONPATH={data.parent / 'numpy1'}"] if tool == "adelie" else []
+        numpy = [f"PYTHONPATH={data.parent / 'numpy1'}"] if "adelie" in peer else []
         command = ["env", *numpy, sys.executable, tools.HERE / "shape_peer.py", tool, data, *settings]
         _, peak, printed = tools.measure(command, data.parent)
         reading, solving, objective = json.loads(printed.splitlines()[-1])
         seconds, error = reading + solving, objective / own_objective - 1
         cells = [
-            PEER_NAMES.get(tool, tool),
+            PEER_NAMES.get(tool, settings[0] if tool == "cox" else tool),
             f"{seconds:.1f}",
             f"{solving:.1f}",
             megabytes(peak),
