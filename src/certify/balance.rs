@@ -7,7 +7,7 @@ use twofloat::TwoFloat;
 
 use super::Certifier;
 use super::compensated::CompensatedSum;
-use super::duals::{DualTile, TILE_ROUNDING};
+use super::duals::DualTile;
 use crate::error::Result;
 use crate::matrix::vectorized;
 use crate::problem::{Objective, OutputKind};
@@ -57,7 +57,7 @@ impl Side {
         let size = |row: usize| {
             if sign * tile.slopes[row] <= 0.0 { 0.0 } else { tile.weights[row] * tile.slopes[row].abs() }
         };
-        self.size.add(tile.sum(size));
+        self.size.add(tile.precise_sum(size));
         self.squares += tile.sum(|row| size(row) * tile.slopes[row].abs());
         self.moment += tile.sum(|row| size(row) * tile.targets[row]);
     }
@@ -91,7 +91,6 @@ impl Balance {
         let mut balance = Self {
             factors: vec![[1.0; 2]; objective.outputs],
             rounding: (2 * peers.ranks() + 6) as f64 * f64::EPSILON
-                + TILE_ROUNDING
                 + certifier.samples().map_or(0.0, |(samples, state)| samples.rounding(state)),
             outputs: Vec::new(),
             is_joint: objective.is_joint(),

@@ -6,9 +6,6 @@ use crate::matrix::{TILE_ROWS, add_up, runs, vectorized};
 use crate::problem::{JointLoss, Objective, RowWindow, VectorLoss};
 use crate::runtime::in_lanes;
 
-/// The most that rounding changes a term of a tile's sum by, as a share: half an epsilon for each addition.
-pub(super) const TILE_ROUNDING: f64 = TILE_ROWS.ilog2() as f64 * f64::EPSILON / 2.0;
-
 /// One output of a few rows, laid out for SIMD. A row of weight 0 has the slope 0.
 pub(super) struct DualTile {
     pub output: usize,
@@ -30,20 +27,35 @@ impl DualTile {
         Self { output: 0, len: 0, classes: [0; TILE_ROWS], targets, offsets, weights, slopes, defects }
     }
 
+    /// A `term` for each row, and then zeros.
+    #[inline(always)]
+    fn terms(&self, term: impl Fn(usize) -> f64) -> [f64; TILE_ROWS] {
+        let mut terms = [0.0; TILE_ROWS];
+        for (row, own) in terms[..self.len.min(TILE_ROWS)].iter_mut().enumerate() {
+            *own = term(row);
+        }
+        terms
+    }
+
     /// Of a `term` for each row.
     #[inline(always)]
     pub fn sum(&self, term: impl Fn(usize) -> f64) -> f64 {
-        let (mut terms, len) = ([0.0; TILE_ROWS], self.len.min(TILE_ROWS));
-        for (row, own) in terms[..len].iter_mut().enumerate() {
-            *own = term(row);
-        }
-        // By halves, so that each term goes through few additions.
+        add_up(&self.terms(term))
+    }
+
+    /// The same, rounded only once: it adds by halves, and keeps what each addition loses (Knuth's two-sum).
+    #[inline(always)]
+    pub fn precise_sum(&self, term: impl Fn(usize) -> f64) -> f64 {
+        let (mut terms, mut lost) = (self.terms(term), [0.0; TILE_ROWS]);
         for half in (0..TILE_ROWS.ilog2()).rev().map(|level| 1 << level) {
             for row in 0..half {
-                terms[row] += terms[row + half];
+                let (one, other) = (terms[row], terms[row + half]);
+                terms[row] = one + other;
+                let taken = terms[row] - one;
+                lost[row] += lost[row + half] + ((one - (terms[row] - taken)) + (other - taken));
             }
         }
-        terms[0]
+        if terms[0].is_finite() { terms[0] + lost[0] } else { terms[0] }
     }
 
     /// The sum of the conjugates, and that of their [sizes](weighted_conjugate).
@@ -69,7 +81,7 @@ impl DualTile {
                 // No loss is negative, so no conjugate is above 0 at the slope 0.
                 (values[row], sizes[row]) = if self.slopes[row] == 0.0 { (0.0, 0.0) } else { (value, size) };
             }
-            (self.sum(|row| values[row]), add_up(&sizes[..self.len]))
+            (self.precise_sum(|row| values[row]), add_up(&sizes[..self.len]))
         })
     }
 
@@ -194,5 +206,19 @@ impl Certifier<'_> {
     pub fn total_conjugate(&self) -> Result<f64> {
         let totals = self.sum_tiles(0.0, |sum, tile| *sum += tile.conjugates(self.objective).0)?;
         Ok(self.peers().total(totals.iter().sum()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_precise_sum_keeps_terms_that_a_plain_one_loses() {
+        let tile = DualTile { len: 35, ..DualTile::new() };
+        let term = |row: usize| [1e17, -1e17].get(row).copied().unwrap_or(1.0);
+        assert_eq!(tile.precise_sum(term), 33.0);
+        assert_ne!(tile.sum(term), 33.0);
+        assert_eq!(tile.precise_sum(|_| f64::INFINITY), f64::INFINITY);
     }
 }
