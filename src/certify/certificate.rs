@@ -172,7 +172,7 @@ impl<'a> Certificate<'a> {
                 );
             }
         }
-        if self.certifier.samples().is_some_and(|(samples, state)| !samples.is_proof(state)) {
+        if self.certifier.has_surrogate_duals() {
             bounds.fill(0.0);
         }
         let bound =

@@ -19,7 +19,7 @@ mod shared;
 mod sums;
 
 pub(crate) use certificate::{Bound, Certificate, DualBound};
-pub(crate) use certifier::Certifier;
+pub(crate) use certifier::{Certifier, Proof};
 pub(crate) use columns::{MeasuredModel, SparseModel};
 pub(crate) use conic::ConicSums;
 pub(crate) use exact::Obstacle;

@@ -6,7 +6,7 @@ use super::{Console, Exit};
 use crate::memory::format_size;
 use crate::model::Metrics;
 use crate::problem::{Loss, Problem};
-use crate::run::{Settings, Solver, Status};
+use crate::run::{ROUNDED_GAP, Settings, Solver, Status};
 use crate::train::Report;
 
 pub(super) fn plot_title(data: &str, loss: Loss, problem: &Problem) -> String {
@@ -16,8 +16,11 @@ pub(super) fn plot_title(data: &str, loss: Loss, problem: &Problem) -> String {
 fn why_stalled(report: &Report, tol: f64, standardized: bool) -> String {
     let measure =
         if report.dual.is_some() { "the gap stopped narrowing" } else { "the residuals stopped falling" };
-    let advice =
-        if standardized { "" } else { "; badly scaled columns can cause that, and --standardize mends them" };
+    let advice = match report.gap {
+        Some(..ROUNDED_GAP) => "; rounding can keep a gap that is already so small from closing",
+        _ if standardized => "",
+        _ => "; badly scaled columns can cause that, and --standardize mends them",
+    };
     match report.solver {
         _ if report.obstacle.is_some() => format!("no bound within --tol {tol:e} can be had: {}", report.obstacle.as_deref().unwrap_or_default()),
         Solver::OnlineMd => "the objective stopped falling, and online-md has no certificate; da-bcd has".into(),

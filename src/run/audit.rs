@@ -1,9 +1,9 @@
 //! The certifier's own passes. They come between a solver's turns, when its memory is free.
 
 use super::{PhaseName, Progress, Status};
-use crate::certify::{Certifier, Primal, SavedSums};
+use crate::certify::{Certifier, Primal, Proof, SavedSums};
 use crate::error::Result;
-use crate::problem::Method;
+use crate::problem::Effects;
 use crate::store::Column;
 
 /// The reported objective is right to this share, or is measured again.
@@ -15,63 +15,71 @@ pub(crate) fn audit(
     latest: Option<&[f64]>,
     mut saved: Option<SavedSums>,
 ) -> Result<Option<SavedSums>> {
-    let task = progress.task;
-    let (certifier, tol) = (task.certifier(), progress.limits.tol);
-    if let Some(effects) = task.objective.eliminated() {
-        if effects.method == Method::Certified {
-            let (model, value) = (task.load_model(&progress.best)?, progress.primal().value());
-            let dual_bound;
-            (progress.standing.primal, dual_bound) =
-                certifier.bound_around_effects(effects, &model, value)?;
-            progress.standing.add(dual_bound);
-            progress.end_pass(PhaseName::Audit)?;
-        }
-        progress.end_audit();
-        return Ok(None);
-    }
     let is_fresh = progress.standing.latest.is_some_and(|latest| latest.is_fresh);
-    if task.objective.risk_sets().is_some() && !is_fresh {
-        // DA-BCD keeps its own dual variables, which prove nothing.
-        let (columns, model) =
-            (task.columns.with_other_duals(task.store, task.objective)?, task.load_model(&progress.best)?);
-        let (certifier, model) = (Certifier { columns: &columns, ..certifier }, latest.unwrap_or(&model));
-        let (sums, primal) = certifier.take_slopes(model)?;
-        progress.offer_model(model, primal)?;
-        let dual_bound = certifier.dual_bound(&sums)?;
-        progress.standing.optimism *=
-            (primal.gap(dual_bound.estimate) / progress.gap().max(tol / 10.0)).max(1.0);
-        progress.standing.estimate = 0.0;
-        progress.offer_other_bound(dual_bound);
-        progress.count_scoring_pass();
-        progress.end_pass(PhaseName::Audit)?;
-    } else if !is_fresh && progress.standing.claims_the_optimum(tol) {
-        let room = task.zero_column()?;
-        let sums = match latest {
-            None => certifier.sum_afresh()?,
-            Some(model) => {
-                let (sums, primal) = certifier.sum_and_measure(model)?;
-                progress.offer_model(model, primal).map(|()| sums)?
-            }
-        };
-        progress.offer_bound(certifier.dual_bound(&sums)?);
-        saved = Some(sums.save_in(room)?);
-        progress.end_pass(PhaseName::Audit)?;
+    match progress.task.certifier().proof() {
+        Proof::Forest(effects) => {
+            audit_effects(progress, effects)?;
+            saved = None;
+        }
+        Proof::None => {}
+        _ if is_fresh => {}
+        _ if progress.task.objective.risk_sets().is_some() => audit_tangents(progress, latest)?,
+        _ if progress.standing.claims_the_optimum(progress.limits.tol) => {
+            saved = Some(sum_afresh(progress, latest)?)
+        }
+        _ => {}
     }
     if let Some(sums) = saved.as_ref().filter(|_| progress.status().is_none()) {
         bound_around_free(progress, sums)?;
     }
-    if progress.may_be_rounding() || progress.standing.claims_the_optimum(tol) {
+    if progress.may_be_rounding() || progress.standing.claims_the_optimum(progress.limits.tol) {
         audit_exactly(progress, |progress| progress.status().is_none())?;
     }
     progress.end_audit();
     Ok(saved)
 }
 
+fn sum_afresh(progress: &mut Progress, latest: Option<&[f64]>) -> Result<SavedSums> {
+    let (certifier, room) = (progress.task.certifier(), progress.task.zero_column()?);
+    let sums = match latest {
+        None => certifier.sum_afresh()?,
+        Some(model) => {
+            let (sums, primal) = certifier.sum_and_measure(model)?;
+            progress.offer_model(model, primal)?;
+            sums
+        }
+    };
+    progress.offer_bound(certifier.dual_bound(&sums)?);
+    let saved = sums.save_in(room)?;
+    progress.end_pass(PhaseName::Audit)?;
+    Ok(saved)
+}
+
+fn audit_effects(progress: &mut Progress, effects: &Effects) -> Result<()> {
+    let (model, value) = (progress.task.load_model(&progress.best)?, progress.primal().value());
+    let (primal, dual_bound) = progress.task.certifier().bound_around_effects(effects, &model, value)?;
+    progress.standing.primal = primal;
+    progress.standing.add(dual_bound);
+    progress.end_pass(PhaseName::Audit)
+}
+
+/// Takes Cox's tangents in columns of its own, so that DA-BCD keeps the dual variables of its surrogate.
+fn audit_tangents(progress: &mut Progress, latest: Option<&[f64]>) -> Result<()> {
+    let task = progress.task;
+    let (columns, best) =
+        (task.columns.with_other_duals(task.store, task.objective)?, task.load_model(&progress.best)?);
+    let (certifier, model) = (Certifier { columns: &columns, ..task.certifier() }, latest.unwrap_or(&best));
+    let (sums, primal) = certifier.take_slopes(model)?;
+    progress.offer_model(model, primal)?;
+    let dual_bound = certifier.dual_bound(&sums)?;
+    progress.standing.correct_guesses(primal.gap(dual_bound.estimate), progress.limits.tol);
+    progress.offer_other_bound(dual_bound);
+    progress.count_scoring_pass();
+    progress.end_pass(PhaseName::Audit)
+}
+
 /// For a few features without a penalty, whose columns are read once in all.
 pub(crate) fn bound_around_free(progress: &mut Progress, sums: &SavedSums) -> Result<()> {
-    if progress.task.objective.samples.is_some() {
-        return Ok(());
-    }
     let Some((dual_bound, has_read)) = progress.task.certifier().bound_around_free(sums)? else {
         return Ok(());
     };
@@ -83,10 +91,7 @@ pub(crate) fn bound_around_free(progress: &mut Progress, sums: &SavedSums) -> Re
 /// Passes in twice the precision, while the run `may_go_on`.
 fn audit_exactly(progress: &mut Progress, may_go_on: impl Fn(&Progress) -> bool) -> Result<()> {
     let (certifier, tol) = (progress.task.certifier(), progress.limits.tol);
-    if !may_go_on(progress)
-        || progress.task.objective.eliminated().is_some()
-        || progress.task.objective.samples.is_some()
-    {
+    if !may_go_on(progress) || !matches!(certifier.proof(), Proof::Conjugates) {
         return Ok(());
     }
     progress.standing.obstacle = None;

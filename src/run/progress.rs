@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use super::checkpoint::Counts;
-use super::standing::{Refinement, Standing};
+use super::standing::Standing;
 use super::stopping::RESIDUAL_STALL_PASSES;
 use super::{Checkpoint, Extras, History, Limits, OnPass, PassRecord, PhaseName, Stage, Status, Task};
 use super::{Settings, Solver};
-use crate::certify::{DualBound, Obstacle, Primal};
+use crate::certify::{DualBound, Obstacle, Primal, Proof};
 use crate::error::Result;
 use crate::runtime::OrderlyStop;
 use crate::store::{Archive, Column};
@@ -17,12 +17,6 @@ const EXACT_FIT_PASSES: u64 = 30;
 
 /// A pass that is under way when the time is up has this long to end.
 const GRACE: Duration = Duration::from_secs(1);
-
-/// The most passes that refining may take once the gap is within the tolerance, and those that it leaves for an audit.
-const REFINING_PASSES: u64 = 24;
-const AUDIT_PASSES: u64 = 3;
-/// A model within this gap needs no refining.
-const SETTLED_GAP: f64 = 1e-8;
 
 pub(crate) struct Progress<'a> {
     pub task: &'a Task<'a>,
@@ -166,23 +160,17 @@ impl<'a> Progress<'a> {
 
     /// For the task's own dual variables.
     pub fn offer_bound(&mut self, mut dual_bound: DualBound) {
-        let (objective, value) = (self.task.objective, self.primal().value());
+        let certifier = self.task.certifier();
         if self.task.is_part {
             // It is the last dual variables that get checked on all the features.
             self.standing.estimate = 0.0;
         }
-        if let Some((samples, state)) = self.task.certifier().samples() {
-            let has_free_features =
-                objective.regularizer.free_features(self.task.features()).next().is_some();
-            if has_free_features || !samples.is_proof(state) {
-                // This estimate is no bound, and one that is too high is no nearer than one that is too low.
-                let open = (value - dual_bound.estimate).abs() * self.standing.optimism;
-                (self.standing.estimate, dual_bound.estimate) = (0.0, (value - open).max(0.0));
-            }
-            if has_free_features && !self.task.is_part {
-                // Their `mu` would have to be exactly 0, and only a conjugate could tell what moving it there costs.
-                return self.offer_expected_gain(self.primal().gap(dual_bound.estimate), false);
-            }
+        let is_unproved = certifier.samples().is_some() && matches!(certifier.proof(), Proof::None);
+        if is_unproved || certifier.has_surrogate_duals() {
+            self.standing.discount(&mut dual_bound);
+        }
+        if is_unproved && !self.task.is_part {
+            return self.offer_expected_gain(self.primal().gap(dual_bound.estimate), false);
         }
         self.standing.latest = Some(dual_bound);
         self.standing.at_hand = self.standing.at_hand.max(dual_bound.estimate);
@@ -282,9 +270,7 @@ impl<'a> Progress<'a> {
 
     /// Ends a run that needs no further pass to be certified.
     pub fn review(&mut self) {
-        if self.is_refining() && self.gap() <= SETTLED_GAP.min(self.limits.tol) {
-            self.standing.refinement = Refinement::Settled;
-        }
+        self.settle_by_gap();
         if (self.standing.bound.is_some() || self.task.objective.samples.is_some())
             && self.is_solved()
             && !self.is_refining()
@@ -293,51 +279,15 @@ impl<'a> Progress<'a> {
         }
     }
 
-    /// Has the run go on beyond its tolerance until its predictions settle, if the user has not chosen the tolerance.
-    pub fn begin_refining(&mut self) {
-        let is_wanted = self.task.settings.has_usual_tol() && !self.task.is_part;
-        if is_wanted && self.standing.refinement == Refinement::NotBegun && self.passes_left() > AUDIT_PASSES
-        {
-            self.standing.refinement = Refinement::UnderWay(0);
-        }
-    }
-
-    pub fn is_refining(&self) -> bool {
-        matches!(self.standing.refinement, Refinement::UnderWay(_))
-    }
-
-    /// For a method whose last step has changed no prediction to speak of. The end of its pass acts on that.
-    pub fn settle(&mut self) {
-        if self.is_refining() {
-            self.standing.refinement = Refinement::Settled;
-        }
-    }
-
-    /// Between passes, for a method that can do no more.
-    pub fn end_refining(&mut self) {
-        self.review();
-        if self.is_refining() {
-            self.standing.refinement = Refinement::GivenUp;
-            self.review();
-        }
-        self.is_audit_due |= self.status.is_none() && self.wants_audit();
-    }
-
-    /// Whether the predictions are known to be the optimum's.
-    pub fn has_settled(&self) -> bool {
-        self.standing.refinement == Refinement::Settled
-            || self.primal().is_certified(self.standing.audited, SETTLED_GAP)
-    }
-
-    /// The gap that the run is making for.
-    pub fn steering_tol(&self) -> f64 {
-        if self.is_refining() { self.limits.tol.min(SETTLED_GAP) } else { self.limits.tol }
-    }
-
     /// Whether the model is certified as far as was asked; for a default, as far as every default asks.
     pub fn is_good_enough(&self) -> bool {
         let tol = if self.task.settings.has_usual_tol() { Settings::TOL } else { self.limits.tol };
         self.standing.bound.is_some() && self.primal().is_certified(self.standing.audited, tol)
+    }
+
+    /// Has the solver make way, if an audit may end the run.
+    pub(super) fn ask_for_audit(&mut self) {
+        self.is_audit_due |= self.status.is_none() && self.wants_audit();
     }
 
     fn wants_audit(&self) -> bool {
@@ -377,17 +327,12 @@ impl<'a> Progress<'a> {
         (self.passes, self.measured) = (self.passes + 1, self.measured + 1);
         self.try_intercepts()?;
         self.standing.review(self.limits.tol);
-        if let Refinement::UnderWay(made) = self.standing.refinement {
-            let made = made + u64::from(self.gap() <= self.limits.tol);
-            let may_go_on = made < REFINING_PASSES && self.passes_left() > AUDIT_PASSES;
-            self.standing.refinement =
-                if may_go_on { Refinement::UnderWay(made) } else { Refinement::GivenUp };
-        }
+        self.count_refining_pass();
         let (primal, dual) = (self.primal(), self.bound());
-        // A bound of 0 says nothing, and then this watches the objective.
+        // The bound may wait for an audit, so its estimate is watched; and while that is 0, the objective is.
         let stalled = match self.extras.residual {
             Some(residual) if dual.is_none() => self.history.residual_stalls(self.passes, residual),
-            _ => self.history.stalls(primal.value() - dual.unwrap_or(0.0)),
+            _ => self.history.stalls(primal.value() - self.standing.estimate.min(primal.value())),
         };
         // On raw columns, ADMM's objective can settle hundreds of passes before its bound begins to rise.
         let awaits_bound = self.task.settings.solver == Solver::FeatureAdmm;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::refinement::Refinement;
 use super::{Gains, Patience};
 use crate::certify::{Bound, Certifier, DualBound, Obstacle, Primal};
 
@@ -25,23 +26,13 @@ pub(super) struct Standing {
     /// The same of the dual variables that this pass has left, which are all that an audit can sum.
     pub at_hand: f64,
     /// How many times the last audit found the gap to exceed what a surrogate's dual variables made of it.
-    pub optimism: f64,
+    optimism: f64,
     pub latest: Option<DualBound>,
     pub obstacle: Option<Obstacle>,
     /// No audit before this pass.
     earliest_audit: u64,
     gains: Gains,
     pub refinement: Refinement,
-}
-
-/// How far a run is on its way from a certified gap to the optimum's predictions.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) enum Refinement {
-    NotBegun,
-    /// With the passes that it has made within the tolerance.
-    UnderWay(u64),
-    Settled,
-    GivenUp,
 }
 
 impl Standing {
@@ -68,6 +59,18 @@ impl Standing {
             self.audited = self.audited.max(dual_bound.bound);
         }
         self.estimate = self.estimate.max(dual_bound.estimate);
+    }
+
+    /// Makes an estimate that is no bound fit to steer by. One that is too high is no nearer than one that is too low.
+    pub fn discount(&mut self, guess: &mut DualBound) {
+        let open = (self.primal.value() - guess.estimate).abs() * self.optimism;
+        (self.estimate, guess.estimate) = (0.0, (self.primal.value() - open).max(0.0));
+    }
+
+    /// Learns from an audit that has found the true `gap`.
+    pub fn correct_guesses(&mut self, gap: f64, tol: f64) {
+        self.optimism *= (gap / self.gap().max(tol / 10.0)).max(1.0);
+        self.estimate = 0.0;
     }
 
     pub fn gap(&self) -> f64 {

@@ -11,6 +11,10 @@ const PATIENCE: Patience = Patience { gap_left: 0.99, steps: 199, share: 0.5 };
 /// A residual, or a bound from one, can stand still far longer.
 pub(super) const RESIDUAL_STALL_PASSES: u64 = 1000;
 
+/// Within this gap, rounding is the likely cause of a stall. Tied rows have no audit in twice the precision, so there an
+/// exact method that is spent ends the run.
+pub(crate) const ROUNDED_GAP: f64 = 1e-9;
+
 /// Why a run ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]

@@ -13,13 +13,10 @@ use super::work::Work;
 use super::working_set::{self, Source, WorkingSet};
 use crate::error::Result;
 use crate::problem::RowLoss;
-use crate::run::{Polish, Progress, Stage, Status, Task, audit};
+use crate::run::{Polish, Progress, ROUNDED_GAP, Stage, Status, Task, audit};
 
 /// Turns of an exact method that rounding may bring to nothing before the run gives up.
 const OBSTRUCTED_TURNS: u32 = 2;
-/// Tied rows have no audit in twice the precision, so an exact method that is spent within this gap ends the run.
-const ROUNDED_GAP: f64 = 1e-9;
-
 /// Solves until `progress` says to stop. `earlier` is the stage that ended a problem much like this
 /// one, and the one that ends this is returned.
 pub(super) fn solve(progress: &mut Progress, trail: &mut Trail, earlier: Stage) -> Result<Stage> {

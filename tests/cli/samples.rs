@@ -120,6 +120,26 @@ fn cox_has_one_optimum_by_rows_by_newton_and_along_a_path() {
 }
 
 #[test]
+fn da_bcd_certifies_cox_from_any_seed() {
+    let folder = Folder::with_fixture("lifetimes.csv");
+    folder.write("groups", "age dose\n");
+    for flags in ["--polish off", "--penalty group-lasso --groups groups --standardize"] {
+        for seed in 0..20 {
+            let path = format!("path {SURVIVAL} {flags} --weight-column share --lambdas 90,20 --tol 1e-6");
+            let found = folder.run(&format!("{path} --seed {seed} --json")).json();
+            assert!(number(&found["points"][1]["passes"]) <= 150.0, "{flags}, seed {seed}: {found}");
+        }
+    }
+}
+
+#[test]
+fn a_run_whose_bound_waits_for_an_audit_does_not_stall_while_it_gains() {
+    let folder = Folder::with_data(lifetimes(150, 500));
+    let report = folder.fit("data --formula Surv(time,event)~.-site --lambda 0.5 --polish off --tol 1e-7");
+    assert!(number(&report["passes"]) > 250.0 && number(&report["gap"]) <= 1e-7, "{report}");
+}
+
+#[test]
 fn a_path_hands_its_hessian_on_and_saves_a_step_for_each_lambda() {
     let folder = Folder::with_data(lifetimes(20_000, 8));
     let problem = "data --formula Surv(time,event)~.-site --tol 1e-6";

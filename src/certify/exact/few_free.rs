@@ -3,7 +3,7 @@
 //! A [correction](super::correction) on those shows feasible dual variables nearby. The way there is at most its share
 //! of the dual variables' length, which bounds what it does to every other `mu_j`.
 
-use crate::certify::{Certificate, Certifier, DualBound, Rounding, SavedSums};
+use crate::certify::{Certificate, Certifier, DualBound, Proof, Rounding, SavedSums};
 use crate::error::Result;
 use crate::store::{Column, gather};
 
@@ -17,7 +17,7 @@ impl Certifier<'_> {
         let free: Vec<u32> =
             objective.regularizer.free_features(features).map(|feature| feature as u32).collect();
         if free.is_empty()
-            || objective.eliminated().is_some()
+            || !matches!(self.proof(), Proof::Conjugates)
             || free.len() * FEW > features
             || objective.outputs > 1
             || !sums.proves_at(objective.regularizer.strength.l1)

@@ -80,7 +80,7 @@ macro_rules! losses {
             fn kind(self) -> (Kind, f64) {
                 match self {
                     $(Self::$name $(($parameter))? => ($kind, 0.0 $(+ $parameter)?),)*
-                    Self::Custom { classifies } => (Kind { classifies, ..Kind::new("custom", |_| ScalarLoss::of(row_loss::Unknown)) }, 0.0),
+                    Self::Custom { classifies } => (Kind { classifies, ..Kind::new("custom", |_| ScalarLoss::of(row_loss::Unknown { smoothness: f64::INFINITY })) }, 0.0),
                 }
             }
         }

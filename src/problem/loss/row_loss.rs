@@ -79,8 +79,11 @@ pub trait CustomLoss: Send + Sync {
     }
 }
 
-/// Stands for a user's loss in a model that was loaded without its code.
-pub(super) struct Unknown;
+/// Stands for a loss that cannot be worked out for one row: one that ties rows together, or a user's in a model that was
+/// loaded without its code.
+pub(super) struct Unknown {
+    pub smoothness: f64,
+}
 
 impl CustomLoss for Unknown {
     fn value(&self, _: f64, _: f64) -> f64 {
@@ -96,7 +99,7 @@ impl CustomLoss for Unknown {
     }
 
     fn smoothness(&self) -> f64 {
-        f64::INFINITY
+        self.smoothness
     }
 }
 

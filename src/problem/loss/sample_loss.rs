@@ -1,6 +1,7 @@
 //! A loss on all the rows of a query. The built-in ones and a user's own are all this trait.
 
-use super::{Kind, RowLoss, ScalarLoss};
+use super::row_loss::Unknown;
+use super::{Kind, ScalarLoss};
 
 /// Directions that a Hessian multiplies at once.
 pub(crate) const DIRECTIONS: usize = 32;
@@ -43,32 +44,11 @@ pub trait SampleLoss: Send + Sync {
 impl Kind {
     /// A loss that ties rows together.
     pub const fn of_samples(name: &'static str) -> Self {
-        Self::new(name, |_| ScalarLoss::of(Tied))
+        Self::new(name, |_| ScalarLoss::of(Unknown { smoothness: 1.0 }))
     }
 }
 
 pub(super) const CUSTOM: Kind = Kind::of_samples("custom");
-
-/// All that can be said of one row alone under such a loss: that it is smooth, and may have any slope.
-struct Tied;
-
-impl RowLoss for Tied {
-    fn value(&self, _: f64, _: f64) -> f64 {
-        f64::NAN
-    }
-
-    fn derivatives(&self, _: f64, _: f64) -> (f64, f64) {
-        (0.0, 0.0)
-    }
-
-    fn conjugate(&self, _: f64, _: f64) -> f64 {
-        f64::NAN
-    }
-
-    fn smoothness(&self) -> f64 {
-        1.0
-    }
-}
 
 #[cfg(test)]
 mod tests {

@@ -76,7 +76,7 @@ impl<'a> DaBcd<'a> {
         // At a kink the iterates circle the optimum, and momentum would widen the circle.
         let smooth = task.objective.loss.smoothness().is_finite();
         let was_repairing = self.repair.is_under_way();
-        if smooth && task.objective.regularizer.elastic_net().l2 == 0.0 && task.settings.eta.is_none() {
+        if smooth && Repair::suits(task) {
             self.repair.review(
                 progress,
                 progress.primal().gap(survey.estimate),
@@ -132,7 +132,7 @@ impl Phase for DaBcd<'_> {
     }
 
     fn finish(self: Box<Self>, trail: &mut Trail) -> Result<()> {
-        trail.steps = self.descent.steps;
+        trail.steps = self.repair.usual_steps().unwrap_or(self.descent.steps);
         let (latest, mut mu) = self.descent.into_iterate()?;
         if let Some(mean) = self.mean_bound {
             mu = mean.take_over(self.task)?.unwrap_or(mu);

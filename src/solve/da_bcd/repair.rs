@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use crate::run::Progress;
+use crate::run::{Progress, Task};
 use crate::solve::descent::Steps;
 
 /// The objective is taken to have about as much left to gain as in its last so many passes.
@@ -36,8 +36,19 @@ pub(super) struct Repair {
 }
 
 impl Repair {
+    /// Under Cox's loss the constraints move with the hazards, and the dual variables prove nothing however well they meet them.
+    pub fn suits(task: &Task) -> bool {
+        task.objective.regularizer.elastic_net().l2 == 0.0
+            && task.settings.eta.is_none()
+            && task.objective.risk_sets().is_none()
+    }
     pub fn is_under_way(&self) -> bool {
         self.under_way.is_some()
+    }
+
+    /// The steps to return to, if it is under way.
+    pub fn usual_steps(&self) -> Option<Steps> {
+        self.under_way.map(|(usual, _)| usual)
     }
 
     /// After a pass that left this `gap` with its own dual variables, and so many features with a weight. Sets `steps`
@@ -58,7 +69,8 @@ impl Repair {
         let is_tall =
             progress.task.all_rows >= ROWS_A_WEIGHT * (used_features * progress.task.outputs()) as f64;
         let has_settled = before.is_some_and(|before| before - objective <= tol / 2.0 * objective);
-        if has_settled && is_tall && progress.gap() > LAGGING * tol && progress.passes >= self.earliest {
+        let is_lagging = gap.min(progress.gap()) > LAGGING * tol;
+        if has_settled && is_tall && is_lagging && progress.passes >= self.earliest {
             (self.under_way, *steps) =
                 (Some((*steps, gap)), steps.lengthened((MARGIN * gap / tol).min(LONGEST)));
         }

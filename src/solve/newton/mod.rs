@@ -14,9 +14,10 @@ use serde::{Deserialize, Serialize};
 use super::expansion::Expansion;
 use super::hessian::{Grams, System};
 use super::phase::{Phase, Trail, Turn};
+use crate::certify::Proof;
 use crate::error::Result;
 use crate::memory::Buffer;
-use crate::problem::{Curving, Method, RowLoss, SampleState, Samples};
+use crate::problem::{Curving, RowLoss, SampleState, Samples};
 use crate::run::{PhaseName, Progress, Task};
 use crate::store::{Archive, Duals};
 
@@ -74,6 +75,13 @@ struct Block {
     /// Whether `trial` is known to be better.
     is_searched: bool,
     damping: f64,
+}
+
+impl Block {
+    /// Armijo's condition, for a trial with this `value`.
+    fn has_gained(self, value: f64) -> bool {
+        self.value - value >= SUFFICIENT_GAIN * self.promised - ROUNDING * self.value
+    }
 }
 
 impl<'a> Newton<'a> {
@@ -137,8 +145,8 @@ impl<'a> Newton<'a> {
         if compares && self.has_settled(totals[0].largest.0, losses.iter().sum()) {
             progress.settle();
         }
-        if let Some(effects) = task.objective.eliminated() {
-            let can_be_certified = effects.method == Method::Certified;
+        if task.objective.eliminated().is_some() {
+            let can_be_certified = matches!(certifier.proof(), Proof::Forest(_));
             progress.offer_expected_gain(self.expected_gain(losses[0], can_be_certified), can_be_certified);
         // The first slopes prove little, and on many short rows a bound costs much of a pass.
         } else if self.blocks[0].promised.is_infinite()
@@ -213,12 +221,13 @@ impl<'a> Newton<'a> {
     fn expected_gain(&self, loss: f64, will_check: bool) -> f64 {
         let block = self.blocks[0];
         let value = loss + self.system.variables.penalty_of(self.task.objective, 0, &self.trial);
-        let has_gained = block.value - value >= SUFFICIENT_GAIN * block.promised - ROUNDING * block.value;
         if block.promised.is_infinite() {
             return 1.0;
         }
         let share_left = match () {
-            () if block.is_searched || !has_gained || !self.system.is_exact || !will_check => 1.0,
+            () if block.is_searched || !block.has_gained(value) || !self.system.is_exact || !will_check => {
+                1.0
+            }
             () if self.task.objective.loss.is_quadratic() => 0.0,
             () => CURVATURE_TOLERANCE,
         };
@@ -258,8 +267,7 @@ impl<'a> Newton<'a> {
         let block = self.blocks[number];
         let line =
             Line { task: self.task, rows: &self.rows, block: number, ends: [&self.model, &self.trial] };
-        let rounding = ROUNDING * block.value;
-        let has_gained = block.value - value >= SUFFICIENT_GAIN * block.promised - rounding;
+        let (rounding, has_gained) = (ROUNDING * block.value, block.has_gained(value));
         if block.is_searched {
             Ok(None)
         } else if self.task.objective.samples.is_some() {
