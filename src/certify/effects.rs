@@ -8,6 +8,9 @@
 //! ```text
 //! optimum >= sum L_i(z_i) - sum psi_i(a_i) - t |psi(a +- rho)| - w . mu - R*(-mu)
 //! ```
+//!
+//! That change also moves every other `mu_j`, by far more than lambda if the column is raw. So it *steers* the `mu_j` of
+//! the longest columns that have a weight too, each to where its penalty wants it.
 
 use twofloat::TwoFloat;
 
@@ -27,6 +30,8 @@ const PURPOSE: &str = "the certificate";
 const LEAST_ROOM: f64 = 1e-140;
 /// A bound is made for at least this gap, since larger rooms would cost more than they need.
 const LOOSEST: f64 = 1e-6;
+/// Each penalised feature that is steered costs a solve.
+const MOST_STEERED: usize = 128;
 
 /// What a pass adds up.
 struct Sums {
@@ -86,7 +91,7 @@ struct Tangents<'a> {
     model: &'a [f64],
     /// A room is at most this times the root of its row's curvature.
     reach: f64,
-    /// The share by which a slope at the end of its domain is moved in, and the loss below which a slope is taken as 0.
+    /// The share by which slopes are moved in from the ends of their domain, and the loss below which one is taken as 0.
     inward: f64,
     negligible: f64,
     /// The most that the written model adds to the terms of a score, by moving means and centres into its intercept.
@@ -99,14 +104,14 @@ impl Tangents<'_> {
     fn slope_and_room(&self, row: WeightedLoss, [value, slope, curvature]: [f64; 3]) -> (f64, f64) {
         let (least, greatest) = row.loss.slopes(row.target);
         // Where the loss has tails, a small slope may be all that shows that there is no optimum.
-        if !self.certifier.objective.named_loss.has_tails()
-            && !row.loss.is_quadratic()
-            && value <= self.negligible
-        {
+        let has_straight_pieces =
+            !self.certifier.objective.named_loss.has_tails() && !row.loss.is_quadratic();
+        if has_straight_pieces && value <= self.negligible {
             return (0.0, 0.0);
         }
-        let slope =
-            if curvature == 0.0 { (1.0 - self.inward) * slope } else { slope }.max(least).min(greatest);
+        // All rows move alike, so that a level's slopes still cancel even if none of them has room of its own.
+        let slope = if has_straight_pieces || curvature == 0.0 { (1.0 - self.inward) * slope } else { slope };
+        let slope = slope.max(least).min(greatest);
         let curvature = if curvature > 0.0 { curvature } else { row.loss.smoothness() };
         (
             slope,
@@ -199,7 +204,7 @@ impl Certifier<'_> {
             moved: effects.levels.len() as f64 * largest
                 + centres.map(|((factor, centre), weight)| (weight * factor * centre).abs()).sum::<f64>(),
         };
-        let (form, known) = (objective.gram_form(store), effects.kept.get().map(|kept| &kept.1));
+        let (form, known) = (objective.gram_form(store), effects.kept.get());
         let start = || {
             let gram = Vec::from_iter(known.is_none().then(|| Gram::new(&form, budget)).transpose()?);
             Ok(Sums { gram, mu: Buffer::zeroed(budget, features + 1, PURPOSE)?, totals: Totals::default() })
@@ -211,18 +216,20 @@ impl Certifier<'_> {
         let mut primal = self.primal(model, totals.values[0]);
         let rounding = self.rounding_of_losses(features - effects.features()) * primal.value;
         primal.doubt = primal.doubt.min(2.0 * totals.values[1] + rounding);
+        let steered = self.steered(model);
         let found;
-        let (within, unit) = match known {
-            Some(within) => (within, tangents.reach),
-            None => {
-                let free = objective
-                    .regularizer
-                    .free_features(features)
-                    .filter(|&feature| !effects.is_in_base(feature));
-                found = effects.take_base_out(&gram[0], free.collect(), self.all_rows, &store.workspace)?;
-                (&found, 1.0)
+        let within = match known {
+            Some((_, within)) if steered.is_empty() => within,
+            _ => {
+                let free =
+                    objective.regularizer.free_features(features).filter(|&own| !effects.is_in_base(own));
+                let (variables, whole) =
+                    (free.chain(steered).collect(), known.map_or_else(|| &gram[0], |kept| &kept.0));
+                found = effects.take_base_out(whole, variables, self.all_rows, &store.workspace)?;
+                &found
             }
         };
+        let unit = if known.is_some() { tangents.reach } else { 1.0 };
         drop(gram);
         let bound =
             self.bound_from(&tangents, &totals, &mut mu, (within, unit))? - 2.0 * totals.values[1] - rounding;
@@ -230,6 +237,18 @@ impl Certifier<'_> {
         let bound =
             self.peers().take_from(0, if bound > 0.0 && totals.faults == [0.0] { bound } else { 0.0 });
         Ok((primal, DualBound { length: 1.0, ..DualBound::of_fresh(bound) }))
+    }
+
+    /// The penalised features whose `mu` is steered, the longest columns first.
+    fn steered(&self, model: &[f64]) -> Vec<usize> {
+        let term = |feature: usize| self.objective.term(feature);
+        let length = |feature: usize| self.norms[feature].get() / (term(feature).l1 + term(feature).l2);
+        let mut steered = Vec::new();
+        for feature in (0..self.norms.len()).filter(|&own| model[own] != 0.0 && length(own).is_finite()) {
+            steered.insert(steered.partition_point(|&other| length(other) >= length(feature)), feature);
+            steered.truncate(MOST_STEERED);
+        }
+        steered
     }
 
     /// `G` is the square of `unit` times the matrix that `within` was made from.
@@ -253,18 +272,22 @@ impl Certifier<'_> {
             .filter(|&feature| !effects.is_level(feature))
             .map(|feature| mu[feature][0])
             .collect();
-        let residuals: Vec<f64> = within
-            .variables
-            .iter()
-            .map(|&feature| mu[feature][0].abs() + error(feature, mu[feature][0]))
-            .collect();
+        let wanted = |feature: usize| {
+            let (term, weight) = (objective.term(feature), model[feature]);
+            -(term.l1 * weight.signum() + term.l2 * weight)
+        };
+        let residual = |&feature: &usize| {
+            let (own, wanted) = (mu[feature][0], wanted(feature));
+            (own - wanted).abs() + error(feature, own.abs() + wanted.abs())
+        };
+        let residuals: Vec<f64> = within.variables.iter().map(residual).collect();
         let noise = (of_sums + 4.0 * f64::EPSILON) * 2.0 * slopes * unit;
         let [of_levels, _] = forest.most_lengths(mu, [noise, 0.0]);
 
-        // A free weight at its bound needs no change, as long as it is pressed against that.
+        // A weight at its bound needs no change, as long as it is pressed against that.
         let is_inside = |&place: &usize| {
             let (term, weight) = (objective.term(within.variables[place]), model[within.variables[place]]);
-            term.is_free() && term.lower < weight && weight < term.upper
+            term.lower < weight && weight < term.upper
         };
         let (inside, workspace) =
             (Vec::from_iter((0..residuals.len()).filter(is_inside)), &self.store.workspace);
@@ -280,23 +303,29 @@ impl Certifier<'_> {
             .collect();
         // The 2 is for the rounding of the inverse, which the least pivot keeps far smaller.
         let used = (of_levels + 2.0 * factor.most_length(&within.gram, &sizes, workspace)?) / unit;
-        if !(factor.spanned.is_empty() && used <= 1.0) {
+        // A penalised feature that others span goes unsteered.
+        let is_free = |&place: &usize| objective.term(within.variables[place]).is_free();
+        if factor.spanned.iter().any(is_free) || !(..=1.0).contains(&used) {
             return Ok(0.0);
         }
 
         let (mut conjugate, mut of_others, mut coupling) =
             (Conjugate::new(&objective.regularizer, false), of_others.into_iter(), 0.0);
-        let settled = Vec::from_iter(inside.iter().map(|&place| within.variables[place]));
+        let mut settled = Vec::from_iter(
+            inside
+                .iter()
+                .filter(|place| !factor.spanned.contains(place))
+                .map(|&place| within.variables[place]),
+        );
+        settled.sort_unstable();
+        let moved = used * totals.room.0 * objective.mean_weight.sqrt() * 1.01;
         for (feature, norm) in self.norms.iter().enumerate() {
             let own = if effects.is_level(feature) { None } else { of_others.next() };
-            let (mu, slack) =
-                own.filter(|_| settled.binary_search(&feature).is_err()).map_or((0.0, 0.0), |mu| {
-                    (
-                        mu,
-                        error(feature, mu)
-                            + used * totals.room.0 * objective.mean_weight.sqrt() * norm.get() * 1.01,
-                    )
-                });
+            let (mu, slack) = match own {
+                None => (0.0, 0.0),
+                Some(_) if settled.binary_search(&feature).is_ok() => (wanted(feature), 0.0),
+                Some(mu) => (mu, error(feature, mu) + moved * norm.get()),
+            };
             coupling += model[feature] * mu
                 + model[feature].abs() * (slack + self.norms.len() as f64 * f64::EPSILON * mu.abs());
             conjugate.add_feature(&[mu], &[slack], norm.get());

@@ -13,7 +13,11 @@ pub(super) fn plot_title(data: &str, loss: Loss, problem: &Problem) -> String {
     format!("{}: {loss}, {}", data.rsplit('/').next().unwrap_or(data), problem.penalty)
 }
 
-fn why_stalled(report: &Report, tol: f64, standardized: bool) -> String {
+fn why_stalled(report: &Report, settings: &Settings, standardized: bool) -> String {
+    let (tol, onward) = (
+        settings.tol,
+        if settings.max_passes.is_none() { ", and --max-passes would let the run go on" } else { "" },
+    );
     let measure =
         if report.dual.is_some() { "the gap stopped narrowing" } else { "the residuals stopped falling" };
     let advice = match report.gap {
@@ -25,7 +29,7 @@ fn why_stalled(report: &Report, tol: f64, standardized: bool) -> String {
         _ if report.obstacle.is_some() => format!("no bound within --tol {tol:e} can be had: {}", report.obstacle.as_deref().unwrap_or_default()),
         Solver::OnlineMd => "the objective stopped falling, and online-md has no certificate; da-bcd has".into(),
         Solver::DBcd => "without a proximal term, block descent can stop short under l1 or with an intercept; da-bcd does not".into(),
-        _ => format!("{measure} above --tol {tol:e}, and --max-passes would let the run go on{advice}"),
+        _ => format!("{measure} above --tol {tol:e}{onward}{advice}"),
     }
 }
 
@@ -49,7 +53,7 @@ fn headline(report: &Report, settings: &Settings, standardized: bool) -> String 
         ),
         Status::Converged if report.dual.is_none() => {
             format!(
-                "converged after {passes}, by its residuals and without a certificate, so the fit is not certified"
+                "converged after {passes}, by its residuals; there is no bound, so the fit is not certified"
             )
         }
         Status::Converged if settings.has_usual_tol() && !report.settled => {
@@ -73,7 +77,7 @@ fn headline(report: &Report, settings: &Settings, standardized: bool) -> String 
         Status::Stalled => {
             format!(
                 "stalled after {passes}, and kept the best model: {}",
-                why_stalled(report, tol, standardized)
+                why_stalled(report, settings, standardized)
             )
         }
         Status::Interrupted => format!("interrupted after {passes}; the best model so far was kept"),

@@ -71,7 +71,7 @@ fn an_unseen_level_counts_as_an_average_one() {
 fn doubtful_clusters_are_pointed_out() {
     let folder = Folder::with_fixture("panel.csv");
     let fit = |flags: &str| folder.run(&format!("fit {WAGES}|firm -o model {flags}"));
-    fit("--standard-errors cluster --cluster year").fails(0, &["only 6 cluster(s)"]);
+    fit("--standard-errors cluster --cluster year").fails(0, &["only 6 clusters"]);
     assert!(!fit("--standard-errors cluster --cluster firm").stderr.contains("warning"));
     let info = folder.run("info model").text();
     assert!(["firm 40", "r2_within", "std_error"].iter().all(|words| info.contains(words)), "{info}");

@@ -148,8 +148,10 @@ pub(in crate::train) fn standard_errors(
         _ => (pearson / left, left),
     };
     let degrees = if is_known && degrees > 0.0 { f64::INFINITY } else { degrees };
-    if let Some(fewest) = fewest.filter(|&fewest| fewest < FEW_CLUSTERS as f64) {
-        workspace.warn_once(&format!("there are only {fewest} cluster(s), and with fewer than {FEW_CLUSTERS} the standard errors are apt to be too small"));
+    if fewest == Some(1.0) {
+        workspace.warn_once("all rows are in one cluster, so the model has no standard errors");
+    } else if let Some(fewest) = fewest.filter(|&fewest| fewest < FEW_CLUSTERS as f64) {
+        workspace.warn_once(&format!("there are only {fewest} clusters, and with fewer than {FEW_CLUSTERS} the standard errors are apt to be too small"));
     }
     let mut factor = design.factor(&within, &Vec::from_iter(0..size), |_| true, &[])?;
     let is_singular = !factor.spanned.is_empty() || size == 0;

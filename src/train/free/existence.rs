@@ -196,7 +196,7 @@ pub(in crate::train) fn rule_out_separation(
     for output in 0..objective.outputs {
         let order = design.after_intercept(0..design.features.len());
         let spanned = |counts_far_out: bool| {
-            let weigh = |_: &mut _, DesignRow { loss, scores, .. }: DesignRow| {
+            let weigh = |[far_out]: &mut [f64; 1], DesignRow { loss, scores, .. }: DesignRow| {
                 let own = loss.of_output(output);
                 let lead = if objective.is_joint() {
                     scores[output] - best_rival(scores, output)
@@ -204,12 +204,13 @@ pub(in crate::train) fn rule_out_separation(
                     scores[output]
                 };
                 let is_far_out = objective.tail(own.target) != 0.0 && own.value(lead) < FAR_OUT * own.weight;
+                *far_out += f64::from(is_far_out);
                 f64::from(counts_far_out || !is_far_out)
             };
-            let (within, [], _) = design.gram_of_spans(Some(model), || Ok([]), weigh)?;
-            design.factor(&within, &order, |_| true, &[]).map(|factor| factor.spanned)
+            let (within, [far_out], _) = design.gram_of_spans(Some(model), || Ok([0.0]), weigh)?;
+            design.factor(&within, &order, |_| true, &[]).map(|factor| (factor.spanned, far_out))
         };
-        let (all, mut near) = (spanned(true)?, spanned(false)?);
+        let ((all, far_out), (mut near, _)) = (spanned(true)?, spanned(false)?);
         if near.len() > all.len() {
             near.retain(|place| !all.contains(place));
             let among = Some(design.names(&near)?)
@@ -221,6 +222,11 @@ pub(in crate::train) fn rule_out_separation(
                 store.name(),
                 among.unwrap_or_default()
             )));
+        } else if far_out > 0.0 && design.effects.is_some() {
+            store.workspace.warn_once(&format!(
+                "{}: {far_out} row(s) are fitted all but perfectly, so several absorbed levels together seem to separate them; the other weights still hold, but those effects run off, and predictions that use them are not to be trusted",
+                store.name()
+            ));
         }
     }
     Ok(())
