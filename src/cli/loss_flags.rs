@@ -6,8 +6,7 @@ use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, value_parser};
 use crate::error::{Error, Result};
 use crate::problem::{Loss, Parameter};
 
-const HELP: &str =
-    "The loss on each row [default: squared-hinge for classes, squared for amounts, poisson with --exposure]";
+const HELP: &str = "The loss on each row [default: squared-hinge for classes, squared for amounts or with absorbed effects, poisson with --exposure, pairwise with --query, cox with Surv]";
 
 pub(super) struct LossFlags {
     name: Option<String>,

@@ -93,7 +93,7 @@ impl Formula {
                 &arguments[..]
             else {
                 return Err(
-                    left.fault("Surv takes a time and an event; late entry and intervals are not supported")
+                    left.fault("Surv takes two arguments, a time and an event; late entry and intervals are not supported")
                 );
             };
             let [time, event] =
@@ -234,6 +234,11 @@ impl Builder<'_> {
                     }
                 }
                 Vec::new()
+            }
+            (Kind::Call(name, _), _) if name == "cluster" => {
+                return Err(
+                    node.fault("a cluster is no term; give --standard-errors cluster --cluster COLUMN")
+                );
             }
             (Kind::Dot, _) => self.others.iter().map(|&variable| vec![variable]).collect(),
             (Kind::Prefix('+', operand), _) => self.terms_of(operand, is_added)?,

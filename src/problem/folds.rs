@@ -61,6 +61,27 @@ pub(super) fn class_index(store: &Store, kind: OutputKind) -> Option<ClassIndex>
     (kind != OutputKind::Amounts && labels.kind == LabelKind::One).then(|| ClassIndex::new(&labels.classes))
 }
 
+/// The parts of a query are easier to rank than the whole, so a `column` that divides one would flatter every lambda.
+fn refuse_split_queries(store: &Store, column: &str) -> Result<()> {
+    let (extras, mut last) = (store.shape().extras, None);
+    if !extras.has_fold || extras.keys.sample != RowKeys::QUERY {
+        return Ok(());
+    }
+    store.labels_only()?.for_each_chunk(|rows, lines| {
+        for row in (0..rows.len()).filter(|&row| rows.weight_of(row) > 0.0) {
+            let labels = rows.labels_of(row);
+            let (query, value) = (extras.sample(labels)[0], labels[labels.len() - 1]);
+            if last.replace((query, value)).is_some_and(|last| last.0 == query && last.1 != value) {
+                let place = store.header.origins.locate(lines[row]);
+                return Err(Error::input(format!(
+                    "{place}: a query stays in one fold, so its rows must have one value in the {column} column"
+                )));
+            }
+        }
+        Ok(())
+    })
+}
+
 impl Folds {
     /// By the store's column of folds, or else in turn and each class apart. The store is shuffled, so that is at random.
     pub fn deal(store: &Store, kind: OutputKind, wanted: Option<usize>) -> Result<Self> {
@@ -69,6 +90,7 @@ impl Folds {
             &store.header.labels.classes,
         );
         let class_of = |labels: &[f64]| index.as_ref().and_then(|index| index.place(labels[0])).unwrap_or(0);
+        refuse_split_queries(store, "fold")?;
         let by_value = store.shape().extras.has_fold.then(|| ByValue::new(store, wanted)).transpose()?;
         let count = by_value.as_ref().map_or(wanted.unwrap_or(USUAL_FOLDS), |by_value| by_value.folds);
         // A class begins where the one before it will end.
@@ -124,6 +146,7 @@ impl Folds {
 
     /// Each period but the first is a fold.
     pub fn of_periods(store: &Store, wanted: Option<usize>) -> Result<Self> {
+        refuse_split_queries(store, "time")?;
         let count = wanted.unwrap_or(USUAL_FOLDS);
         let (starts, mut sizes) = (period_starts(store, count + 1)?, vec![0.0; count + 1]);
         let mut folds =

@@ -5,7 +5,7 @@ use super::free;
 use crate::error::Result;
 use crate::gram::Forest;
 use crate::memory::MIB;
-use crate::problem::{Objective, Problem, RowColumns, Terms};
+use crate::problem::{Objective, Problem, Query, RowColumns, Samples, Terms};
 use crate::run::{Settings, Task};
 use crate::solve::{FEATURE_BYTES, newton_memory};
 use crate::store::Store;
@@ -58,6 +58,11 @@ pub(super) fn require(
     let (mut held, mut solving) =
         (held_bytes(problem) * features, Driver::least_memory(store, objective, settings.solver));
     let mut terms = None;
+    if let Some(Samples::Queries(queries)) = objective.samples.as_deref()
+        && queries.most_rows * Query::ROW_BYTES > FEATURE_BYTES * features
+    {
+        purpose.clone_from(&queries.largest);
+    }
     if objective.eliminated().is_some() {
         let columns = RowColumns::new(store, objective)?;
         // A proof may be kept while Newton's method runs.

@@ -48,9 +48,12 @@ impl View {
         }
         let kind = objective.targets.kind();
         let weigh = |trimmed: Option<&Effects>| weigh(store, kind, &problem.class_weights, held_out, trimmed);
-        // Without absorbed effects, a job that cannot fit is refused before any other pass.
-        let mut terms =
-            if effects.is_none() { memory::require(store, problem, &objective, settings)? } else { None };
+        // A job that cannot fit is refused before any other pass, unless its levels or its queries must be counted first.
+        let mut terms = if effects.is_none() && !loss.takes_queries() {
+            memory::require(store, problem, &objective, settings)?
+        } else {
+            None
+        };
         let mut weighted = weigh(None)?;
         if let Some(mut effects) = effects {
             passes += effects.trim(weighted.as_ref().map_or(store, |own| &own.store), &objective)?;

@@ -18,6 +18,8 @@ pub(crate) struct Queries {
     pub loss: Arc<dyn SampleLoss>,
     /// Of any one.
     pub most_rows: usize,
+    /// This rank's largest, as an error names it.
+    pub largest: String,
     pub curvature: f64,
 }
 
@@ -94,7 +96,7 @@ impl Queries {
         let fault =
             |line: u64, cause: &str| Error::input(format!("{}: {cause}", store.header.origins.locate(line)));
         let (mut query, mut most_rows, mut last_key) = (Query::default(), 0, None);
-        let [mut curvature, mut measured, mut telling] = [0.0; 3];
+        let ([mut curvature, mut measured, mut telling], mut largest) = ([0.0; 3], (0.0, 0));
         store.labels_only()?.for_each_chunk(|rows, lines| {
             for (turn, span) in Query::spans(rows).enumerate() {
                 let (key, line) = (key_of(rows, span.start), lines[span.start]);
@@ -121,7 +123,9 @@ impl Queries {
                 } else if named == Loss::CustomSample && most_rows == 0 {
                     check_sample_loss(&*loss, &query.labels)?;
                 }
-                most_rows = most_rows.max(query.rows.len());
+                if query.rows.len() > most_rows {
+                    (most_rows, largest) = (query.rows.len(), (key, line));
+                }
                 telling += f64::from(query.labels.iter().any(|&label| label != query.labels[0]));
                 if turn < MEASURED {
                     (curvature, measured) =
@@ -139,7 +143,12 @@ impl Queries {
             )));
         }
         let curvature = Some(curvature / measured).filter(|own| own.is_normal()).unwrap_or(1.0);
-        Ok(Self { loss, most_rows: peers.largest(most_rows as f64) as usize, curvature })
+        let largest = format!(
+            "the {most_rows} rows of {} ({})",
+            name_of(largest.0),
+            store.header.origins.locate(largest.1)
+        );
+        Ok(Self { loss, largest, most_rows: peers.largest(most_rows as f64) as usize, curvature })
     }
 
     /// The sum of the losses of the queries in `rows`.
@@ -177,8 +186,13 @@ impl Queries {
     }
 }
 
+/// A key that is no whole number is the hash of a text.
+fn name_of(key: f64) -> String {
+    if key.fract() == 0.0 { format!("the query {key}") } else { "a query".into() }
+}
+
 fn too_large(key: f64, store: &Store) -> String {
-    let name = if key.fract() == 0.0 { format!("the query {key}") } else { "this row's query".into() };
+    let name = name_of(key);
     let limit = format_size(store.workspace.budget.limit() as u64);
     format!(
         "{name} is too large for the --mem-limit that the data was read with, which is now {limit}; that must be {QUERY_SHARE} times what its rows take in memory"

@@ -40,6 +40,9 @@ const STILL_FALLING: f64 = 0.3;
 /// Tied rows keep their Hessian, which cannot be mended in part, while a step leaves less than this share of the gain.
 const LEFT_BY_A_GOOD_STEP: f64 = 0.003;
 
+/// A start whose objective is so many times the best model's is given up for that.
+const FAR_BEHIND: f64 = 1.1;
+
 /// Differences of this share of the objective are rounding.
 const ROUNDING: f64 = 1e-13;
 
@@ -234,6 +237,16 @@ impl<'a> Newton<'a> {
         share_left * block.promised.max(0.0) / value.max(f64::MIN_POSITIVE)
     }
 
+    /// Whether the trial, with this `loss`, is far worse than the best model. Tied rows have no line search, so their way
+    /// back from a start that DA-BCD has overshot to would take many passes.
+    fn is_far_behind(&self, progress: &Progress, loss: f64) -> bool {
+        let (best, penalty) = (
+            progress.primal().value(),
+            self.system.variables.penalty_of(self.task.objective, 0, &self.trial),
+        );
+        best.is_finite() && !(..=FAR_BEHIND * best).contains(&(loss + penalty))
+    }
+
     /// After a whole step that moved no score `further`, and left this `loss`.
     fn has_settled(&self, further: f64, loss: f64) -> bool {
         let (task, objective) = (self.task, self.task.objective);
@@ -315,6 +328,14 @@ impl Phase for Newton<'_> {
         self.watch_diagonal();
         let (mut moved, promised) = (Vec::new(), self.blocks[0].promised);
         let is_tied = self.task.objective.samples.is_some();
+        if is_tied
+            && promised.is_infinite()
+            && progress.is_running()
+            && self.is_far_behind(progress, losses[0])
+        {
+            self.needs_rebuild = true;
+            return progress.best.read(0, &mut self.trial);
+        }
         self.loss_at_trial = (is_tied && !progress.is_running()).then_some(losses[0]);
         for (number, loss) in losses.into_iter().enumerate().filter(|_| progress.is_running()) {
             let value = loss + variables.penalty_of(self.task.objective, number, &self.trial);

@@ -12,6 +12,9 @@ use crate::store::Segment;
 /// A length will do if the best one, by the curvature that it met, is within these multiples of it.
 const NEAR: std::ops::Range<f64> = 0.75..1.6;
 const MOST_TRIES: usize = 5;
+/// A shorter move counts as this long where the steps are adapted, which shortens them. A few large queries cannot cancel
+/// each other's moves as many rows do, so their steps would otherwise grow until no pass solved anything.
+const LEAST_LENGTH: f64 = 0.4;
 
 /// One sweep over a block.
 pub(super) struct SampleSweep<'s, 'a> {
@@ -135,6 +138,7 @@ impl<'s, 'a> SampleSweep<'s, 'a> {
         }
         let alignment = if apart > 0.0 { curvature / apart } else { 1.0 };
         self.alignment = if alignment > 0.0 { (self.alignment * alignment).sqrt() } else { self.alignment };
+        movement.energy += alignment * apart * (LEAST_LENGTH.powi(2) - length.powi(2)).max(0.0);
         *minorant += length * (tangent - *minorant) - length * (1.0 - length) * bulge;
         for ((&row, way), rate) in query.rows.iter().zip(&*ways).zip(&*rates) {
             duals[row] += length * way;
