@@ -6,7 +6,7 @@
 mod balance;
 mod certificate;
 mod certifier;
-mod columns;
+
 mod compensated;
 mod conic;
 mod duals;
@@ -16,14 +16,15 @@ mod meter;
 mod passes;
 mod primal;
 mod shared;
+mod sparse_model;
 mod sums;
 
 pub(crate) use certificate::{Bound, Certificate, DualBound};
 pub(crate) use certifier::{Certifier, Proof};
-pub(crate) use columns::{MeasuredModel, SparseModel};
 pub(crate) use conic::ConicSums;
 pub(crate) use exact::Obstacle;
 pub(crate) use meter::Meter;
 pub(crate) use primal::{LossSum, Primal, relative_gap};
 pub(crate) use shared::{Claim, sum_together};
+pub(crate) use sparse_model::{Labelled, MeasuredModel, SparseModel};
 pub(crate) use sums::{MuSum, Rounding, RunningError, SavedSums, add_to_mu};

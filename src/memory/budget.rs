@@ -38,6 +38,12 @@ impl Budget {
         self
     }
 
+    /// An account of its own for `bytes` of this one, so that work beside other work does not depend on timing.
+    pub fn set_aside(&self, bytes: usize, purpose: &str) -> Result<(Self, Reservation)> {
+        let (held, limit) = (self.reserve(bytes, purpose)?, self.0.limit);
+        Ok((Self(Arc::new(Account { limit, used: AtomicUsize::new(limit - bytes) })), held))
+    }
+
     pub fn limit(&self) -> usize {
         self.0.limit
     }

@@ -69,19 +69,14 @@ impl<'a> Task<'a> {
         })
     }
 
-    /// The same problem on a store that has the same rows and some of the features.
-    pub fn on_working_set(&self, store: &'a Store, objective: &'a Objective) -> Result<Self> {
-        Ok(Self { is_part: true, ..Self::new(store, objective, self.settings, self.columns)? })
-    }
-
-    /// A like problem on some of the rows.
-    pub fn on_sample(
-        &self,
+    /// For a working set or a sample.
+    pub fn of_part(
         store: &'a Store,
         objective: &'a Objective,
+        settings: &'a Settings,
         columns: &'a RowColumns,
     ) -> Result<Self> {
-        Ok(Self { is_part: true, ..Self::new(store, objective, self.settings, columns)? })
+        Ok(Self { is_part: true, ..Self::new(store, objective, settings, columns)? })
     }
 
     /// Whether all features must take the same step.

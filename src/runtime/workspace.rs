@@ -79,6 +79,11 @@ impl Workspace {
         Ok(workspace)
     }
 
+    /// For one of several solves that run side by side.
+    pub fn with_share(&self, budget: Budget, threads: usize) -> Self {
+        Self { budget, threads, ..self.clone() }
+    }
+
     /// A file without a name, which the system removes however the process ends.
     pub fn scratch_file(&self) -> Result<DiskFile> {
         let create = |folder: &Path| {

@@ -21,3 +21,4 @@ mod working_set;
 
 pub(crate) use memory::{FEATURE_BYTES, least_memory};
 pub(crate) use schedule::{is_quick_to_refine, newton_memory};
+pub(crate) use working_set::size_for_next_lambda;

@@ -34,7 +34,7 @@ pub(super) fn solve_sample(progress: &mut Progress, solve: Solve) -> Result<(Buf
     objective.regularizer.strength =
         ElasticNet { l1: l1 * rows / task.all_rows, l2: l2 * rows / task.all_rows };
     let columns = RowColumns::new(&store, &objective)?;
-    let part = task.on_sample(&store, &objective, &columns)?;
+    let part = Task::of_part(&store, &objective, task.settings, &columns)?;
     let (tol, mut ignore) = (EFFORT.0 * (task.features() + 1) as f64 / rows, |_: &_, _: &_| Ok(()));
     let mut inner = Progress::new(
         &part,

@@ -51,6 +51,11 @@ impl WarmStart {
         Ok(())
     }
 
+    /// Keeps only the steps, for a solve on other features.
+    pub fn change_features(&mut self) {
+        *self = Self { ending: self.ending.map(|(steps, _)| (steps, Stage::Main)), ..Self::default() };
+    }
+
     /// The default method, from the model that `progress` holds.
     pub fn descend(&mut self, progress: &mut Progress) -> Result<()> {
         let task = progress.task;

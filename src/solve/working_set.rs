@@ -7,13 +7,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::columns::{self, ColumnDescent, Labelled};
+use super::columns::{self, ColumnDescent};
 use super::descent::{BlockDescent, Steps};
 use super::entry_sample::EntrySample;
 use super::least_memory;
 use super::phase::{Phase, Solve, Trail, Turn};
 use super::work::pass_work;
-use crate::certify::{SavedSums, SparseModel};
+use crate::certify::{Labelled, SavedSums, SparseModel};
 use crate::error::Result;
 use crate::matrix::{self, is_used};
 use crate::memory::{Buffer, MIB};
@@ -49,6 +49,11 @@ const ROUND_GAIN: f64 = 0.03;
 /// The most features that a set may hold.
 fn largest_size(used_features: usize) -> usize {
     used_features * 7 / 4 + 64
+}
+
+/// From the weights of the last lambda, and the other features whose `mu` there passes the next one's threshold.
+pub(crate) fn size_for_next_lambda(used_features: usize, violators: usize) -> usize {
+    (used_features + used_features / 8 + 5 * violators / 2 + 192).min(4 * largest_size(used_features))
 }
 
 /// Whether a set for so many weights is far smaller than all the `features`.
@@ -139,7 +144,12 @@ impl<'a> WorkingSet<'a> {
                     return Ok(false);
                 }
                 let share = pass_work(&store, outputs) / pass_work(task.store, outputs);
-                self.solve_by_rows(&task.on_working_set(&store, &objective)?, share, start, progress)?
+                self.solve_by_rows(
+                    &Task::of_part(&store, &objective, task.settings, task.columns)?,
+                    share,
+                    start,
+                    progress,
+                )?
             }
         };
         if progress.status().is_some() {
@@ -201,11 +211,6 @@ impl<'a> WorkingSet<'a> {
         progress.end_pass(PhaseName::WorkingSet)?;
         let mut labels = Buffer::zeroed(task.budget(), labels, PURPOSE)?;
         task.columns.labels.read(0, &mut labels)?;
-        let units = |id: u32| task.store.lens.units_of(id as usize);
-        let weights: Vec<_> =
-            chosen.iter().zip(start).map(|(&id, weight)| (id, weight * units(id).0)).collect();
-        let intercept =
-            start[chosen.len()] - weights.iter().map(|&(id, weight)| weight * units(id).1).sum::<f64>();
         let mut descent = ColumnDescent::new(
             &set,
             Labelled { view: task.store, labels: &labels },
@@ -213,17 +218,15 @@ impl<'a> WorkingSet<'a> {
             threads,
         )?;
         let tol = Self::tolerance(progress, ROUND_GAIN * ROUND_GAIN) / 2.0;
-        let Some(found) = descent.solve(task.objective, &SparseModel { weights, intercept }, tol)? else {
+        let Some(found) =
+            descent.solve(task.objective, &SparseModel::from_units(task.store, chosen, start), tol)?
+        else {
             return Ok(None);
         };
         task.columns.duals.write(0, &descent.slopes[..task.store.rows() as usize])?;
         progress.working_set_passes += 1;
         let solution = Column::zeroed(chosen.len() as u64 + 1, &task.store.workspace)?;
-        let mut weights = vec![0.0; chosen.len() + 1];
-        found.model().for_each_in_units(task.store, task.objective, |id, weight| {
-            weights[chosen.partition_point(|&other| (other as usize) < id)] = weight;
-        });
-        solution.write(0, &weights)?;
+        solution.write(0, &found.model().to_units(task.store, task.objective, chosen))?;
         Ok(Some(solution))
     }
 
@@ -314,7 +317,7 @@ fn choose(
     let size = features.min(match source {
         Source::Descent => largest_size(nonzero).max(cheap),
         Source::Check => largest_size(nonzero).max(cheap).min(nonzero + nonzero / 8 + 2 * violators + 64),
-        Source::Neighbour => (nonzero + nonzero / 8 + 5 * violators / 2 + 192).min(4 * largest_size(nonzero)),
+        Source::Neighbour => size_for_next_lambda(nonzero, violators),
     });
     ranked.select_nth_unstable(size - 1);
     let mut chosen = Buffer::with_capacity(task.budget(), size, PURPOSE)?;

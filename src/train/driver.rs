@@ -20,6 +20,8 @@ use crate::store::{Column, Store, gather};
 
 /// The tolerance, and the most passes over its few columns, for the model without penalised weights.
 const AT_REST: (f64, u64) = (1e-9, 60);
+/// The share of the tolerance, and the most passes, for a solve on a working set. The features outside it take the rest.
+const ON_A_SET: (f64, u64) = (0.75, 200);
 /// A slope below this has no square.
 const FLAT: f64 = 1e-140;
 
@@ -162,6 +164,28 @@ impl Driver {
             .zip(minorant)
             .try_for_each(|(state, minorant)| state.take_tangent(minorant))?;
         self.columns.duals.write(0, duals)
+    }
+
+    /// Solves on a working `set` of the same rows, from the `weights` and in place, and fills in the `duals` that it ends with.
+    pub fn solve_on_set(
+        &mut self,
+        (set, objective): (&Store, &Objective),
+        settings: &Settings,
+        weights: &mut [f64],
+        duals: &mut [f64],
+    ) -> Result<()> {
+        let (task, mut ignore) =
+            (Task::of_part(set, objective, settings, &self.columns)?, |_: &_, _: &_| Ok(()));
+        let (tol, max_passes) = (ON_A_SET.0 * settings.tol, Some(ON_A_SET.1));
+        let limits = Limits { tol, max_passes, ..Limits::new(settings, Instant::now()) };
+        let mut progress = Progress::new(&task, limits, &mut ignore)?;
+        progress.best.write(0, weights)?;
+        self.warm.change_features();
+        let solved = self.warm.descend(&mut progress);
+        self.warm.change_features();
+        solved?;
+        progress.best.read(0, weights)?;
+        self.columns.duals.read(0, duals)
     }
 
     /// Whether a row that has a weight is fitted so well that its slope underflows.

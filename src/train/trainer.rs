@@ -33,7 +33,7 @@ pub(crate) struct Trainer<'a> {
     /// The data as the solver sees it, if that differs.
     view: Option<Store>,
     objective: Objective,
-    driver: Driver,
+    pub(super) driver: Driver,
     /// Those of [`ProblemChecksums`].
     checksums: [crc32fast::Hasher; 2],
     /// What the next fit's report begins with: its clocks, and the passes made for it.

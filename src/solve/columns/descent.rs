@@ -1,13 +1,13 @@
 //! Proximal Newton on columns in memory, in the data's own units. Its models and slopes are only proposals.
 
 use super::coordinates::{Coordinate, MEMORY, Quadratic};
-use crate::certify::{MeasuredModel, SparseModel};
+use crate::certify::{Labelled, MeasuredModel, SparseModel};
 use crate::error::Result;
 use crate::matrix::WORD_CALLS;
 use crate::memory::Buffer;
 use crate::problem::{Hazards, Objective, Term, WeightedLoss};
 use crate::runtime::in_lanes;
-use crate::store::{ColumnSet, Store};
+use crate::store::ColumnSet;
 
 const PURPOSE: &str = "the working set";
 /// Vectors over the rows, beside those that extrapolation remembers.
@@ -26,14 +26,6 @@ const NEAR: f64 = 0.8;
 const LEAST_CURVATURE: f64 = 1e-5;
 /// The free weights are settled until a step would gain this share of the objective, which leaves their `mu` near 0.
 const SETTLED: f64 = 1e-20;
-
-/// The rows as one problem sees them.
-#[derive(Clone, Copy)]
-pub(crate) struct Labelled<'a> {
-    /// With that problem's lens.
-    pub view: &'a Store,
-    pub labels: &'a [f64],
-}
 
 pub(crate) struct ColumnDescent<'a> {
     columns: &'a ColumnSet,
@@ -164,10 +156,10 @@ impl<'a> ColumnDescent<'a> {
             .zip(self.weights.iter().copied())
             .filter(|own| own.1 != 0.0);
         let model = SparseModel { weights: weights.collect(), intercept: self.intercept };
-        let measured = MeasuredModel::new(
+        let measured = MeasuredModel::on_columns(
             model,
             (self.columns, &self.ones),
-            (view, self.rows.labels),
+            self.rows,
             &self.objective,
             (&mut self.scores, &mut self.slopes),
         )?;

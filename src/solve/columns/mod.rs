@@ -3,7 +3,7 @@
 mod coordinates;
 mod descent;
 
-pub(crate) use descent::{ColumnDescent, Labelled};
+pub(crate) use descent::ColumnDescent;
 
 use crate::problem::{Loss, Objective, RowLoss};
 use crate::store::Store;

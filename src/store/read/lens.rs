@@ -3,10 +3,12 @@
 
 use std::sync::Arc;
 
+use bytemuck::Pod;
+
 use super::Scaling;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::matrix::{Rows, with_values};
-use crate::memory::Buffer;
+use crate::memory::{Budget, Buffer};
 use crate::store::{Column, NormBound};
 
 #[derive(Default)]
@@ -22,6 +24,25 @@ impl Lens {
     /// The factor and the centre with which it shows a feature.
     pub fn units_of(&self, feature: usize) -> (f64, f64) {
         self.scaling.as_ref().map_or((1.0, 0.0), |scaling| (scaling.factor(feature), scaling.centre(feature)))
+    }
+
+    /// For a store that has only the `chosen` features.
+    pub fn on_some(&self, chosen: &[u32], budget: &Budget) -> Result<Self> {
+        fn some_of<T: Pod>(all: &[T], chosen: &[u32], budget: &Budget) -> Result<Buffer<T>> {
+            let mut some = Buffer::with_capacity(budget, chosen.len(), "the scales of the features")?;
+            chosen.iter().filter_map(|&id| all.get(id as usize)).try_for_each(|&own| some.push(own))?;
+            Ok(some)
+        }
+        let scaling = |all: &Scaling| {
+            let (factors, centres) =
+                (some_of(&all.factors, chosen, budget)?, some_of(&all.centres, chosen, budget)?);
+            Ok::<_, Error>(Scaling { features: chosen.len(), factors, centres })
+        };
+        Ok(Self {
+            weights: self.weights.clone(),
+            scaling: self.scaling.as_ref().map(scaling).transpose()?,
+            norms: self.norms.as_ref().map(|all| some_of(all, chosen, budget)).transpose()?,
+        })
     }
 
     /// Changes `rows` from `place` on, which are the store's from `first_row` on.

@@ -107,8 +107,12 @@ impl Store {
 
     /// The same rows as they look through `lens`. Nothing is copied.
     pub fn through(&self, lens: Lens) -> Result<Self> {
-        let view =
-            Self::open_without_names(self.container.file.duplicate()?, self.calls.clone(), &self.workspace)?;
+        self.through_in(lens, &self.workspace)
+    }
+
+    /// The same, drawing on another `workspace`.
+    pub fn through_in(&self, lens: Lens, workspace: &Workspace) -> Result<Self> {
+        let view = Self::open_without_names(self.container.file.duplicate()?, self.calls.clone(), workspace)?;
         let view = Self { lens: lens.into(), schema: self.schema.clone(), ..view };
         if self.is_share { view.into_share() } else { Ok(view) }
     }
