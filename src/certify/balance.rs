@@ -65,7 +65,7 @@ impl Side {
 
 impl Balance {
     pub fn bytes_needed(objective: &Objective) -> usize {
-        if objective.intercept && objective.is_joint() { 16 * objective.outputs.pow(2) } else { 0 }
+        if objective.intercept && objective.is_joint() { 24 * objective.outputs.pow(2) } else { 0 }
     }
 
     pub fn find(certifier: &Certifier) -> Result<Self> {
@@ -117,23 +117,24 @@ impl Balance {
 
     fn by_class(&mut self, certifier: &Certifier) -> Result<()> {
         let (classes, peers) = (self.outputs.len(), certifier.peers());
-        let mut sums = vec![[0.0; 2]; classes * classes];
+        // For each true class and output: the sum of the dual variables as two numbers, and the sum of their squares.
+        let (mut sums, mut cell_squares) = (vec![[0.0; 2]; classes * classes], vec![0.0; classes * classes]);
         certifier.for_each_tile(|tile| {
             for row in 0..tile.len {
-                let [high, low] = &mut sums[tile.classes[row] * classes + tile.output];
-                let sum = TwoFloat::new_add(*high, tile.weights[row] * tile.slopes[row]);
-                (*high, *low) = (sum.hi(), *low + sum.lo());
+                let (cell, dual) =
+                    (tile.classes[row] * classes + tile.output, tile.weights[row] * tile.slopes[row]);
+                let sum = TwoFloat::new_add(sums[cell][0], dual);
+                sums[cell] = [sum.hi(), sums[cell][1] + sum.lo()];
+                cell_squares[cell] += dual * tile.slopes[row];
             }
         })?;
         let flows = sums.as_flattened_mut();
         (0..classes * classes).for_each(|cell| flows[cell] = flows[2 * cell] + flows[2 * cell + 1]);
         peers.sum(&mut flows[..classes * classes]);
         let (factors, mut squares) = (steady_state(flows, classes), vec![0.0; classes]);
-        certifier.for_each_tile(|tile| {
-            squares[tile.output] += tile.sum(|row| {
-                tile.weights[row] * ((1.0 - factors[tile.classes[row]]) * tile.slopes[row]).powi(2)
-            });
-        })?;
+        for (cell, own) in cell_squares.iter().enumerate() {
+            squares[cell % classes] += (1.0 - factors[cell / classes]).powi(2) * own;
+        }
         peers.sum(&mut squares);
         self.outputs
             .iter_mut()

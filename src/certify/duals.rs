@@ -62,11 +62,11 @@ impl DualTile {
     pub fn conjugates(&self, objective: &Objective) -> (f64, f64) {
         let (mut values, mut sizes) = (self.slopes, self.targets);
         match objective.named_loss.joint() {
-            Some(joint) => {
+            Some(joint) => vectorized!(|| {
                 for (value, &class) in values[..self.len].iter_mut().zip(&self.classes) {
                     *value = joint.conjugate(self.output == class, *value);
                 }
-            }
+            }),
             None => objective.loss.conjugates(&self.targets, &mut values[..self.len]),
         }
         objective.loss.conjugate_scales(&mut sizes[..self.len]);

@@ -5,9 +5,12 @@
 
 use std::ops::Range;
 
+use super::row::add_lanes;
 use super::{Layout, Row, Rows, Value, prefetch_first, prefetch_item, vectorized, with_values};
 
 pub(super) const GROUP: usize = 4;
+/// The numbers in a line of the cache.
+const LANES: usize = 8;
 
 /// Entries of a row between the one being fetched and the one being used.
 const DISTANCE: usize = 12;
@@ -89,7 +92,7 @@ impl Rows {
     /// What [`for_each_score`](Self::for_each_score) allocates.
     pub fn scoring_bytes(shape: super::Shape, outputs: usize) -> usize {
         if shape.layout == Layout::Dense && outputs > 1 {
-            8 * (shape.features + TILE_ROWS * outputs)
+            8 * (GROUP * (shape.features + LANES) + TILE_ROWS * (outputs + GROUP))
         } else {
             0
         }
@@ -155,7 +158,7 @@ impl Rows {
         }
     }
 
-    /// Along a dense row, whole SIMD loads need one output's weights in a run.
+    /// Along a dense row, whole SIMD loads need one output's weights in a run. A group of outputs shares the row's loads.
     #[inline(always)]
     fn score_dense<V: Value>(
         &self,
@@ -164,24 +167,57 @@ impl Rows {
         intercepts: &[f64],
         visit: &mut impl FnMut(usize, &[f64]),
     ) {
-        let outputs = intercepts.len();
-        let (mut weights, mut scores) = (vec![0.0; self.shape.features], vec![0.0; TILE_ROWS * outputs]);
-        for first in (0..self.len()).step_by(TILE_ROWS) {
-            let tile = first..self.len().min(first + TILE_ROWS);
-            for (output, intercept) in intercepts.iter().enumerate() {
-                for (feature, weight) in weights.iter_mut().enumerate() {
-                    *weight = model[feature * outputs + output];
+        let (outputs, features) = (intercepts.len(), self.shape.features);
+        let width = outputs.next_multiple_of(GROUP);
+        let (mut panels, mut scores) =
+            (vec![Panel::default(); features / LANES + 1], vec![0.0; TILE_ROWS * width]);
+        for tile in self.tiles() {
+            for first in (0..outputs).step_by(GROUP) {
+                for feature in 0..features {
+                    let weights = model[feature * outputs + first..][..GROUP.min(outputs - first)].iter();
+                    panels[feature / LANES]
+                        .0
+                        .iter_mut()
+                        .zip(weights)
+                        .for_each(|(own, weight)| own[feature % LANES] = *weight);
                 }
-                for index in tile.clone() {
-                    scores[(index - first) * outputs + output] =
-                        self.row(values, index).dot(&weights) + intercept;
+                for (index, scores) in tile.clone().zip(scores.chunks_exact_mut(width)) {
+                    scores[first..][..GROUP]
+                        .copy_from_slice(&dots(self.row(values, index).values(), &panels));
                 }
             }
-            for (index, scores) in tile.zip(scores.chunks_exact(outputs)) {
-                visit(index, scores);
+            for (index, scores) in tile.zip(scores.chunks_exact_mut(width)) {
+                scores.iter_mut().zip(intercepts).for_each(|(score, intercept)| *score += intercept);
+                visit(index, &scores[..outputs]);
             }
         }
     }
+}
+
+/// A group of outputs' weights for a few features, each output's in one line of the cache.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+struct Panel([[f64; LANES]; GROUP]);
+
+/// A dense row's score for each output of a group.
+#[inline(always)]
+fn dots<V: Value>(values: &[V], panels: &[Panel]) -> [f64; GROUP] {
+    let ((runs, rest), mut sums) = (values.as_chunks::<LANES>(), [[0.0; LANES]; GROUP]);
+    for (values, panel) in runs.iter().zip(panels) {
+        for (sums, weights) in sums.iter_mut().zip(&panel.0) {
+            for lane in 0..LANES {
+                sums[lane] += weights[lane] * values[lane].into();
+            }
+        }
+    }
+    let mut scores = [0.0; GROUP];
+    for ((score, sums), weights) in scores.iter_mut().zip(sums).zip(&panels[runs.len()].0) {
+        *score = rest
+            .iter()
+            .zip(weights)
+            .fold(add_lanes(sums), |sum, (&value, weight)| sum + weight * value.into());
+    }
+    scores
 }
 
 #[cfg(test)]

@@ -71,9 +71,16 @@ impl ThresholdMatrix {
         self.step_sizes[feature] = step_size;
     }
 
-    /// For each output, what `ThresholdWeights::probe` gives. Both slices are padded.
+    /// For at least the `wanted` outputs, what `ThresholdWeights::probe` gives. Both slices are padded.
     #[inline(always)]
-    pub fn probe<V: Value>(&mut self, row: Row<V>, step_bound: f64, scores: &mut [f64], slopes: &mut [f64]) {
+    pub fn probe<V: Value>(
+        &mut self,
+        row: Row<V>,
+        wanted: &[usize],
+        step_bound: f64,
+        scores: &mut [f64],
+        slopes: &mut [f64],
+    ) {
         let (prox_inputs, step_sizes, threshold) =
             (&self.prox_inputs[..], &self.step_sizes[..], self.threshold);
         match row {
@@ -108,16 +115,14 @@ impl ThresholdMatrix {
                     *scaled = step_size * value.into();
                 }
                 slopes.fill(row.dot(scaled));
-                for (score, prox_inputs) in
-                    scores[..self.outputs].iter_mut().zip(prox_inputs.chunks_exact(values.len()))
-                {
-                    *score = Row::Dense(&*scaled).dot(prox_inputs);
+                for &output in wanted {
+                    scores[output] =
+                        Row::Dense(&*scaled).dot(&prox_inputs[output * values.len()..][..values.len()]);
                 }
             }
             Row::Dense(values) => {
-                for (output, prox_inputs) in
-                    prox_inputs.chunks_exact(values.len()).take(self.outputs).enumerate()
-                {
+                for &output in wanted {
+                    let prox_inputs = &prox_inputs[output * values.len()..][..values.len()];
                     (scores[output], slopes[output]) =
                         probe_dense(values, prox_inputs, step_sizes, threshold, step_bound);
                 }

@@ -15,12 +15,22 @@ pub(crate) struct VectorLoss<'a> {
     weight: f64,
     offset: f64,
     room: [Vec<f64>; 2],
+    /// The dual variables, scores and row curvatures of some of the classes.
+    some: [Vec<f64>; 3],
 }
 
 impl<'a> VectorLoss<'a> {
     pub fn new(objective: &'a Objective) -> Self {
         let zeros = || vec![0.0; objective.outputs];
-        Self { objective, targets: zeros(), class: 0, weight: 1.0, offset: 0.0, room: [zeros(), zeros()] }
+        Self {
+            objective,
+            targets: zeros(),
+            class: 0,
+            weight: 1.0,
+            offset: 0.0,
+            room: [zeros(), zeros()],
+            some: Default::default(),
+        }
     }
 
     #[inline(always)]
@@ -76,6 +86,34 @@ impl<'a> VectorLoss<'a> {
                 }
             }
         }
+    }
+
+    /// The same on some `outputs` alone, ascending. Only a joint loss may leave any out, and never the row's own class.
+    #[inline(always)]
+    pub fn dual_step_on(
+        &mut self,
+        outputs: &[usize],
+        duals: &mut [f64],
+        scores: &[f64],
+        row_curvature: &mut [f64],
+    ) {
+        let Some(joint) = self.objective.named_loss.joint().filter(|_| outputs.len() < duals.len()) else {
+            return self.dual_step(duals, scores, row_curvature);
+        };
+        // These classes share what the others leave of the row's weight.
+        let held = -outputs.iter().map(|&output| duals[output]).sum::<f64>();
+        let (weight, class) = (self.weight - held, outputs.partition_point(|&output| output < self.class));
+        duals[self.class] += held;
+        self.some.iter_mut().for_each(Vec::clear);
+        let [some_duals, some_scores, some_curvatures] = &mut self.some;
+        for &output in outputs {
+            some_duals.push(duals[output] / weight);
+            some_scores.push(scores[output]);
+            some_curvatures.push(row_curvature[output] * weight);
+        }
+        joint.dual_step(class, some_duals, some_scores, some_curvatures, &mut self.room);
+        outputs.iter().zip(&*some_duals).for_each(|(&output, dual)| duals[output] = dual * weight);
+        duals[self.class] -= held;
     }
 }
 

@@ -5,6 +5,8 @@
 
 use twofloat::TwoFloat;
 
+use crate::matrix::ln;
+
 /// Newton's method on the logarithms of `q` ends with a step this short.
 const SOLVED: f64 = 1e-7;
 
@@ -53,11 +55,15 @@ impl JointLoss {
     /// One class's term of the conjugate.
     #[inline(always)]
     pub fn conjugate(self, is_own: bool, dual: f64) -> f64 {
-        match (self, is_own) {
-            (Self::Multinomial, true) if dual > -1.0 => (1.0 + dual) * dual.ln_1p(),
-            (Self::Multinomial, false) if dual > 0.0 => dual * dual.ln(),
-            (Self::CrammerSinger, true) => dual,
-            _ => 0.0,
+        match self {
+            Self::Multinomial => {
+                let chance = if is_own { 1.0 + dual } else { dual };
+                // For the row's own class, the second term puts back what that sum rounded off.
+                let lost = if is_own { dual - (chance - 1.0) } else { 0.0 };
+                if chance > 0.0 { chance * ln(chance) + lost } else { 0.0 }
+            }
+            Self::CrammerSinger if is_own => dual,
+            Self::CrammerSinger => 0.0,
         }
     }
 

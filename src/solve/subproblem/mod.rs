@@ -43,6 +43,9 @@ pub(super) const WINDOW_CELLS: usize = 1 << 14;
 /// shuffling every row.
 const LEAST_RUNS: usize = 512;
 
+/// Where steps may leave classes out, one in so many still takes all classes. Which rows those are is random: a fixed rota swings with the momentum.
+const WHOLE_STEPS: usize = 4;
+
 /// The prox inputs and weights of a run of features, with a cell for each output.
 #[derive(Default)]
 pub(crate) struct Cells {
@@ -57,6 +60,8 @@ pub(crate) struct Subproblem<'a> {
     samples: Option<(&'a Samples, &'a SampleState)>,
     /// A change of a dual variable that most steps stay within.
     pub(super) step_bound: f64,
+    /// Whether most steps may leave a row's unlikely classes out.
+    pub(super) may_skip_classes: bool,
     order: Buffer<[u32; 2]>,
     movement: Movement,
 }
@@ -102,6 +107,7 @@ impl<'a> Subproblem<'a> {
             delegate: Delegate::new(task, block_rows)?,
             samples: task.objective.samples.as_deref().zip(task.columns.samples.as_ref()),
             step_bound: 0.0,
+            may_skip_classes: false,
             order: Buffer::with_capacity(task.budget(), block_rows, "a block of rows")?,
             movement: Movement::default(),
         })
@@ -268,13 +274,14 @@ impl<'a> Subproblem<'a> {
                 }
                 let [place, row] = self.order[turn].map(|index| index as usize);
                 let Segment { rows, duals, .. } = &mut block[place];
+                let is_whole = !self.may_skip_classes || turn.is_multiple_of(WHOLE_STEPS);
                 if rows.weight_of(row) > 0.0 {
                     with_values!(&rows.values, |values| self.prox_inputs.step(
                         rows,
                         values,
                         row,
                         duals,
-                        self.step_bound,
+                        (self.step_bound, is_whole),
                         &mut self.movement
                     ));
                 }

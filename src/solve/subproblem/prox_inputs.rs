@@ -9,6 +9,9 @@ use crate::problem::{ElasticNet, Objective, Term, VectorLoss};
 use crate::run::Task;
 use crate::store::Segment;
 
+/// A step may leave a class out whose chance is below this share of an even one.
+const UNLIKELY: f64 = 0.1;
+
 /// Sums over the dual variables that sweeps changed.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Movement {
@@ -61,6 +64,8 @@ struct Many<'a> {
     loss: VectorLoss<'a>,
     /// For one row, padded: the scores, their row curvature, the new dual variables, and the old less the new.
     room: [Vec<f64>; 4],
+    /// The outputs that its step moves.
+    stepped: Vec<usize>,
 }
 
 enum Matrix<'a> {
@@ -105,6 +110,7 @@ impl<'a> ProxInputs<'a> {
                 },
                 loss: VectorLoss::new(objective),
                 room: std::array::from_fn(|_| padded(outputs)),
+                stepped: Vec::from_iter(0..outputs),
             })),
         };
         Ok(Self {
@@ -230,6 +236,7 @@ impl<'a> ProxInputs<'a> {
     ///
     /// The row curvature counts only features that a step within `usual_bound` could make non-zero, which
     /// under l1 are few. If the step goes further, it is worked out again, so the dual never falls.
+    /// Unless the step `is_whole`, the classes that the row makes unlikely keep their dual variables.
     #[inline(always)]
     pub fn step<V: Value>(
         &mut self,
@@ -237,7 +244,7 @@ impl<'a> ProxInputs<'a> {
         values: &[V],
         index: usize,
         duals: &mut [f64],
-        usual_bound: f64,
+        (usual_bound, is_whole): (f64, bool),
         movement: &mut Movement,
     ) {
         let (row, step_size, thresholds) =
@@ -272,21 +279,35 @@ impl<'a> ProxInputs<'a> {
                 }
             }
             Kernel::Many(many) => {
-                let (outputs, Many { weights, loss, room: [scores, row_curvature, new, falls] }) =
+                let (outputs, Many { weights, loss, stepped, room: [scores, row_curvature, new, falls] }) =
                     (self.intercepts.len(), &mut **many);
                 let duals = &mut duals[index * outputs..][..outputs];
                 loss.take_row(rows.labels_of(index), rows.weight_of(index));
+                let least = UNLIKELY / outputs as f64 * rows.weight_of(index);
+                stepped.clear();
+                stepped.extend(
+                    (0..outputs)
+                        .filter(|&output| is_whole || duals[output] >= least || output == loss.class()),
+                );
+                if !is_whole && stepped.len() == 1 {
+                    return;
+                }
                 let largest = loop {
                     on_either!(
                         &mut *weights,
-                        probe(row, replica_scaling * step_bound, scores, row_curvature)
+                        probe(row, stepped, replica_scaling * step_bound, scores, row_curvature)
                     );
-                    for output in 0..outputs {
+                    for &output in &*stepped {
                         scores[output] += self.intercepts[output] * step_size;
                         row_curvature[output] = replica_scaling * (row_curvature[output] + step_size);
                     }
                     new[..outputs].copy_from_slice(duals);
-                    loss.dual_step(&mut new[..outputs], &scores[..outputs], &mut row_curvature[..outputs]);
+                    loss.dual_step_on(
+                        stepped,
+                        &mut new[..outputs],
+                        &scores[..outputs],
+                        &mut row_curvature[..outputs],
+                    );
                     let mut largest = 0.0f64;
                     for output in 0..outputs {
                         falls[output] = replica_scaling * (duals[output] - new[output]);
@@ -319,7 +340,7 @@ impl<'a> ProxInputs<'a> {
             Kernel::One(weights) => weights.probe(row, self.replica_scaling * step_bound),
             Kernel::Many(many) => {
                 let Many { weights, room: [scores, slopes, ..], .. } = &mut **many;
-                on_either!(weights, probe(row, self.replica_scaling * step_bound, scores, slopes));
+                on_either!(weights, probe(row, &[0], self.replica_scaling * step_bound, scores, slopes));
                 (scores[0], slopes[0])
             }
         };

@@ -37,11 +37,18 @@ impl<'a> TermedWeights<'a> {
         own[1..=prox_inputs.len()].copy_from_slice(prox_inputs);
     }
 
-    /// Each output's score, and a bound on how fast it changes as the prox inputs move by up to `step_bound` times the row.
+    /// Each `wanted` output's score, and a bound on how fast it changes as the prox inputs move by up to `step_bound` times the row.
     #[inline(always)]
-    pub fn probe<V: Value>(&self, row: Row<V>, step_bound: f64, scores: &mut [f64], slopes: &mut [f64]) {
+    pub fn probe<V: Value>(
+        &self,
+        row: Row<V>,
+        wanted: &[usize],
+        step_bound: f64,
+        scores: &mut [f64],
+        slopes: &mut [f64],
+    ) {
         let (outputs, cells) = (self.objective.outputs, &self.cells[..]);
-        for output in 0..outputs {
+        for &output in wanted {
             let (mut score, mut slope) = (0.0, 0.0);
             row.for_each(|feature, value| {
                 let (term, own): (Term, _) =
