@@ -6,7 +6,7 @@ use faer::{Accum, MatMut, MatRef, Par};
 use super::Pattern;
 use super::form::{GramForm, PANEL, Storage};
 use crate::error::Result;
-use crate::matrix::{Row, Rows, Value, prefetch_item, vectorized, with_values};
+use crate::matrix::{Row, Rows, Value, dot, prefetch_item, vectorized, with_values};
 use crate::memory::{Budget, Buffer, Reservation};
 use crate::runtime::Peers;
 use crate::store::Sum;
@@ -104,6 +104,22 @@ impl Gram {
     pub fn add_to_row(&mut self, variable: usize, first: usize, factor: f64, entries: &[f64]) {
         let cells = &mut self.cells[variable * self.form.size..][first..self.form.size];
         cells.iter_mut().zip(entries).for_each(|(cell, entry)| *cell += factor * entry);
+    }
+
+    /// For a square that is a Hessian: the update of Broyden, Fletcher, Goldfarb and Shanno, after which it turns these
+    /// `moves` into the `rises` of the gradient that they caused. A pair that shows no curvature changes nothing.
+    pub fn meet_secant(&mut self, moves: &[f64], rises: &[f64]) {
+        let size = self.form.size;
+        let foreseen = Vec::from_iter((0..size).map(|variable| self.row_dot(variable, moves)));
+        let (found, expected) = (dot(&rises[..size], moves), dot(&foreseen, moves));
+        if !(found / expected).is_normal() || found <= 0.0 || expected <= 0.0 {
+            return;
+        }
+        for variable in 0..size {
+            self.add_to_row(variable, 0, rises[variable] / found, rises);
+            self.add_to_row(variable, 0, -foreseen[variable] / expected, &foreseen);
+        }
+        self.mirror();
     }
 
     /// Adds each row of all the features by its weight, unless that is 0.
@@ -244,4 +260,19 @@ fn multiply_out(panel: &mut Buffer<f64>, sign: f64, cells: &mut [f64], size: usi
         Par::Seq,
     );
     panel.clear();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secant_update_matches_its_closed_form_and_ignores_a_falling_gradient() {
+        let mut gram = Gram::to_fill(2, &Budget::new(16 << 20, 1)).unwrap();
+        gram.cells.copy_from_slice(&[1.0, 0.0, 0.0, 1.0]);
+        gram.meet_secant(&[1.0, 0.0], &[-2.0, 1.0]);
+        assert_eq!(gram.cells[..], [1.0, 0.0, 0.0, 1.0]);
+        gram.meet_secant(&[1.0, 0.0], &[2.0, 1.0]);
+        assert_eq!(gram.cells[..], [2.0, 1.0, 1.0, 1.5]);
+    }
 }

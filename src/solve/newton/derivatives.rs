@@ -57,7 +57,10 @@ impl RowState {
         let has_one = usize::from(task.outputs() == 1);
         LaneShape {
             sums: 1 + usize::from(Self::can_foresee(task)),
-            vectors: [3 - usize::from(System::is_given(task)), 2],
+            vectors: [
+                3 + usize::from(task.objective.samples.is_some()) - usize::from(System::is_given(task)),
+                2,
+            ],
             room: curving(task).map_or(0, |own| own.room()),
             row_numbers: 2 * task.outputs() + 2 * Variables::of(task).grams() + has_one,
         }

@@ -37,7 +37,7 @@ const SUFFICIENT_GAIN: f64 = 0.01;
 /// A full step that ends with this share of its slope left may be far too short, as on an exponential tail.
 const STILL_FALLING: f64 = 0.3;
 
-/// Tied rows keep their Hessian, which cannot be mended in part, while a step leaves less than this share of the gain.
+/// Tied rows keep their Hessian, which only secants can mend, while a step leaves less than this share of the gain.
 const LEFT_BY_A_GOOD_STEP: f64 = 0.003;
 
 /// A start whose objective is so many times the best model's is given up for that.
@@ -62,6 +62,8 @@ pub(super) struct Newton<'a> {
     trial: Buffer<f64>,
     /// The most that each cell of the diagonal has been since the Hessian was last built whole. Empty if that is given.
     peaks: Buffer<f64>,
+    /// The gradient at `model`, if the rows are tied.
+    gradient: Buffer<f64>,
     blocks: Vec<Block>,
     needs_rebuild: bool,
     turn: Turn,
@@ -102,6 +104,11 @@ impl<'a> Newton<'a> {
             if System::is_given(task) { 0 } else { task.cells() },
             "the weights",
         )?;
+        let gradient = Buffer::zeroed(
+            task.budget(),
+            task.objective.samples.as_ref().map_or(0, |_| task.cells()),
+            "the weights",
+        )?;
         let system = System::new(task, RowState::lane_shape(task))?;
         let block = Block { value: 0.0, promised: f64::INFINITY, is_searched: true, damping: DAMPING.start };
         let blocks = vec![block; system.variables.blocks()];
@@ -112,6 +119,7 @@ impl<'a> Newton<'a> {
             model,
             trial,
             peaks,
+            gradient,
             blocks,
             needs_rebuild: true,
             turn: Turn::begin(progress),
@@ -206,6 +214,11 @@ impl<'a> Newton<'a> {
                 &mut lane.room,
                 task.objective.intercept,
             );
+        } else if self.blocks[0].promised > ROUNDING * self.blocks[0].value {
+            // On the benchmark's Cox path this saves a step for each lambda, and every Hessian but the first.
+            let moves = Vec::from_iter(self.trial.iter().zip(&*self.model).map(|(to, from)| to - from));
+            let rises = Vec::from_iter(lane.sums[0].iter().zip(&*self.gradient).map(|(to, from)| to - from));
+            lane.grams[0].meet_secant(&moves, &rises);
         }
         progress.offer_model(&self.trial, primal)?;
         if !self.blocks[0].is_searched
@@ -304,6 +317,7 @@ impl<'a> Newton<'a> {
             block.damping = (block.damping / 10.0).max(DAMPING.start);
         }
         variables.cells(number).for_each(|cell| self.model[cell] = self.trial[cell]);
+        self.gradient.iter_mut().zip(self.system.sum(0).iter()).for_each(|(own, slope)| *own = *slope);
         let mut damping = if self.peaks.is_empty() { self.system.diagonal() } else { self.peaks.to_vec() };
         damping.iter_mut().for_each(|own| *own = (block.damping * *own).max(LEAST_DAMPING));
         let mut moves = vec![0.0; self.model.len()];
@@ -367,7 +381,7 @@ impl Phase for Newton<'_> {
     fn persist(&mut self, archive: &mut Archive) -> Result<()> {
         self.system.persist(archive)?;
         self.rows.persist(archive)?;
-        [&mut self.model, &mut self.trial, &mut self.peaks]
+        [&mut self.model, &mut self.trial, &mut self.peaks, &mut self.gradient]
             .into_iter()
             .try_for_each(|vector| archive.items(vector))?;
         archive.value(&mut self.blocks)?;
