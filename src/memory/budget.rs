@@ -125,4 +125,13 @@ mod tests {
         drop(held);
         assert_eq!(budget.available(), before);
     }
+
+    #[test]
+    fn a_share_has_what_was_set_aside_and_no_more() {
+        let budget = Budget::new(16 * MIB, 2);
+        let before = budget.available();
+        let (share, _held) = budget.set_aside(MIB, "a test").unwrap();
+        let _taken = share.reserve(MIB, "a test").unwrap();
+        assert!(share.reserve(1, "a test").is_err() && budget.available() == before - MIB);
+    }
 }

@@ -182,3 +182,38 @@ impl Objective {
         sum
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::problem::{Loss, Penalty, Problem};
+    use crate::run::Settings;
+    use crate::testing::on_fixture;
+
+    #[test]
+    fn a_step_on_some_classes_is_optimal_among_them_and_leaves_the_others() {
+        on_fixture(
+            "iris.svm",
+            1,
+            &Problem::new(Loss::Multinomial, Penalty::L1),
+            &Settings::default(),
+            |progress| {
+                let (mut loss, weight) = (VectorLoss::new(progress.task.objective), 2.0);
+                let own = loss
+                    .take_row(&[f64::from_bits(progress.task.store.header.labels.classes[2].code)], weight)
+                    .class();
+                let (scores, curvatures, old) = ([0.3, 9.0, -0.4], [0.7, 1.0, 0.2], [0.5, 0.1, -0.6]);
+                let mut new = old;
+                loss.dual_step_on(&[0, 2], &mut new, &scores, &mut { curvatures });
+                assert!(own == 2 && new[1] == old[1] && new.iter().sum::<f64>().abs() < 1e-15);
+                // At the optimum each class's logarithm differs from the score that it reaches by one constant.
+                let [first, third] =
+                    [(0, new[0] / weight), (2, 1.0 + new[2] / weight)].map(|(class, chance)| {
+                        chance.ln() - scores[class] + curvatures[class] * (new[class] - old[class])
+                    });
+                assert!((first - third).abs() < 1e-9 && new[0] != old[0], "{first} {third}");
+                Ok(())
+            },
+        );
+    }
+}

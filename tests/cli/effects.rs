@@ -41,6 +41,42 @@ fn absorbed_levels_are_dummies_without_a_penalty() {
 }
 
 #[test]
+fn a_penalised_raw_column_and_straight_pieces_are_certified_at_the_defaults() {
+    let folder = Folder::with_fixture("panel.csv");
+    for (label, flags) in [
+        ("wage", "--loss squared"),
+        ("visits", "--loss poisson"),
+        ("visits", "--loss poisson --penalty l2"),
+        ("wage", "--loss huber --huber-delta 0.1 --lambda 0"),
+        ("moved", "--loss smoothed-hinge --lambda 0"),
+    ] {
+        let report = folder.fit(&format!("data {flags} --formula {label}~I(50000+9000*tenure)+union|worker"));
+        assert!(report["status"] == "converged" && number(&report["gap"]) <= 1e-6, "{flags}: {report}");
+    }
+    // With its column 9000 times as long and shifted, a weight costs a 9000th, and the shift is absorbed.
+    let [raw, plain] = ["I(50000+9000*tenure)|worker --lambda 9000", "tenure|worker --lambda 1"]
+        .map(|problem| folder.fit(&format!("data --precision f64 --tol 1e-9 --formula wage~{problem}")));
+    assert!(
+        number(&raw["dual"]) <= number(&plain["primal"]) && number(&plain["dual"]) <= number(&raw["primal"])
+    );
+}
+
+#[test]
+fn levels_that_separate_only_together_draw_a_warning() {
+    // Raising the effect of a and lowering that of p changes only the rows of b and p, whose counts are all 0.
+    let row = |row: usize| {
+        let (levels, count) = [("a,p", 1 + row % 4), ("b,q", 1 + row % 5), ("b,p", 0)][row % 3];
+        format!("{count},{},{levels}\n", row % 7)
+    };
+    let folder = Folder::with_data(
+        ["y,x,one,two\n".to_owned()].into_iter().chain((0..60).map(row)).collect::<String>(),
+    );
+    folder
+        .run("fit data --formula y~x|one+two --loss poisson --lambda 0 -o model")
+        .fails(0, &["20 row(s) are fitted all but perfectly", "not certified"]);
+}
+
+#[test]
 fn what_is_left_out_is_counted_and_named() {
     let folder = Folder::with_fixture("panel.csv");
     let ran = folder.run(
@@ -76,6 +112,8 @@ fn doubtful_clusters_are_pointed_out() {
     let info = folder.run("info model").text();
     assert!(["firm 40", "r2_within", "std_error"].iter().all(|words| info.contains(words)), "{info}");
     fit("--standard-errors cluster").fails(2, &["--cluster"]);
+    folder.write("data", "wage,tenure,union,firm,state\n1,2,0,a,x\n2,1,1,a,x\n4,4,1,a,x\n3,0,0,a,x\n");
+    fit("--standard-errors cluster --cluster state").fails(0, &["one cluster", "no standard errors"]);
     folder.write("data", "wage,tenure,union,firm,state\n1,2,0,a,x\n2,1,1,a,\n");
     fit("--standard-errors cluster --cluster state").fails(1, &["line 3", "'state'"]);
 }

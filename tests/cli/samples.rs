@@ -204,6 +204,33 @@ fn a_query_stays_in_one_fold_and_a_store_keeps_it() {
     assert!(chosen["metric"] == "ndcg" && chosen["points"][1]["mean"] == 1.0, "{chosen}");
     let tied = (1.0 + 1.0 / 3f64.log2()) / 2.0;
     assert!((number(&chosen["points"][0]["mean"]) - tied).abs() < 1e-12);
+
+    let row = |row: usize| format!("{},{},{},{},{}\n", row % 2, row / 2, row % 5, row / 4, row % 3);
+    folder.write(
+        "table",
+        ["y,q,x,whole,split\n".to_owned()].into_iter().chain((0..48).map(row)).collect::<String>(),
+    );
+    for flag in ["--fold-column", "--time-column"] {
+        let cv = |column: &str| {
+            folder.run(&format!("cv table --formula y~x --query q --lambdas 1 --folds 2 {flag} {column}"))
+        };
+        cv("whole").fails(0, &[]);
+        cv("split").fails(1, &["line ", "a query stays in one fold"]);
+    }
+}
+
+#[test]
+fn a_few_large_queries_are_certified_by_either_method() {
+    for (queries, loss) in [(1, "listwise"), (3, "listwise"), (3, "pairwise")] {
+        let folder = Folder::with_data(searches(1500, queries, 10, 10));
+        let [usual, by_rows] =
+            ["", "--polish off"].map(|flags| folder.fit(&format!("data --loss {loss} {flags}")));
+        assert!(usual["status"] == "converged" && number(&usual["passes"]) <= 30.0, "{usual}");
+        assert!(
+            by_rows["status"] == "converged" && number(&by_rows["dual"]) <= number(&usual["primal"]),
+            "{by_rows}"
+        );
+    }
 }
 
 #[test]
@@ -245,6 +272,7 @@ fn faults_are_named() {
         ),
         ("t,e,x\n1,1,2\n", "--formula Surv(t,e)~x --loss squared", 2, &["cox"]),
         ("t,e,x\n1,1,2\n", "--formula t~x+strata(e)", 1, &["Surv"]),
+        ("t,e,x\n1,1,2\n", "--formula Surv(t,e)~cluster(x)", 1, &["--cluster COLUMN"]),
         ("t,e,x\n1,1,2\n", "--loss cox", 2, &["Surv(time, event)"]),
     ] {
         Folder::with_data(data).run(&format!("fit data -o model {flags}")).fails(code, words);
@@ -272,6 +300,10 @@ mod limits {
         folder
             .run("fit data --loss pairwise --mem-limit 16M")
             .fails(1, &["the query ", "too large", "--mem-limit"]);
+        folder.run("convert data -o store --mem-limit 400M").text();
+        folder
+            .run("fit store --loss pairwise --mem-limit 14M")
+            .fails(1, &["the 12000 rows of the query ", "use --mem-limit"]);
         let weights = [64, 400].map(|limit| {
             assert_eq!(
                 fit_within(&folder, limit, "data --loss pairwise --penalty l2 --tol 1e-8", None)["status"],

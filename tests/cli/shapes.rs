@@ -73,6 +73,27 @@ fn folds_that_share_passes_measure_what_folds_apart_do() {
     }
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn folds_share_a_set_of_rows_where_columns_do_not_fit() {
+    let folder = Folder::with_data(Synthetic::new(30_000, 6000, 40).text());
+    folder.run("convert data -o store").text();
+    for flags in ["--loss logistic", "--loss squared --standardize --unpenalized 150 --lower -0.2"] {
+        let cv = format!("cv store {flags} --lambdas 400,200,120 --folds 3 --tol 1e-6 --threads 2 --json");
+        let by_columns = folder.run(&cv).json();
+        let [by_rows, again] = [0; 2].map(|_| crate::memory::run_within(&folder, 24, &cv, None).json());
+        assert_eq!(by_rows["points"], again["points"]);
+        assert_ne!(by_rows["points"], by_columns["points"]);
+        for (one, other) in points(&by_rows).iter().zip(points(&by_columns)) {
+            assert_eq!(one["uncertified_folds"], 0);
+            assert!(
+                (number(&one["mean"]) / number(&other["mean"]) - 1.0).abs() < 1e-3,
+                "{flags}: {one} {other}"
+            );
+        }
+    }
+}
+
 #[test]
 fn short_rows_are_stepped_on_all_threads_repeatably_and_in_few_more_passes() {
     let folder = Folder::with_data(clicks(600_000, 20_000));
