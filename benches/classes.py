@@ -44,7 +44,8 @@ def main(folder: Path) -> None:
             [f"bmtrain --tol {tol}", *figures, runs[0][2]["passes"], f"**{peer_seconds / seconds:.1f}x**"]
         )
     flags = ["--loss", "multinomial", "--tol", "1e-4", "--mem-limit", "64M"]
-    seconds, peak, report = tools.run_json(folder, "fit", text, *flags, "-o", model, "--report", "-")
+    runs = [tools.run_json(folder, "fit", text, *flags, "-o", model, "--report", "-") for _ in range(REPEATS)]
+    seconds, peak, report = sorted(runs, key=lambda run: run[0])[REPEATS // 2]
     rows.append(
         ["bmtrain --loss multinomial --tol 1e-4", f"{seconds:.1f}", megabytes(peak), "", report["passes"], ""]
     )

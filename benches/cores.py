@@ -86,7 +86,10 @@ def bare_loop(folder: Path) -> None:
         f"{own / (bare['score'] + bare['step']):.1f}x",
     ]
     replace_table(
-        "performance.md", "bare", ["Bare score", "Bare step", "bmtrain's pass", "Over their sum"], [row]
+        "performance.md",
+        "bare",
+        ["Bare score", "Bare step", "bmtrain's pass", "Times both bare loops"],
+        [row],
     )
 
 

@@ -80,7 +80,7 @@ def main(folder: Path) -> None:
     replace_table(
         "performance.md",
         "rounds",
-        ["Problem", "Ranks", "Passes", "Of working sets", "Sent in a pass", "Peak"],
+        ["Problem", "Ranks", "Passes", "Passes over working sets", "Sent in a pass", "Peak"],
         rows,
     )
 
