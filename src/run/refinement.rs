@@ -1,23 +1,13 @@
 //! Takes a run on from a certified gap to the optimum's predictions.
 
-use serde::{Deserialize, Serialize};
-
 use super::Progress;
+use super::standing::Refinement;
 
 /// The most passes that refining may take once the gap is within the tolerance, and those that it leaves for an audit.
 const REFINING_PASSES: u64 = 24;
 const AUDIT_PASSES: u64 = 3;
 /// A model within this gap needs no refining.
 const SETTLED_GAP: f64 = 1e-8;
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(super) enum Refinement {
-    NotBegun,
-    /// With the passes that it has made within the tolerance.
-    UnderWay(u64),
-    Settled,
-    GivenUp,
-}
 
 impl Progress<'_> {
     /// Has the run go on beyond its tolerance until its predictions settle, if the user has not chosen the tolerance.

@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::refinement::Refinement;
 use super::{Gains, Patience};
 use crate::certify::{Bound, Certifier, DualBound, Obstacle, Primal};
 
@@ -33,6 +32,16 @@ pub(super) struct Standing {
     earliest_audit: u64,
     gains: Gains,
     pub refinement: Refinement,
+}
+
+/// How far a run is on its way from a certified gap to the optimum's predictions.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) enum Refinement {
+    NotBegun,
+    /// With the passes that it has made within the tolerance.
+    UnderWay(u64),
+    Settled,
+    GivenUp,
 }
 
 impl Standing {

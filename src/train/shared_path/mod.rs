@@ -7,20 +7,20 @@
 mod set;
 mod track;
 
-use set::{Candidates, WorkingSet};
+use set::{Candidates, PURPOSE, WorkingSet};
 use track::{Round, Track};
 
 use super::{Fit, Trainer};
 use crate::certify::{Claim, sum_together};
 use crate::error::Result;
 use crate::memory::{Buffer, MIB};
+use crate::problem::Hazards;
 use crate::runtime::in_lanes;
 use crate::solve::columns::{self, ColumnDescent};
 use crate::solve::descent::BlockDescent;
 use crate::solve::least_memory;
 use crate::store::{Sizes, Store, gathering_bytes};
 
-const PURPOSE: &str = "the working set";
 /// With fewer features, Newton's method on all of them does better.
 const LEAST_FEATURES: usize = 2000;
 /// The points of one round, over all folds.
@@ -107,7 +107,10 @@ impl Walk<'_> {
         let (store, count) = (self.sizes.store, self.tracks.len());
         let (workspace, budget) = (&store.workspace, &store.workspace.budget);
         let points = (MOST_POINTS.min(budget.available() / 6 / self.point_bytes) / count).max(1);
-        let (for_points, mut lanes) = (points * count * self.point_bytes + MIB, workspace.threads.min(count));
+        let mut lanes = workspace.threads.min(count);
+        // Measuring a point under Cox's loss takes hazards of its own.
+        let measuring = lanes * trainers[0].seen().1.risk_sets().map_or(0, Hazards::bytes_needed);
+        let for_points = points * count * self.point_bytes + measuring + MIB;
         let (available, candidates) = (budget.available(), Candidates::rank(&self.sizes, &self.needs)?);
         let descent_bytes = self.descent_bytes.filter(|_| !self.tracks.iter().any(|track| track.is_slow));
         let room = descent_bytes

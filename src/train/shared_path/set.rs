@@ -1,11 +1,11 @@
 //! Chooses the features of a round, and loads them: as columns in memory if they fit, and otherwise as rows on disk.
 
-use super::PURPOSE;
 use crate::error::Result;
 use crate::memory::{Buffer, MIB};
 use crate::solve::size_for_next_lambda;
 use crate::store::{ColumnSet, Sizes, Store, gather, sort_key};
 
+pub(super) const PURPOSE: &str = "the working set";
 /// A set of columns takes this share of the data, or this many times what its weights need if that is more.
 const SET_SIZE: (f64, usize) = (0.33, 3);
 /// A feature whose `mu` is below this share of its threshold is in no set.

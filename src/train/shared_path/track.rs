@@ -1,7 +1,6 @@
 //! One trainer's way along the lambdas, and how it solves those of a round.
 
-use super::PURPOSE;
-use super::set::{Rows, WorkingSet};
+use super::set::{PURPOSE, Rows, WorkingSet};
 use crate::certify::{Labelled, MeasuredModel, SavedSums, SparseModel};
 use crate::error::Result;
 use crate::memory::Buffer;
