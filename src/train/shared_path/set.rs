@@ -12,8 +12,8 @@ const SET_SIZE: (f64, usize) = (0.33, 3);
 const FAR: f32 = 0.1;
 
 pub(super) enum WorkingSet {
-    Columns(ColumnSet),
-    Rows(Rows),
+    Columns(Box<ColumnSet>),
+    Rows(Box<Rows>),
 }
 
 pub(super) struct Rows {
@@ -76,10 +76,10 @@ impl WorkingSet {
     /// Returns the passes that it took too.
     pub fn load(sizes: &Sizes, features: Buffer<u32>, as_columns: bool) -> Result<(Self, u64)> {
         if as_columns {
-            return ColumnSet::load(sizes, features).map(|(set, passes)| (Self::Columns(set), passes));
+            return ColumnSet::load(sizes, features).map(|(set, passes)| (Self::Columns(set.into()), passes));
         }
         let store = gather(sizes.store, &sizes.store.column_norms()?, &features)?;
-        Ok((Self::Rows(Rows { store, features }), 1))
+        Ok((Self::Rows(Rows { store, features }.into()), 1))
     }
 
     /// Frees the rest.
