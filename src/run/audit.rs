@@ -118,6 +118,12 @@ fn audit_exactly(progress: &mut Progress, may_go_on: impl Fn(&Progress) -> bool)
 
 /// The last look at a run that has ended: for why it stalled, and for the objective of the model as it is written.
 pub(crate) fn conclude(progress: &mut Progress) -> Result<()> {
+    // Audits are put off for ever longer, so a run may stall while it waits for the one that would end it.
+    let awaits_audit = progress.standing.latest.is_some_and(|latest| !latest.is_fresh)
+        && progress.standing.claims_the_optimum(progress.limits.tol);
+    if awaits_audit && progress.status() == Some(Status::Stalled) && progress.passes_left() > 0 {
+        audit(progress, None, None)?;
+    }
     let is_suspect = progress.may_be_rounding() || progress.standing.claims_the_optimum(progress.limits.tol);
     if progress.standing.latest.is_some() && progress.obstacle().is_none() && is_suspect {
         audit_exactly(progress, |progress| progress.status() == Some(Status::Stalled))?;
