@@ -1,6 +1,6 @@
 //! The certifier's own reads of the data.
 
-use super::{Certifier, Meter, MuSum, Primal};
+use super::{Certifier, DualBound, Meter, MuSum, Primal};
 use crate::error::Result;
 use crate::problem::SampleState;
 use crate::store::{Duals, Segment};
@@ -59,6 +59,27 @@ impl Certifier<'_> {
         })?;
         self.columns.mark_filled();
         Ok((sums, meter.finish()?))
+    }
+
+    /// Under Cox's loss, the bound from the tangents at the scores that DA-BCD's last steps left. Those are far nearer its
+    /// dual variables than the tangents at its model are. The dual variables themselves stay as they are.
+    pub fn bound_at_stepped_scores(&self) -> Result<DualBound> {
+        let columns = self.columns.with_other_duals(self.store, self.objective)?;
+        let own = Certifier { columns: &columns, ..*self };
+        let (Some(samples), Some((_, stepped)), Some(sets)) =
+            (own.samples(), self.samples(), self.objective.risk_sets())
+        else {
+            return Ok(DualBound::of_fresh(0.0));
+        };
+        samples.1.scores.copy_from(&stepped.stepped_scores)?;
+        if samples.1.measure(sets)?.is_infinite() {
+            return Ok(DualBound::of_fresh(0.0));
+        }
+        let meter = own.meter(&[]);
+        let sums = own.sum_mu(Duals::Update(&columns.duals), |segment| {
+            meter.add_tangents(samples, segment).map(drop)
+        })?;
+        own.dual_bound(&sums)
     }
 
     /// Has `pass` [add the tangents](Meter::add_tangents) at `model`. Cox's loss must have been `measured` there first.

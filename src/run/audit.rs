@@ -23,7 +23,7 @@ pub(crate) fn audit(
         }
         Proof::None => {}
         _ if is_fresh => {}
-        _ if progress.task.objective.risk_sets().is_some() => audit_tangents(progress, latest)?,
+        _ if progress.task.objective.risk_sets().is_some() => audit_tangents(progress)?,
         _ if progress.standing.claims_the_optimum(progress.limits.tol) => {
             saved = Some(sum_afresh(progress, latest)?)
         }
@@ -63,18 +63,10 @@ fn audit_effects(progress: &mut Progress, effects: &Effects) -> Result<()> {
     progress.end_pass(PhaseName::Audit)
 }
 
-/// Takes Cox's tangents in columns of its own, so that DA-BCD keeps the dual variables of its surrogate.
-fn audit_tangents(progress: &mut Progress, latest: Option<&[f64]>) -> Result<()> {
-    let task = progress.task;
-    let (columns, best) =
-        (task.columns.with_other_duals(task.store, task.objective)?, task.load_model(&progress.best)?);
-    let (certifier, model) = (Certifier { columns: &columns, ..task.certifier() }, latest.unwrap_or(&best));
-    let (sums, primal) = certifier.take_slopes(model)?;
-    progress.offer_model(model, primal)?;
-    let dual_bound = certifier.dual_bound(&sums)?;
-    progress.standing.correct_guesses(primal.gap(dual_bound.estimate), progress.limits.tol);
+fn audit_tangents(progress: &mut Progress) -> Result<()> {
+    let dual_bound = progress.task.certifier().bound_at_stepped_scores()?;
+    progress.standing.correct_guesses(progress.primal().gap(dual_bound.estimate), progress.limits.tol);
     progress.offer_other_bound(dual_bound);
-    progress.count_scoring_pass();
     progress.end_pass(PhaseName::Audit)
 }
 

@@ -135,7 +135,7 @@ fn da_bcd_certifies_cox_from_any_seed() {
 #[test]
 fn a_run_whose_bound_waits_for_an_audit_does_not_stall_while_it_gains() {
     let folder = Folder::with_data(lifetimes(150, 500));
-    let report = folder.fit("data --formula Surv(time,event)~.-site --lambda 0.5 --polish off --tol 1e-6");
+    let report = folder.fit("data --formula Surv(time,event)~.-site --lambda 1 --polish off --tol 1e-6");
     assert!(number(&report["passes"]) > 250.0 && number(&report["gap"]) <= 1e-6, "{report}");
 }
 

@@ -94,7 +94,11 @@ impl<'a> DaBcd<'a> {
         }
         let momentum = if smooth { self.momentum.next(primal.value()) } else { 0.0 };
         let gap_balance = if smooth { None } else { Some(self.gap_balance(primal.value(), &survey)?) };
-        let may_drift = smooth && !task.has_one_step() && task.settings.eta.is_none();
+        // Under Cox's loss the intercept drifts for ever at no cost, and its step would grow until it upset the hazards.
+        let may_drift = smooth
+            && !task.has_one_step()
+            && task.settings.eta.is_none()
+            && task.objective.risk_sets().is_none();
         let steps_taken = may_drift.then_some(self.descent.steps);
         self.descent.steps.adapt(&Observed { movement, distance: survey.distance, overshot, gap_balance });
         self.used_features = survey.used_features;
