@@ -5,7 +5,7 @@ use super::free;
 use crate::error::Result;
 use crate::gram::Forest;
 use crate::memory::MIB;
-use crate::problem::{Objective, Problem, Query, RowColumns, Samples, Terms};
+use crate::problem::{ClassWeights, Objective, Problem, Query, RowColumns, Samples, Terms};
 use crate::run::{Settings, Task};
 use crate::solve::{FEATURE_BYTES, newton_memory};
 use crate::store::Store;
@@ -31,9 +31,7 @@ pub(super) fn bytes_of_effects(features: usize, common: usize, pairs: usize) -> 
 
 /// What a problem holds for each feature throughout, beside its solver's vectors.
 fn held_bytes(problem: &Problem) -> usize {
-    NORM_BYTES
-        + usize::from(problem.standardize) * SCALING_BYTES
-        + usize::from(has_term_for_each(problem)) * TERM_BYTES
+    usize::from(problem.standardize) * SCALING_BYTES + usize::from(has_term_for_each(problem)) * TERM_BYTES
 }
 
 /// About what a fit takes for each feature, and for each further score of each. It is for a conversion, which can
@@ -42,7 +40,7 @@ pub(crate) fn feature_bytes(problem: &Problem) -> [usize; 2] {
     let structure = usize::from(problem.penalty.is_structured()) * STRUCTURE_BYTES;
     let further =
         if problem.loss.is_none_or(|loss| loss.classifies()) { OUTPUT_BYTES + structure } else { 0 };
-    [FEATURE_BYTES + held_bytes(problem) - NORM_BYTES + structure, further]
+    [FEATURE_BYTES + held_bytes(problem) + structure, further]
 }
 
 /// Refuses a job that any of its phases would outgrow. Returns the problem's terms, which say what weights are free.
@@ -55,8 +53,14 @@ pub(super) fn require(
     let (budget, features, outputs) = (&store.workspace.budget, store.features(), objective.outputs);
     let each = if outputs > 1 { format!(" for each of {outputs} outputs") } else { String::new() };
     let mut purpose = format!("the weights of {features} features{each}");
-    let (mut held, mut solving) =
-        (held_bytes(problem) * features, Driver::least_memory(store, objective, settings.solver));
+    let has_lens = problem.standardize
+        || problem.has_effects
+        || problem.class_weights != ClassWeights::Equal
+        || store.shape().weighted;
+    let (mut held, mut solving) = (
+        (held_bytes(problem) + usize::from(has_lens) * NORM_BYTES) * features,
+        Driver::least_memory(store, objective, settings.solver),
+    );
     let mut terms = None;
     if let Some(Samples::Queries(queries)) = objective.samples.as_deref()
         && queries.most_rows * Query::ROW_BYTES > FEATURE_BYTES * features

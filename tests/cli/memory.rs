@@ -139,3 +139,13 @@ fn dual_variables_far_larger_than_their_rows_hold_the_limit() {
         500
     );
 }
+
+#[test]
+fn a_feature_costs_little_more_than_32_bytes() {
+    let row = |row: u32| {
+        let entries: String = (1..=1000).map(|own| format!(" {}:1", 1000 * row + own)).collect();
+        format!("{}{entries}\n", row % 2)
+    };
+    let folder = Folder::with_data((0..920).map(row).collect::<String>());
+    assert_eq!(fit_within(&folder, 40, "data --penalty l2 --threads 2", None)["features"], 920_000);
+}
